@@ -29,15 +29,7 @@ RACES: dict[str, tuple[tuple[float, ...], dict[str, Contender]]] = {
         (0.0107, 1e-3, 1e-4),
         {
             "invdist": fast,
-            "invdist, width=12": partial(fast, width=12, iterations=12),
-            "paper's recipe": partial(
-                rivals.nested_autograd,
-                cap=240,
-                mode="known",
-                steps=12_000,
-                learning_rate=1e-2,
-                final_learning_rate=7e-4,
-            ),
+            "paper's recipe": partial(rivals.nested_autograd, cap=400, mode="known"),
             "DeepXDE": partial(rivals.deepxde, cap=60, steepness=1.0, adam_steps=2000),
             "histogram": partial(rivals.histogram, cap=35, bins=60),
             "grid": partial(rivals.grid, cap=10),
@@ -48,7 +40,7 @@ RACES: dict[str, tuple[tuple[float, ...], dict[str, Contender]]] = {
         {
             "invdist": partial(fast, mode="trajectory"),
             "invdist, effort=0.2": partial(fast, mode="trajectory", effort=0.2),
-            "paper's recipe": partial(rivals.nested_autograd, cap=200, mode="trajectory", steps=3000),
+            "paper's recipe": partial(rivals.nested_autograd, cap=750, mode="trajectory", steps=3500),
         },
     ),
 }

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -23,9 +24,10 @@ def _gradient(values: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), x, create_graph=True)[0]
 
 
-def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: int, **rates: float) -> None:
-    """The paper's recipe with the start of solver=paper, and every derivative by autograd."""
-    settings = PaperSettings(**case.config["paper"]["solver"], **rates).for_mode(mode)
+@patch("invdist.networks.paper_layers.tanh", torch.tanh)  # Under nested autograd, one operation beats four.
+def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: int | None = None) -> None:
+    """The paper's recipe with the settings of solver=paper, and every derivative by autograd."""
+    settings = PaperSettings(**case.config["paper"]["solver"], steps=steps).for_mode(mode)
     system, known = case.system, mode == "known"
     if known:
         data = PointData(system, case.eps, case.data(), settings.batch_size, 0)
@@ -39,7 +41,7 @@ def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: 
         gradient, g = _gradient(model.potential(x.T), x), model.residual(x)
         return gradient, g, g - model.diffusion @ gradient
 
-    for step in range(1, steps + 1):
+    for step in range(1, settings.steps + 1):
         x, target, *rest = data.batch(step)
         gradient, g, drift = parts(x.requires_grad_())
         if not known:
@@ -49,19 +51,19 @@ def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: 
         constraint = ((gradient * g).sum(0) - case.eps * divergence).square().mean()
         loss = (drift - target).square().mean() + getattr(settings, f"lambda_{mode}") * constraint
         first, last = settings.learning_rate, settings.final_learning_rate
-        optimizer.param_groups[0]["lr"] = first * (last / first) ** (step / steps)
+        optimizer.param_groups[0]["lr"] = first * (last / first) ** (step / settings.steps)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-        if step % (steps // 60) == 0 or watch.seconds > cap:
+        if step % (settings.steps // 100) == 0 or watch.seconds > cap:
             watch.score(lambda x: model.potential(x.float()))
             if watch.seconds > cap:
                 break
     print(f"  {step} steps of {1000 * watch.seconds / step:.1f} ms")
 
 
-def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, adam_steps: int) -> None:
-    """The same equation for V, as a tanh network plus a quadratic in float64: Adam, then L-BFGS."""
+def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, rate: float, width: int = 32) -> None:
+    """The same equation for V, as a tanh network plus a quadratic in float64. Adam has a third of the time."""
     os.environ["DDE_BACKEND"] = "pytorch"
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         seconds = watch.seconds
@@ -79,12 +81,12 @@ def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, adam_ste
             scale = (1 + g.square().sum(1, keepdim=True)).sqrt().detach()
             return ((gradient * g).sum(1, keepdim=True) - case.eps * divergence) / scale
 
-        network = dde.nn.FNN([system.dim, 32, 32, 1], "tanh", "Glorot normal")
+        network = dde.nn.FNN([system.dim, width, width, 1], "tanh", "Glorot normal")
         network.apply_output_transform(lambda x, y: y + steepness * x.square().sum(1, keepdim=True))
         box = dde.geometry.Hypercube(system.box.lower.numpy(), system.box.upper.numpy())
         model = dde.Model(dde.data.PDE(box, residual, [], num_domain=2000), network)
-        model.compile("adam", lr=3e-3)
-        for _ in range(adam_steps // 250):
+        model.compile("adam", lr=rate)
+        while watch.seconds < cap / 3:
             model.train(iterations=250)
             watch.score(network)
         dde.optimizers.set_LBFGS_options(maxiter=250, gtol=0)
@@ -95,9 +97,9 @@ def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, adam_ste
     torch.set_default_dtype(torch.float32)
 
 
-def histogram(case: Case, watch: Stopwatch, cap: float, bins: int) -> None:
-    """Heun steps of 0.05 for 20,000 walkers, counted after a burn-in. An empty bin counts as half a visit."""
-    system, generator, dt = case.system, stream(0, "histogram"), 0.05
+def histogram(case: Case, watch: Stopwatch, cap: float, bins: int, dt: float) -> None:
+    """Heun steps for 20,000 walkers, counted after a burn-in. An empty bin counts as half a visit."""
+    system, generator = case.system, stream(0, "histogram")
     box, kick = system.box, (2 * case.eps * dt * system.diffusion.diagonal()).sqrt().float()
     mesh = Mesh(box.lower.numpy(), box.upper.numpy(), bins)
     x, counts, step = (0.5 * box.uniform(20_000, generator)).float(), torch.zeros(bins**2), 0
@@ -106,7 +108,7 @@ def histogram(case: Case, watch: Stopwatch, cap: float, bins: int) -> None:
         for _ in range(500):
             slope, noise = system.drift(x).float(), kick * torch.randn(x.shape, generator=generator)
             x = x + dt / 2 * (slope + system.drift(x + dt * slope + noise).float()) + noise
-            if (step := step + 1) > 400 and step % 4 == 0:
+            if (step := step + 1) * dt > 20 and step % 2 == 0:
                 cells = ((x - lower) / size).long().clamp(0, bins - 1)
                 counts += (cells[:, 0] * bins + cells[:, 1]).bincount(minlength=bins**2)
         values = -case.eps * counts.clamp(min=0.5).log().view(bins, bins).double().numpy()

@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +30,8 @@ def read(path: Path) -> tuple[Any, ...]:
 
 def alone(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
     """In a new process, whose peak memory is then this job's."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 if __name__ == "__main__":

@@ -22,4 +22,5 @@ paper:
     residual_gain: 0.6
     input_gain: 1
     learning_rate: 0.005
-    final_learning_rate: 0.0001
+    final_learning_rate: 0.0002
+    steps: 20000

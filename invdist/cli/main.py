@@ -42,6 +42,9 @@ def main(arguments: list[str]) -> int:
         status = 0
     except KeyboardInterrupt as interruption:
         status = getattr(interruption, "exit_status", 130)
+    except BrokenPipeError:  # The reader has left, as `head` does. Python's last flush must not complain either.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 128 + 13  # SIGPIPE, which Windows does not name.
     except Exception as error:
         # A worker that was killed surfaces as an error of its launcher's own.
         if not (_is_readable(error) or SweepPlanner.folder):

@@ -65,7 +65,9 @@ def draw_cloud(process: Process, portrait: Portrait, count: int, top: float, gen
 
 def remote_points(process: Process, cloud: Cloud, count: int, generator: torch.Generator) -> Tensor:
     """Points of the cloud's box that no walker came close to, and that no uniform point of the cloud stands for."""
-    x = cloud.box.uniform(count * (process.dim <= LOW_DIMENSION), generator)
+    if process.dim > LOW_DIMENSION:
+        return cloud.x[:0]
+    x = cloud.box.uniform(count, generator)
     return x[~_near(x, cloud.walked, 1.5 * NEAR * process.dim) & ~process.domain.contains(x)]
 
 

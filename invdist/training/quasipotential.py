@@ -6,7 +6,7 @@ from torch.nn.functional import leaky_relu
 from invdist.training.paper_objectives import PartiallyKnownDynamics
 
 NEGATIVE_WEIGHT = 0.1
-WARM_UP = 0.5  # The share of the steps.
+WARM_UP = 0.25  # The share of the steps.
 
 
 class Quasipotential(PartiallyKnownDynamics):

@@ -2,7 +2,9 @@
 
 import json
 import shlex
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +119,16 @@ def test_a_saved_config_is_only_data(cli, tmp_path, monkeypatch):
     (tmp_path / "run" / "config.yaml").write_text(yaml.safe_dump(config))
     status, _, err = cli("resume=run")
     assert status == 1 and "no setting solver._target_" in err and not (tmp_path / "made").exists()
+
+
+def test_interrupted_runs_of_format_1_are_finished(cli, tmp_path):
+    for solver in ("fast", "paper"):
+        shutil.copytree(Path(__file__).parent / "saved" / f"format1_{solver}_run", tmp_path / solver)
+        assert cli(f"resume={solver}")[0] == 0
+    assert read(tmp_path / "fast")["rrmse"] < 1e-4 and read(tmp_path / "fast")["trusted"]
+    cli(*TINY, "hydra.run.dir=whole")
+    assert invdist.load(tmp_path / "paper").potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)
+    # A run that had started again would have logged its first steps too.
+    for solver, stage, cut in (("fast", "potential", 8), ("paper", "known", 15)):
+        events = EventAccumulator(str(tmp_path / solver / "tensorboard")).Reload()
+        assert events.Scalars(f"{stage}/loss")[0].step == cut + 1

@@ -39,10 +39,12 @@ def main(arguments: list[str]) -> int:
                 _dispatch(arguments)
             except Failure as failure:
                 raise failure.__cause__ or failure from None
+            finally:
+                sys.stdout.flush()  # A closed pipe must show here, and not as Python exits.
         status = 0
     except KeyboardInterrupt as interruption:
         status = getattr(interruption, "exit_status", 130)
-    except BrokenPipeError:  # The reader has left, as `head` does. Python's last flush must not complain either.
+    except BrokenPipeError:  # The reader has left, as `head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 128 + 13  # SIGPIPE, which Windows does not name.
     except Exception as error:

@@ -15,7 +15,7 @@ from invdist.settings.fast import FastSettings
 
 STEP_GROWTH = 1.5
 COOLING = 0.8
-EXCHANGING = 5  # Over a barrier of so many ε, the flow alone settles the wells' weights.
+EXCHANGING = 5  # Wells exchange probability readily over a barrier of so many ε.
 SHALLOW = 8  # Up to so many, the balance of the basins does the rest, and a hotter start would only cost time.
 MOST_WELL_INPUTS = 8
 FIRST_WIDTH, WIDEST = 20, 36
@@ -58,11 +58,9 @@ def temperatures(process: Process, portrait: Portrait, settings: FastSettings) -
     if len(portrait.attractors) == 1 or not settings.balance:
         return eps, reach(process.dim) * eps
     barrier = portrait.barrier_estimate()
-    if barrier is None:
-        start = 4 * eps
-    else:
-        start = eps if barrier < SHALLOW * eps else barrier / EXCHANGING
-    return start, max(reach(process.dim) * eps, tail(process.dim) * start)
+    hot = 4 * eps if barrier is None else max(eps, barrier / EXCHANGING)
+    start = eps if barrier is not None and barrier < SHALLOW * eps else hot
+    return start, max(reach(process.dim) * eps, tail(process.dim) * hot)
 
 
 def first_network(

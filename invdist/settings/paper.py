@@ -18,7 +18,7 @@ _CHOSEN = {
     "density": (3e-3, 1e-4, 1.0, 1.0, 1.0, 3.0),
 }
 # On uniform points the wells' relative depth settles last. The density baseline gets as many steps as its rival.
-_STEPS = {"known": 30_000, "trajectory": 12_000, "quasipotential": 12_000, "density": 30_000}
+_STEPS = {"known": 30_000, "trajectory": 12_000, "quasipotential": 20_000, "density": 30_000}
 
 
 @dataclass(frozen=True)

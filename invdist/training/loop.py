@@ -3,6 +3,7 @@
 import logging
 import math
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -102,7 +103,10 @@ class _Supervisor(pl.Callback):
 
     def __init__(self, session: Session, stage: str, max_steps: int, checkpoint: Path | None) -> None:
         self.logger, self.stage, self.max_steps, self.checkpoint = session.logger, stage, max_steps, checkpoint
-        self.bar = tqdm(total=max_steps, desc=stage, disable=not session.progress, leave=False, mininterval=0.5)
+        pause = 0.5 if sys.stderr and sys.stderr.isatty() else 30  # A log file keeps every redrawn bar.
+        self.bar = tqdm(
+            total=max_steps, desc=stage, disable=not session.progress, leave=False, mininterval=pause, miniters=1
+        )
         self.signal_number = 0
         self.saved_at = time.monotonic()
 

@@ -7,6 +7,7 @@ from invdist.training.paper_objectives import PartiallyKnownDynamics
 
 NEGATIVE_WEIGHT = 0.1
 WARM_UP = 0.25  # The share of the steps.
+FLOOR = 0.1  # Under |∇V||g|, as a share of its median. Near an equilibrium the cosine turns fast enough to jolt Adam.
 
 
 class Quasipotential(PartiallyKnownDynamics):
@@ -17,5 +18,6 @@ class Quasipotential(PartiallyKnownDynamics):
         """
         if (remaining := 1 - self.steps_done / (WARM_UP * self.settings.steps)) > 0:
             return super().constraint_loss(gradient, g, remaining * divergence)
-        lengths = (gradient.square().sum(0) * g.square().sum(0) + 1e-20).sqrt()
+        squares = gradient.square().sum(0) * g.square().sum(0)
+        lengths = (squares + FLOOR**2 * squares.detach().median() + 1e-20).sqrt()
         return leaky_relu((gradient * g).sum(0) / lengths, NEGATIVE_WEIGHT**0.5).square().mean()

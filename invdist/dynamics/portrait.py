@@ -128,7 +128,8 @@ def _near_boundaries(flow: Flow, attractors: list[Attractor]) -> Tensor:
     """Guesses of saddles: where the lines between attractors change basin, and where the flow takes those points."""
     pairs = list(combinations([attractor.orbit[0] for attractor in attractors], 2))[:120]
     first, second = (torch.stack(side)[:, None] for side in zip(*pairs, strict=True))
-    fractions = torch.linspace(0, 1, 17, dtype=first.dtype)[:, None]
+    # An even count has no midpoint, which between symmetric wells is a saddle, and would be followed in vain.
+    fractions = torch.linspace(0, 1, 18, dtype=first.dtype)[:, None]
     for _ in range(2):
         line = first + fractions * (second - first)
         labels = basins(flow, line.flatten(0, 1), attractors).view(line.shape[:2])

@@ -62,8 +62,8 @@ def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: 
     print(f"  {step} steps of {1000 * watch.seconds / step:.1f} ms")
 
 
-def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, rate: float, width: int = 32) -> None:
-    """The same equation for V, as a tanh network plus a quadratic in float64. Adam has a third of the time."""
+def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, rate: float, width: int) -> None:
+    """The same equation for V, as a tanh network plus a quadratic in float64. Adam has the first 10 s."""
     os.environ["DDE_BACKEND"] = "pytorch"
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         seconds = watch.seconds
@@ -86,7 +86,7 @@ def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, rate: fl
         box = dde.geometry.Hypercube(system.box.lower.numpy(), system.box.upper.numpy())
         model = dde.Model(dde.data.PDE(box, residual, [], num_domain=2000), network)
         model.compile("adam", lr=rate)
-        while watch.seconds < cap / 3:
+        while watch.seconds < 10:
             model.train(iterations=250)
             watch.score(network)
         dde.optimizers.set_LBFGS_options(maxiter=250, gtol=0)

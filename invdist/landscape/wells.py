@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ class Well:
     depth: float  # V there, above the deepest well's.
     probability: float
     kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
-    orbit: np.ndarray  # (k, d), the whole attractor.
+    orbit: np.ndarray = field(repr=False)  # (k, d), the whole attractor.
     interval: tuple[float, float] | None = None  # The probability's 90% interval, if there are error bars.
 
 

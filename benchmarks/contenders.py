@@ -40,7 +40,7 @@ RACES: dict[str, tuple[tuple[float, ...], dict[str, Contender]]] = {
         {
             "invdist": partial(fast, mode="trajectory"),
             "invdist, effort=0.2": partial(fast, mode="trajectory", effort=0.2),
-            "paper's recipe": partial(rivals.nested_autograd, cap=750, mode="trajectory", steps=3500),
+            "paper's recipe": partial(rivals.nested_autograd, cap=1000, mode="trajectory", steps=5000),
         },
     ),
 }

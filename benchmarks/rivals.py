@@ -25,9 +25,9 @@ def _gradient(values: Tensor, x: Tensor) -> Tensor:
 
 
 @patch("invdist.networks.paper_layers.tanh", torch.tanh)  # Under nested autograd, one operation beats four.
-def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, steps: int | None = None) -> None:
+def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, **changes: int) -> None:
     """The paper's recipe with the settings of solver=paper, and every derivative by autograd."""
-    settings = PaperSettings(**case.config["paper"]["solver"], steps=steps).for_mode(mode)
+    settings = PaperSettings(**case.config["paper"]["solver"] | changes).for_mode(mode)
     system, known = case.system, mode == "known"
     if known:
         data = PointData(system, case.eps, case.data(), settings.batch_size, 0)

@@ -81,8 +81,3 @@ def test_each_objective_finds_a_spirals_potential(mode, settings, limit):
     x = 0.4 * normal(500, 2)
     exact = x.square().sum(1) / 2
     assert (land.potential(x) - exact).norm() < limit * exact.norm()
-
-
-def test_the_density_baseline_trains_as_long_as_the_recipe():
-    assert PaperSettings().for_mode("density").steps == PaperSettings().for_mode("known").steps
-    assert PaperSettings(steps=7).for_mode("density").steps == 7

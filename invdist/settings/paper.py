@@ -17,8 +17,6 @@ _CHOSEN = {
     "quasipotential": (1e-2, 1e-4, 1.0, 1.5, 1.5, 1.0),
     "density": (3e-3, 1e-4, 1.0, 1.0, 1.0, 3.0),
 }
-# On uniform points the wells' relative depth settles last. The density baseline gets as many steps as its rival.
-_STEPS = {"known": 30_000, "trajectory": 12_000, "quasipotential": 20_000, "density": 30_000}
 
 
 @dataclass(frozen=True)
@@ -28,8 +26,8 @@ class PaperSettings:
     lambda_known: float = 1.0  # λ in L_dyn + λ L_con, with known dynamics
     lambda_trajectory: float = 0.1  # and with trajectories, the quasipotential included.
     batch_size: int = 5000
-    steps: int | None = None  # None, here and below, is the mode's own default.
-    learning_rate: float | None = None  # Adam's first rate.
+    steps: int = 12_000
+    learning_rate: float | None = None  # Adam's first rate. None, here and below, is the mode's own default.
     final_learning_rate: float | None = None  # Its last, after exponential decay.
     first_rho: float | None = None  # The quadratic's ρ at the start, in standardised coordinates.
     potential_gain: float | None = None  # The unit of the network in V_θ.
@@ -41,10 +39,8 @@ class PaperSettings:
     lambda_boundary: float = 1.0  # λ₂ of "penalty".
 
     def __post_init__(self) -> None:
-        for name in ("width", "depth", "batch_size", "density_points"):
+        for name in ("width", "depth", "batch_size", "steps", "density_points"):
             require_count(f"solver.{name}", getattr(self, name), 1)
-        if self.steps is not None:
-            require_count("solver.steps", self.steps, 1)
         for name in ("known", "trajectory", "normalisation", "boundary"):
             require_positive(f"solver.lambda_{name}", getattr(self, f"lambda_{name}"))
         for name in _OPEN:
@@ -56,4 +52,4 @@ class PaperSettings:
     def for_mode(self, mode: str) -> Any:
         """These settings with no None left."""
         chosen: dict[str, Any] = {k: getattr(self, k) or v for k, v in zip(_OPEN, _CHOSEN[mode], strict=True)}
-        return replace(self, steps=self.steps or _STEPS[mode], **chosen)
+        return replace(self, **chosen)

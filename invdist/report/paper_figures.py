@@ -87,7 +87,7 @@ def _with_cut(result: Result, eps: float, y: float) -> Canvas:
     right.plot(x, _cut(result.learned, x, y), color=INK, label="Learned")
     right.plot(x, _cut(result.reference, x, y), color=ACCENT, linestyle="--", label="Finite differences")
     right.set_ylim(0, 1.3 * DEPTH_SHOWN * eps)
-    right.legend(frameon=False, fontsize=8, loc="upper center")
+    right.legend(frameon=False, fontsize=8, loc="best")
     label(right, "x", "V", title=f"Along y = {y}")
     return figure
 

@@ -20,7 +20,7 @@ paper:
     first_rho: 10
     potential_gain: 75
     residual_gain: 0.6
-    input_gain: 1
+    input_gain: 2
     learning_rate: 0.005
     final_learning_rate: 0.0002
     steps: 20000

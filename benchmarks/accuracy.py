@@ -10,7 +10,7 @@ import torch
 from cases import Case, Table, mean, peak_gigabytes
 
 import invdist
-from invdist.data.datasets import deterministic_trajectories
+from invdist.datamodules.trajectory import deterministic_trajectories
 
 SEEDS = range(3)
 Fit = Callable[[int], invdist.Landscape]

@@ -17,15 +17,15 @@ import torch
 import yaml
 
 import invdist
-from invdist.data.integrators import rk4_step
 from invdist.fitting import solve
 from invdist.reference.catalogue import references
 from invdist.reference.scoring import Reference
 from invdist.settings.data import DataSettings
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
+from invdist.simulation.steps import rk4_step
+from invdist.solvers.loop import Session
 from invdist.systems.catalogue import build_system
-from invdist.training.loop import Session
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "outputs" / "benchmarks"

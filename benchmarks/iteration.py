@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from cases import Case, Table
 
-from invdist.problem import from_equations
+from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.settings.fast import FastSettings
-from invdist.training.fast import solve_fast
-from invdist.training.levenberg import LevenbergMarquardt, Linearisation
-from invdist.training.loop import Session
+from invdist.solvers.inputs import from_equations
+from invdist.solvers.loop import Session
+from invdist.solvers.residual import solve_fast
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -34,7 +34,7 @@ def main() -> None:
     table = Table("Width", "Rows × parameters", "ms", "J and JᵀJ", "Share, as 2NP²", "Share, as NP² + P³/3")
     for width in (20, 36):
         settings = FastSettings(width=width, pseudo_steps=6, iterations=1)
-        constraint = solve_fast(problem.process, problem.portrait, settings, 0, Session()).constraint()
+        constraint = solve_fast(problem.sde, problem.portrait, settings, 0, Session()).constraint()
         theta = constraint.equation.network.theta
         rows, columns, optimizer = len(constraint.residuals(theta)), len(theta), LevenbergMarquardt(theta, 1e-7)
         optimizer.param_groups[0]["trace"] = 1e9  # So that it works in float64, as at the end of a fit.

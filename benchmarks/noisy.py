@@ -8,7 +8,7 @@ from cases import Case, Table
 from scipy.ndimage import gaussian_filter
 
 import invdist
-from invdist.data.noisy import noisy_trajectories
+from invdist.datamodules.noisy_runs import noisy_trajectories
 from invdist.reference.mesh import Mesh
 from invdist.reference.scoring import Reference
 

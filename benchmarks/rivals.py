@@ -10,14 +10,14 @@ import torch
 from cases import Case, Stopwatch
 from torch import Tensor
 
-from invdist.data.datasets import deterministic_trajectories
-from invdist.data.modules import PointData, TrajectoryData
-from invdist.networks.paper import PaperDrift
+from invdist.datamodules.sde import point_data
+from invdist.datamodules.trajectory import TrajectoryData, deterministic_trajectories
+from invdist.networks.decomposition import PaperDrift
+from invdist.objectives.decomposition import BETAS
 from invdist.reference.mesh import Mesh
 from invdist.reference.scheme import log_density
 from invdist.seeds import stream
-from invdist.settings.paper import PaperSettings
-from invdist.training.paper_objectives import BETAS
+from invdist.settings.recipe import PaperSettings
 
 
 def _gradient(values: Tensor, x: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def nested_autograd(case: Case, watch: Stopwatch, cap: float, mode: str, **chang
     settings = PaperSettings(**case.config["paper"]["solver"] | changes).for_mode(mode)
     system, known = case.system, mode == "known"
     if known:
-        data = PointData(system, case.eps, case.data(), settings.batch_size, 0)
+        data = point_data(system, case.eps, case.data(), settings.batch_size, 0)
     else:
         data = TrajectoryData(deterministic_trajectories(system, case.data(), 0), case.data(), settings.batch_size, 0)
     model = PaperDrift(system.dim, settings.width, settings.depth)

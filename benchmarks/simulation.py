@@ -12,9 +12,9 @@ from cases import RESULTS, Table
 from matplotlib.figure import Figure
 
 import invdist
-from invdist.data.integrators import rk2_step
-from invdist.dynamics.process import Process
 from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+from invdist.simulation.steps import rk2_step
 
 GROUPS, BINS = 8, 20
 
@@ -22,12 +22,12 @@ GROUPS, BINS = 8, 20
 @torch.no_grad()
 def simulate(land: invdist.Landscape, walkers: int, duration: float, dt: float) -> torch.Tensor:
     """(snapshots, walkers, d), after a burn-in of a third of the time."""
-    process = Process(land._drift, torch.from_numpy(land.diffusion), land.eps, land.box, land.box)
+    sde = SDE(land._drift, torch.from_numpy(land.diffusion), land.eps, land.box, land.box)
     generator, snapshots = stream(0, "simulation"), []
     x = land.box.uniform(walkers, generator)
     for _ in range(60):
         for _ in range(round(duration / 60 / dt)):
-            x = process.step(x, dt, generator)
+            x = sde.step(x, dt, generator)
         snapshots.append(x)
     return torch.stack(snapshots[20:])
 

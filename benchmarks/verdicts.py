@@ -7,7 +7,7 @@ from typing import Any
 from cases import Case, Table
 
 import invdist
-from invdist.data.datasets import deterministic_trajectories
+from invdist.datamodules.trajectory import deterministic_trajectories
 from invdist.systems.arguments import as_box
 
 

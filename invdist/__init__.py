@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 from invdist.errors import FitError, InputError, InvdistError, UntrustedWarning
 
 if TYPE_CHECKING:
-    from invdist.data.trajectories import Trajectories
     from invdist.fitting import fit
-    from invdist.landscape.landscape import Landscape
-    from invdist.landscape.storage import load
+    from invdist.landscape.landscape import Landscape, load
     from invdist.systems.system import System
+    from invdist.trajectories.trajectories import Trajectories
 
 __all__ = [
     "FitError",
@@ -28,9 +27,9 @@ __all__ = [
 _HOMES = {
     "Landscape": "landscape.landscape",
     "System": "systems.system",
-    "Trajectories": "data.trajectories",
+    "Trajectories": "trajectories.trajectories",
     "fit": "fitting",
-    "load": "landscape.storage",
+    "load": "landscape.landscape",
 }
 
 

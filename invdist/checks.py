@@ -18,3 +18,18 @@ class Check:
     def at_most(cls, name: str, value: SupportsFloat, limit: float, advice: str) -> "Check":
         """A value that could not be computed, NaN, fails."""
         return cls(name, float(value), limit, float(value) <= limit, advice)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    checks: list[Check]
+
+    @property
+    def trusted(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    @property
+    def reasons(self) -> list[str]:
+        """One for each failed check: what it means, and what to do."""
+        failed = [check for check in self.checks if not check.passed]
+        return [f"{c.name[0].upper()}{c.name[1:]}: {c.value:.2g} (limit {c.limit:.2g}). {c.advice}" for c in failed]

@@ -12,7 +12,7 @@ from invdist.cli.main import CONF
 from invdist.cli.settings import complete_settings, given_settings, options_from, register_defaults
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
-from invdist.settings.paper import PaperSettings
+from invdist.settings.recipe import PaperSettings
 
 BUILT_INS = sorted({path.stem for path in (CONF / "system").glob("*.yaml")} - {"file", "data"})
 

@@ -9,14 +9,14 @@ import pytorch_lightning as pl
 import torch
 
 from invdist import InputError, Trajectories
-from invdist.data.integrators import rk4_step
 from invdist.errors import Interrupted
 from invdist.networks.drift import DriftNetwork
+from invdist.objectives.drift.flow import flow
+from invdist.optimisers.variable_projection import Regression, Samples
 from invdist.seeds import stream
-from invdist.training.drift import fit_drift
-from invdist.training.drift_flow import flow
-from invdist.training.drift_regression import Regression, Samples
-from invdist.training.loop import Session
+from invdist.simulation.steps import rk4_step
+from invdist.solvers.drift import fit_drift
+from invdist.solvers.loop import Session
 
 
 def pendulum(x):

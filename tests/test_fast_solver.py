@@ -6,12 +6,13 @@ import torch
 
 import invdist
 from invdist.dynamics.domain import MARGIN, explore
+from invdist.objectives.least_squares import plan
+from invdist.optimisers import levenberg
+from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
-from invdist.training import levenberg, plan
-from invdist.training.fast import solve_fast
-from invdist.training.levenberg import LevenbergMarquardt, Linearisation
-from invdist.training.loop import Session
+from invdist.solvers.loop import Session
+from invdist.solvers.residual import solve_fast
 
 QUICK = {"tolerance": 1e-3, "retries": 0}
 
@@ -101,9 +102,9 @@ def constraint():
     """With every kind of residual: a wall, open sides, anchors and two basins."""
     system = invdist.System.from_equations({"x": "x - x^3 + y", "y": "-y"}, domain=(-1.5, 1.5), walls={"y": "lower"})
     with torch.no_grad():
-        process, portrait = explore(system, 0.1, system.box, MARGIN, 0)
+        sde, portrait = explore(system, 0.1, system.box, MARGIN, 0)
         settings = FastSettings(width=4, points=60, pseudo_steps=3, iterations=1)
-        return solve_fast(process, portrait, settings, 0, Session()).constraint()
+        return solve_fast(sde, portrait, settings, 0, Session()).constraint()
 
 
 def test_the_whole_jacobian_matches_autograd(constraint):

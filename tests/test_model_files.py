@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from invdist import InputError, System
-from invdist.systems.text import read_text
+from invdist.text import read_text
 
 YAML = """# A switch, modèle
 equations:

@@ -10,10 +10,10 @@ import torch
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from invdist import System, Trajectories
-from invdist.data.noisy import noisy_trajectories
+from invdist.datamodules.noisy_runs import noisy_trajectories
 from invdist.errors import Interrupted
-from invdist.training.loop import Session
-from invdist.training.noisy import fit_noisy_drift
+from invdist.solvers.loop import Session
+from invdist.solvers.noisy import fit_noisy_drift
 
 A = np.array([[-1.0, 2.0], [-0.5, -1.5]])
 NOISE = np.array([[0.1, 0.03], [0.03, 0.2]])

@@ -7,11 +7,12 @@ from scipy.spatial import KDTree
 from torch.func import grad, hessian, jacrev, vmap
 
 import invdist
-from invdist.data.datasets import deterministic_trajectories, representative_points, sde_points
-from invdist.networks.paper import DensityPotential, PaperDrift
+from invdist.datamodules.sde import sde_points
+from invdist.datamodules.trajectory import deterministic_trajectories, representative_points
+from invdist.networks.decomposition import DensityPotential, PaperDrift
 from invdist.seeds import stream
 from invdist.settings.data import DataSettings
-from invdist.settings.paper import PaperSettings
+from invdist.settings.recipe import PaperSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")
 SPIRAL = invdist.System.from_equations({"x": "-x + y", "y": "-y - x"}, domain=(-2, 2))  # V = (x² + y²)/2

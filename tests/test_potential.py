@@ -5,8 +5,8 @@ import torch
 from torch.func import grad, hessian, vmap
 
 from invdist.networks.potential import PotentialNetwork
+from invdist.optimisers.gram import gram
 from invdist.seeds import stream
-from invdist.training.gram import gram
 
 
 def random_case(dim, wells):

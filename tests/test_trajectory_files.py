@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from invdist import InputError, Trajectories
-from invdist.data import files
+from invdist.trajectories.formats import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

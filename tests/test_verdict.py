@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 import invdist
-from invdist.assessment import assess
-from invdist.landscape import verdict
-from invdist.problem import from_equations
+from invdist.solvers.inputs import from_equations
+from invdist.verdict import equation_checks as verdict
+from invdist.verdict.assessment import assess
 
 EPS = 0.02
 DOUBLE_WELL = invdist.System.from_equations({"x": "x - x^3", "y": "-y"}, domain=(-2, 2))
@@ -26,7 +26,7 @@ def failed(land):
 
 def judged(potential, system=DOUBLE_WELL, eps=EPS):
     problem = from_equations(system, system.box, "known", eps, 0)
-    return failed(assess(problem, Given(potential), problem.process.region, 0))
+    return failed(assess(problem, Given(potential), problem.sde.region, 0))
 
 
 def exact(x, y):

@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from invdist.atomic import written_whole
 from invdist.cli.settings import Settings, flattened
 from invdist.errors import InputError, InvdistError
 
@@ -113,6 +114,5 @@ def cause_of(error: Exception) -> str:
 
 def write_whole(path: Path, text: str) -> None:
     """An interruption leaves the old file or the new one."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    partial.write_text(text, encoding="utf-8", errors="backslashreplace")
-    partial.replace(path)
+    with written_whole(path, "w", encoding="utf-8", errors="backslashreplace") as file:
+        file.write(text)

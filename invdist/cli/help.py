@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from invdist.cli.job import PROGRAM
-from invdist.cli.settings import FLAT_OPTIONS, SOLVERS
+from invdist.cli.settings import FLAT_OPTIONS
 from invdist.settings.data import DataSettings
-from invdist.settings.options import MODES
+from invdist.settings.methods import SOLVERS, modes
 
 
 def help_text(conf: Path) -> str:
@@ -21,7 +21,7 @@ def help_text(conf: Path) -> str:
 
     entries = {
         "system": choices("system"),
-        "mode": f"{', '.join(MODES)}. By default known, or trajectory for system=data.",
+        "mode": f"{', '.join(modes())}. By default known, or trajectory for system=data.",
         "solver": "fast, paper. By default fast, or paper for mode=density and mode=quasipotential.",
         "eps": "The noise level. By default the built-in system's own.",
         "experiment": choices("experiment"),

@@ -137,7 +137,7 @@ def _finish(folder: RunFolder, progress: bool, accelerator: str) -> None:
         settings = folder.settings()
         options = options_from(settings)
         folder.pin_input()
-        from invdist.cli.pipeline import run_pipeline  # Imports torch.
+        from invdist.cli.pipeline import run_pipeline
 
         run_pipeline(folder, settings, options, progress, accelerator)
         folder.update(state="finished")

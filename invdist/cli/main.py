@@ -16,11 +16,11 @@ from yaml import YAMLError
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.help import help_text
 from invdist.cli.job import Failure, run_job
-from invdist.cli.settings import LAUNCH_SETTINGS, register_defaults, suggestion
+from invdist.cli.settings import LAUNCH_SETTINGS, register_defaults
 from invdist.cli.signals import interruptible
 from invdist.cli.summary import summarise
 from invdist.cli.sweep import SweepPlanner, any_job_running
-from invdist.errors import InputError, InvdistError
+from invdist.errors import InputError, InvdistError, suggestion
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # In a wheel; in a checkout.
@@ -145,7 +145,7 @@ def _plain(error: BaseException) -> str:
     message = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"There is no {group}={name}. {suggestion(name, error.options, f'{group}=')}"
+        return f"There is no {group}={name}.{suggestion(name, error.options, f'{group}=')}"
     if unknown := re.match(r"Could not override '(.*)'\.\nTo append", message):
         return f"There is no setting {unknown[1]}. See --help, and `--cfg job` for those of the system."
     if isinstance(error, HydraException | OmegaConfBaseException):

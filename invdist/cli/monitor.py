@@ -10,11 +10,11 @@ import torch
 from pytorch_lightning.loggers import Logger
 
 from invdist.cli.settings import Settings
+from invdist.objectives.base import Objective
 from invdist.reference.catalogue import references
 from invdist.reference.scoring import Reference
 from invdist.settings.options import Options
 from invdist.systems.system import System
-from invdist.training.loop import Objective
 
 SHORTEST_PAUSE = 0.5  # Seconds between two scores,
 PAUSE_PER_COST = 20  # or this many times what the last one took.

@@ -15,23 +15,22 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from invdist.cli.folder import RunFolder, cause_of, write_whole
 from invdist.cli.monitor import ErrorMonitor
 from invdist.cli.settings import Settings, flattened
-from invdist.data.trajectories import Trajectories
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
-from invdist.landscape.landscape import Landscape
-from invdist.landscape.storage import load
+from invdist.landscape.drawing.canvas import Canvas
+from invdist.landscape.drawing.figures import landscape_figure
+from invdist.landscape.landscape import Landscape, load
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import Reference
 from invdist.report import details
-from invdist.report.canvas import Canvas
-from invdist.report.figures import landscape_figure
 from invdist.report.measures import REFERENCES
 from invdist.report.page import report_page
 from invdist.settings.options import Options
-from invdist.settings.paper import PaperSettings
+from invdist.settings.recipe import PaperSettings
+from invdist.solvers.loop import Session
 from invdist.systems.catalogue import build_system
 from invdist.systems.system import System
-from invdist.training.loop import Session
+from invdist.trajectories.trajectories import Trajectories
 
 
 def run_pipeline(folder: RunFolder, settings: Settings, options: Options, progress: bool, accelerator: str) -> None:

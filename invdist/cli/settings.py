@@ -1,23 +1,20 @@
 """From a composed config to the complete, plain settings of one run, and from those to the solver's options."""
 
-import difflib
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any, get_args, get_type_hints
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from invdist.errors import InputError
+from invdist.errors import InputError, suggestion
 from invdist.settings.data import DataSettings
-from invdist.settings.fast import FastSettings
-from invdist.settings.options import FAST_MODES, MODES, Options
-from invdist.settings.paper import PaperSettings
+from invdist.settings.methods import SOLVERS, default_solver
+from invdist.settings.options import Options
 
 Settings = dict[str, Any]
 
-SOLVERS = {"fast": FastSettings, "paper": PaperSettings}
 FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in ("solver", "data")}
 LAUNCH_SETTINGS = ("resume", "progress", "accelerator")  # How a job is run, rather than what it computes.
 ACCELERATORS = ("auto", "cpu", "cuda")
@@ -47,7 +44,7 @@ def given_settings(config: DictConfig) -> Settings:
     if given.get("eps") is None:
         given["eps"] = system.get("eps")
     if solver.get("name") is None:
-        solver["name"] = "paper" if given["mode"] in MODES and given["mode"] not in FAST_MODES else "fast"
+        solver["name"] = default_solver(given["mode"])
     if system.get("path") not in (None, "???"):  # The run may be resumed from elsewhere.
         system["path"] = os.path.abspath(os.path.expanduser(str(system["path"])))
     return given
@@ -94,17 +91,12 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
     return flat
 
 
-def suggestion(name: str, known: Collection[str], prefix: str = "") -> str:
-    close = difflib.get_close_matches(name, known, n=1)
-    return f"Did you mean {prefix}{close[0]}?" if close else f"There are: {', '.join(known)}."
-
-
 def _typed(kind: type, values: Settings, prefix: str, owner: str) -> Settings:
     """Refuse the names that the dataclass lacks, and read 1e6 as a whole number where it wants one."""
     hints, typed = get_type_hints(kind), dict(values)
     for name, value in values.items():
         if name not in hints:
-            raise InputError(f"{owner} has no setting {prefix}{name}. {suggestion(str(name), hints, prefix)}")
+            raise InputError(f"{owner} has no setting {prefix}{name}.{suggestion(str(name), hints, prefix)}")
         if int in (hints[name], *get_args(hints[name])) and isinstance(value, float) and value.is_integer():
             typed[name] = int(value)
         if hints[name] is bool and not isinstance(value, bool):

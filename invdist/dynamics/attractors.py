@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.flow import Flow
-from invdist.dynamics.process import jacobian
+from invdist.simulation.derivatives import jacobian
 
 ARRIVED = 2e-3  # In widths of the box.
 NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.

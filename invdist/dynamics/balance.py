@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.data.integrators import rk2_step
 from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.portrait import Portrait
-from invdist.dynamics.process import Process, spectral_radii
+from invdist.simulation.derivatives import spectral_radii
+from invdist.simulation.sde import SDE
+from invdist.simulation.steps import rk2_step
 
 Potential = Callable[[Tensor], Tensor]
 
@@ -66,9 +67,9 @@ class Edges(NamedTuple):
 class Basins:
     """Smooth indicators of the basins, and quadrature rules on their edges."""
 
-    def __init__(self, process: Process, portrait: Portrait, cloud: Tensor) -> None:
+    def __init__(self, sde: SDE, portrait: Portrait, cloud: Tensor) -> None:
         """`cloud` are points that cover the wells and the passes between them."""
-        self.process, self.portrait, self.cloud = process, portrait, cloud
+        self.sde, self.portrait, self.cloud = sde, portrait, cloud
         self.centre, self.spread = cloud.mean(0), cloud.std(0)
         self.orbits = [(attractor.orbit - self.centre) / self.spread for attractor in portrait.attractors]
         gaps = [[float(torch.cdist(a, b).min()) for b in self.orbits] for a in self.orbits]
@@ -82,14 +83,14 @@ class Basins:
         self.middles = (self.middles / joins.clamp(min=1)).clamp(-0.9, 0.9)
         # The flow squeezes the edge onto the separatrix, down to about the width of the pass through a saddle.
         rates = [saddle.rate for saddle in portrait.saddles] or [portrait.slowest_rate]
-        depth = (portrait.barrier_estimate() or 10 * process.eps) / process.eps
+        depth = (portrait.barrier_estimate() or 10 * sde.eps) / sde.eps
         duration = math.log(min(max(1.5 * depth, 4), 200)) / 2 / float(torch.tensor(rates).median())
         fastest = float(spectral_radii(portrait.flow.field, cloud[:256]).quantile(0.9))
         self.steps = min(max(4, math.ceil(duration * fastest / 0.7)), 100)
         self.dt = min(duration / self.steps, 1 / fastest)
         # Where the noise is degenerate, probability crosses an edge by drift alone.
-        scaled = process.diffusion / self.spread.outer(self.spread)
-        self.metric = process.diffusion + 0.01 * scaled.diagonal().mean() * torch.diag(self.spread**2)
+        scaled = sde.diffusion / self.spread.outer(self.spread)
+        self.metric = sde.diffusion + 0.01 * scaled.diagonal().mean() * torch.diag(self.spread**2)
 
     def _squared_distances(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.spread
@@ -111,7 +112,7 @@ class Basins:
 
     def edges(self, potential: Potential, eps: float, generator: torch.Generator, count: int = 8192) -> Edges:
         """A grid in one or two dimensions; above that, importance sampling adapted to the potential."""
-        if self.process.dim <= 2:
+        if self.sde.dim <= 2:
             return self._on_grid(potential, eps)
         proposal, width = self._first_proposal(eps), EDGE_WIDTH
         for _ in range(4):
@@ -124,13 +125,13 @@ class Basins:
                 width *= 0.6
             if (edges := rules[width]).reach_every_basin():
                 log_flux = edges.shares(potential(edges.x), eps).sum(1).log()
-                proposal = proposal.refitted(edges.x, log_flux, 1 + 2 / self.process.dim)
+                proposal = proposal.refitted(edges.x, log_flux, 1 + 2 / self.sde.dim)
         proposal = proposal.with_tails()
         x = proposal.sample(2 * count, generator)
         return self._rule(x, -proposal.log_density(x), width)
 
     def _on_grid(self, potential: Potential, eps: float) -> Edges:
-        region, dim = self.process.region, self.process.dim
+        region, dim = self.sde.region, self.sde.dim
         margin = 0.1 * self.spread
         lower = region.lower.maximum(self.cloud.amin(0) - margin)
         upper = region.upper.minimum(self.cloud.amax(0) + margin)
@@ -157,7 +158,7 @@ class Basins:
         wells = [broad if covariance is None else eps * covariance for covariance in self.portrait.covariances]
         factors = torch.linalg.cholesky(torch.stack([(wells[i] + wells[j]) / 2 for _, (i, j) in passes]))
         shares = torch.full((len(passes),), 1 / len(passes), dtype=torch.float64)
-        return Mixture(torch.stack([position for position, _ in passes]), factors, shares, self.process.region)
+        return Mixture(torch.stack([position for position, _ in passes]), factors, shares, self.sde.region)
 
     def _rule(self, x: Tensor, log_volume: Tensor, width: float = EDGE_WIDTH) -> Edges:
         parts = []
@@ -168,7 +169,7 @@ class Basins:
                 parts.append(torch.stack([torch.autograd.grad(t, chunk, retain_graph=True)[0] for t in totals], 1))
         normals = torch.cat(parts)
         one_way = ((normals @ self.metric) * normals).sum(2)
-        edges = Edges(x, log_volume, self.process.drift(x), normals, one_way)
+        edges = Edges(x, log_volume, self.sde.drift(x), normals, one_way)
         return edges.take((one_way.sum(1) > 0) & (one_way.sum(1) + edges.drift.sum(1)).isfinite())
 
 

@@ -7,9 +7,10 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.portrait import Portrait
-from invdist.dynamics.process import Process, spectral_radii
-from invdist.systems.box import Box
+from invdist.simulation.derivatives import spectral_radii
+from invdist.simulation.sde import SDE
 
 WALKERS = 1000
 MOST_STEPS = 1500
@@ -35,26 +36,26 @@ def tail(dim: int) -> float:
     return dim / 2 + 3 * math.sqrt(dim / 2) + 5
 
 
-def draw_cloud(process: Process, portrait: Portrait, count: int, top: float, generator: torch.Generator) -> Cloud:
+def draw_cloud(sde: SDE, portrait: Portrait, count: int, top: float, generator: torch.Generator) -> Cloud:
     """About `count` points, most of them where V is below `top`."""
-    dim = process.dim
+    dim = sde.dim
     hottest = 0.9 * top / max(dim / 2, 4.0)
     uniform_count = 2 * count // 3 if dim <= LOW_DIMENSION else 0
     pass_count = (count - uniform_count) // 5 if portrait.saddles else 0
     temperatures = hottest * (0.03 + 0.97 * _uniform(WALKERS, generator))
     snapshots = math.ceil((count - uniform_count - pass_count) / WALKERS)
-    walked = _walk(process, portrait, temperatures, snapshots, generator)
+    walked = _walk(sde, portrait, temperatures, snapshots, generator)
     parts = [walked]
     if pass_count:
-        parts.append(_over_passes(process, portrait, pass_count, min(hottest, 2 * process.eps), generator))
-    region, margin = process.region, 0.5 * walked.std(0)
+        parts.append(_over_passes(sde, portrait, pass_count, min(hottest, 2 * sde.eps), generator))
+    region, margin = sde.region, 0.5 * walked.std(0)
     lower, upper = region.lower.maximum(walked.amin(0) - margin), region.upper.minimum(walked.amax(0) + margin)
     box = Box(lower, upper, region.walls & torch.stack([lower == region.lower, upper == region.upper], 1))
     if uniform_count:
         # Outside the user's domain the drift may be nonsense, so there the points keep close to the walkers.
         x = box.uniform(3 * uniform_count, generator)
         near = _near(x, walked, NEAR * dim)
-        far = x[~near & process.domain.contains(x)][: uniform_count // 3]
+        far = x[~near & sde.domain.contains(x)][: uniform_count // 3]
         parts += [far, x[near][: uniform_count - len(far)]]
     x = torch.cat(parts)
     ceiling = torch.full((len(x),), torch.inf, dtype=x.dtype)
@@ -63,12 +64,12 @@ def draw_cloud(process: Process, portrait: Portrait, count: int, top: float, gen
     return Cloud(x[inside], ceiling[inside], walked, box)
 
 
-def remote_points(process: Process, cloud: Cloud, count: int, generator: torch.Generator) -> Tensor:
+def remote_points(sde: SDE, cloud: Cloud, count: int, generator: torch.Generator) -> Tensor:
     """Points of the cloud's box that no walker came close to, and that no uniform point of the cloud stands for."""
-    if process.dim > LOW_DIMENSION:
+    if sde.dim > LOW_DIMENSION:
         return cloud.x[:0]
     x = cloud.box.uniform(count, generator)
-    return x[~_near(x, cloud.walked, 1.5 * NEAR * process.dim) & ~process.domain.contains(x)]
+    return x[~_near(x, cloud.walked, 1.5 * NEAR * sde.dim) & ~sde.domain.contains(x)]
 
 
 def _near(x: Tensor, walked: Tensor, distance: float) -> Tensor:
@@ -78,13 +79,11 @@ def _near(x: Tensor, walked: Tensor, distance: float) -> Tensor:
     return torch.from_numpy(tree.query((x / spread).numpy(), [2], distance_upper_bound=distance)[0][:, 0]).isfinite()
 
 
-def _walk(
-    process: Process, portrait: Portrait, temperatures: Tensor, snapshots: int, generator: torch.Generator
-) -> Tensor:
+def _walk(sde: SDE, portrait: Portrait, temperatures: Tensor, snapshots: int, generator: torch.Generator) -> Tensor:
     """Simulate from the attractors, each walker with its own ε. A step out of the region is refused."""
-    region, count = process.region, len(temperatures)
+    region, count = sde.region, len(temperatures)
     homes = torch.arange(count) % len(portrait.attractors)
-    x = torch.empty(count, process.dim, dtype=torch.float64)
+    x = torch.empty(count, sde.dim, dtype=torch.float64)
     for k, attractor in enumerate(portrait.attractors):
         here = homes == k
         bottom = attractor.orbit[torch.randint(len(attractor.orbit), (int(here.sum()),), generator=generator)]
@@ -96,14 +95,14 @@ def _walk(
     states = []
     for turn in range(snapshots + snapshots // 4):
         if turn & (turn - 1) == 0:  # At turns 0, 1, 2, 4...: the walkers are still spreading to stiffer places.
-            fastest = float(spectral_radii(process.drift, x[:100]).quantile(0.9))
+            fastest = float(spectral_radii(sde.drift, x[:100]).quantile(0.9))
         interval = duration / snapshots
         steps = min(math.ceil(interval * fastest / 0.5) or 1, max(1, MOST_STEPS // snapshots))
         # No step diffuses further than a tenth of the region.
-        crossing = 0.005 / (temperatures * (process.diffusion.diagonal() / region.widths**2).max())
+        crossing = 0.005 / (temperatures * (sde.diffusion.diagonal() / region.widths**2).max())
         dt = crossing.clamp(max=min(interval / steps, 0.5 / max(fastest, 1e-300)))
         for _ in range(steps):
-            moved = process.step(x, dt, generator, eps=temperatures)
+            moved = sde.step(x, dt, generator, eps=temperatures)
             x = moved.where(
                 (region.contains(moved) & (((moved - x) / region.widths).abs().amax(1) < LONGEST_JUMP))[:, None], x
             )
@@ -111,9 +110,7 @@ def _walk(
     return torch.cat(states[-snapshots:])
 
 
-def _over_passes(
-    process: Process, portrait: Portrait, count: int, hottest: float, generator: torch.Generator
-) -> Tensor:
+def _over_passes(sde: SDE, portrait: Portrait, count: int, hottest: float, generator: torch.Generator) -> Tensor:
     """Around the ways from each saddle to its attractors: the way the flow goes, and the straight one."""
     routes = [(path, end) for saddle in portrait.saddles for path, end in zip(saddle.paths, saddle.ends, strict=True)]
     size, parts = math.ceil(count / len(routes)), []
@@ -122,7 +119,7 @@ def _over_passes(
         flowing = path[(along[:, 0] * len(path)).long()]
         x = flowing.where(_uniform(size, generator) < 0.5, path[0].lerp(path[-1], along))
         parts.append(x + _gaussian(portrait.covariances[end], hottest * _uniform(size, generator), generator))
-    return process.region.reflect(torch.cat(parts), process.diffusion)
+    return sde.region.reflect(torch.cat(parts), sde.diffusion)
 
 
 def _gaussian(covariance: Tensor | None, temperatures: Tensor, generator: torch.Generator) -> Tensor:

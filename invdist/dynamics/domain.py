@@ -5,12 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.cloud import draw_cloud, reach
 from invdist.dynamics.portrait import Portrait, spread_starts, survey
-from invdist.dynamics.process import Process, jacobian
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.systems.box import Box
+from invdist.simulation.derivatives import jacobian
+from invdist.simulation.sde import SDE
 from invdist.systems.system import System
 
 MARGIN = 1.5  # The region's width, in widths of the domain.
@@ -21,32 +22,32 @@ NO_DISTRIBUTION = "The system has no invariant distribution"
 REMEDY = "Check the signs in the drift, or confine it with a domain and walls=True."
 
 
-def explore(system: System, eps: float, domain: Box, margin: float, seed: int) -> tuple[Process, Portrait]:
+def explore(system: System, eps: float, domain: Box, margin: float, seed: int) -> tuple[SDE, Portrait]:
     """The process on a region that holds the domain with a margin, and every attractor that was found around it."""
-    process = Process(system.drift, system.diffusion, eps, domain, domain.widened(margin))
+    sde = SDE(system.drift, system.diffusion, eps, domain, domain.widened(margin))
     generator = stream(seed, "survey")
     for second_look in (False, True):
-        starts = [spread_starts(process.region, STARTS, generator)]
-        starts.append(process.region.widened(LOOKOUT).uniform(STARTS // 4, generator))
+        starts = [spread_starts(sde.region, STARTS, generator)]
+        starts.append(sde.region.widened(LOOKOUT).uniform(STARTS // 4, generator))
         if system.initial is not None:
             starts.append(domain.clamp(system.initial[None]))
-        portrait = survey(process, torch.cat(starts))
+        portrait = survey(sde, torch.cat(starts))
         if (escaping := portrait.escaping[domain.contains(portrait.escaping)]).numel():
             raise InputError(f"{NO_DISTRIBUTION}: it runs off to infinity from {_shown(escaping[0])}. {REMEDY}")
-        if not domain.has_walls and _never_contracts(process, portrait, torch.cat(starts)):
+        if not domain.has_walls and _never_contracts(sde, portrait, torch.cat(starts)):
             raise InputError(
                 f"{NO_DISTRIBUTION}: its drift has no damping, so the noise heats it without end. {REMEDY}"
             )
         orbits = torch.cat([attractor.orbit for attractor in portrait.attractors])
-        if second_look or process.region.widened(0.9).contains(orbits).all():
+        if second_look or sde.region.widened(0.9).contains(orbits).all():
             break
-        process = replace(process, region=domain.including(orbits).widened(margin))
-    return process, portrait
+        sde = replace(sde, region=domain.including(orbits).widened(margin))
+    return sde, portrait
 
 
-def _never_contracts(process: Process, portrait: Portrait, x: Tensor) -> bool:
+def _never_contracts(sde: SDE, portrait: Portrait, x: Tensor) -> bool:
     """Under an invariant density the mean of div f is negative. A point attractor may have it all in one kink."""
-    slopes = jacobian(process.drift, x)[1] * process.region.widths / process.region.widths[:, None]
+    slopes = jacobian(sde.drift, x)[1] * sde.region.widths / sde.region.widths[:, None]
     contracts = slopes.diagonal(dim1=1, dim2=2).sum(1) < -1e-9 * slopes.abs().amax((1, 2))
     return not contracts.any() and any(attractor.kind != "point" for attractor in portrait.attractors)
 
@@ -55,14 +56,14 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
     """The box that walkers fill when the noise is strong enough to carry them as high as V matters."""
     box = _first_box(system, eps, stream(seed, "scales"))
     for _ in range(4):
-        process, portrait = explore(system, eps, box, MARGIN, seed)
-        process = replace(process, region=process.region.widened(3))
-        walked = draw_cloud(process, portrait, 16_000, reach(system.dim) * eps, stream(seed, "extent")).walked
-        if process.region.widened(0.8).contains(walked).double().mean() > 0.998:
+        sde, portrait = explore(system, eps, box, MARGIN, seed)
+        sde = replace(sde, region=sde.region.widened(3))
+        walked = draw_cloud(sde, portrait, 16_000, reach(system.dim) * eps, stream(seed, "extent")).walked
+        if sde.region.widened(0.8).contains(walked).double().mean() > 0.998:
             landmarks = [a.orbit for a in portrait.attractors] + [s.position[None] for s in portrait.saddles]
             x = torch.cat([walked.quantile(torch.tensor([2e-4, 1 - 2e-4], dtype=walked.dtype), dim=0), *landmarks])
             return _rounded(Box(x.amin(0).where(~system.walls[:, 0], 0), x.amax(0), system.walls))
-        box = process.region
+        box = sde.region
     raise InputError(f"{NO_DISTRIBUTION} that could be found: the noise carries it ever further. {REMEDY}")
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from invdist.data.integrators import Drift
-from invdist.dynamics.process import jacobian, spectral_radii
+from invdist.box import Box
 from invdist.seeds import stream
-from invdist.systems.box import Box
+from invdist.simulation.derivatives import jacobian, spectral_radii
+from invdist.simulation.steps import Drift
 
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
 FAR = 1e3  # A state this many widths away has escaped.

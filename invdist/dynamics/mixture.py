@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from invdist.systems.box import Box
+from invdist.box import Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.attractors import Attractor, basins, distances, find_attractors
 from invdist.dynamics.flow import Flow
-from invdist.dynamics.process import Process
 from invdist.errors import InputError
-from invdist.systems.box import Box
+from invdist.simulation.sde import SDE
 
 PATH_POINTS = 60
 
@@ -53,8 +53,8 @@ class Portrait:
         return max(heights, default=None)
 
 
-def survey(process: Process, starts: Tensor) -> Portrait:
-    flow = Flow(process.drift, process.region)
+def survey(sde: SDE, starts: Tensor) -> Portrait:
+    flow = Flow(sde.drift, sde.region)
     attractors, escaped = find_attractors(flow, starts)
     if not attractors:
         raise InputError(
@@ -62,7 +62,7 @@ def survey(process: Process, starts: Tensor) -> Portrait:
             "Check the signs in the drift, or confine the system with walls=True."
         )
     saddles, attractors = _find_saddles(flow, attractors, starts)
-    return Portrait(flow, attractors, saddles, [_covariance(process, a) for a in attractors], starts[escaped])
+    return Portrait(flow, attractors, saddles, [_covariance(sde, a) for a in attractors], starts[escaped])
 
 
 def spread_starts(region: Box, count: int, generator: torch.Generator) -> Tensor:
@@ -74,13 +74,13 @@ def spread_starts(region: Box, count: int, generator: torch.Generator) -> Tensor
     return x
 
 
-def _covariance(process: Process, attractor: Attractor) -> Tensor | None:
+def _covariance(sde: SDE, attractor: Attractor) -> Tensor | None:
     if attractor.jacobian is None:
         return None
-    widths = process.region.widths
+    widths = sde.region.widths
     scale = widths.outer(widths)
     slopes = attractor.jacobian * widths / widths[:, None]
-    solved = scipy.linalg.solve_continuous_lyapunov(slopes.numpy(), -2 * (process.diffusion / scale).numpy())
+    solved = scipy.linalg.solve_continuous_lyapunov(slopes.numpy(), -2 * (sde.diffusion / scale).numpy())
     covariance = torch.from_numpy(solved + solved.T) / 2
     variances = torch.linalg.eigvalsh(covariance)
     if variances[0] <= 1e-13 * variances[-1]:

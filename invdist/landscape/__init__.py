@@ -1,1 +1,1 @@
-"""The fitted result: queries, wells, the verdict and storage."""
+"""The fitted result: its queries, wells, figure and storage."""

@@ -11,12 +11,12 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.portrait import Portrait
 from invdist.errors import FitError
 from invdist.networks.stored import StoredNetwork
 from invdist.seeds import stream
-from invdist.systems.box import Box
 
 PARTICLES = 2**16
 ADAPTATIONS = 4

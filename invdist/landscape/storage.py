@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from dataclasses import asdict
@@ -13,28 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.checks import Check
+from invdist.atomic import written_whole
+from invdist.box import Box
+from invdist.checks import Check, Verdict
 from invdist.dynamics.mixture import Mixture
 from invdist.errors import InputError
 from invdist.landscape.density import Density, Estimate
 from invdist.landscape.errorbars import ErrorBars
-from invdist.landscape.landscape import Landscape
-from invdist.landscape.verdict import Verdict
+from invdist.landscape.queries import Queries
 from invdist.landscape.wells import Barrier, Well
-from invdist.networks import paper
+from invdist.networks import decomposition
 from invdist.networks.drift import DriftNetwork
 from invdist.networks.potential import PotentialNetwork
 from invdist.networks.stored import StoredNetwork
-from invdist.systems.box import Box
 from invdist.systems.equations import drift_from_recipe
-from invdist.systems.system import System
 
 FORMAT = 1
 FILE_NAME = "landscape.npz"  # In a run's folder.
-NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in (PotentialNetwork, DriftNetwork, *paper.STORED)}
+NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in (PotentialNetwork, DriftNetwork, *decomposition.STORED)}
 
 
-def save(land: Landscape, path: str | os.PathLike[str]) -> None:
+def save(land: Queries, path: str | os.PathLike[str]) -> None:
     """The file appears whole or not at all, under exactly the name given."""
     path = _file(path)
     density, proposal = land._density, land._density.proposal
@@ -61,26 +59,16 @@ def save(land: Landscape, path: str | os.PathLike[str]) -> None:
         tensors["tangents"] = land._error_bars.tangents
     text = json.dumps(header, default=lambda array: array.tolist()).encode()
     arrays: dict[str, Any] = {"header": np.frombuffer(text, np.uint8)} | {k: t.numpy() for k, t in tensors.items()}
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                np.savez_compressed(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with written_whole(path) as file:
+            np.savez_compressed(file, **arrays)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Save the landscape somewhere else.") from None
 
 
-def load(path: str | os.PathLike[str], system: System | None = None) -> Landscape:
-    """Open a saved landscape, or that of a run's folder.
-
-    Equations and fitted drifts are saved with it. A Python drift is not: give its `system` for `flux` and paths.
-    """
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a saved landscape."""
     path = _file(path)
     if not path.is_file():
         raise InputError(f"There is no landscape at {path}. Give a saved file, or the folder of a finished run.")
@@ -89,16 +77,11 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
             header = json.loads(archive["header"].tobytes())
             if header["format"] > FORMAT:
                 raise InputError(f"{path} has format {header['format']}, from a newer invdist. Upgrade to open it.")
-            land = _rebuild(header, {key: torch.from_numpy(archive[key]) for key in archive if key != "header"})
+            return _rebuild(header, {key: torch.from_numpy(archive[key]) for key in archive if key != "header"})
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path} is not a saved landscape, or it is damaged or unreadable.") from None
-    if system is not None:
-        if system.names != land.names:
-            raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
-        land._drift, land._recipe = system.drift, system.recipe
-    return land
 
 
 def _file(path: str | os.PathLike[str]) -> Path:
@@ -106,7 +89,7 @@ def _file(path: str | os.PathLike[str]) -> Path:
     return path / FILE_NAME if path.is_dir() else path
 
 
-def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> Landscape:
+def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
     def under(prefix: str) -> dict[str, Tensor]:
         return {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
 
@@ -119,7 +102,7 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> Landscape:
     density = Density(networks["potential"], header["eps"], proposal, bottom)
     vars(density)["log_normaliser"] = Estimate(*header["log_normaliser"])  # As saved, whatever torch now draws.
     recipe = header["recipe"]
-    return Landscape(
+    return dict(  # noqa: C408
         names=tuple(header["names"]),
         mode=header["mode"],
         diffusion=np.array(header["diffusion"]),

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.data.integrators import Drift
 from invdist.dynamics.flow import Flow
 from invdist.dynamics.portrait import Portrait
 from invdist.errors import InputError
 from invdist.landscape.density import Density, Particles
+from invdist.simulation.steps import Drift
 
 LEG_POINTS = 100
 LEG_STEPS = 300

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.errors import InvdistError
 from invdist.reference.grid import GridReference, grid_reference
 from invdist.reference.scoring import REGION_HEIGHT, SAMPLES, Reference, by_rejection, uniform_in_ball
-from invdist.systems.box import Box
 from invdist.systems.builders import CoupledBlocks
 from invdist.systems.system import System
 

@@ -4,12 +4,13 @@ import contextlib
 import hashlib
 import os
 import sys
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
+
+from invdist.atomic import written_whole
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,7 +37,6 @@ def cached(key: Iterable[object], compute: Callable[[], Arrays]) -> Arrays:
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         # Parallel jobs may compute the same file. Each renames a complete copy into place.
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            np.savez(Path(scratch, path.name), allow_pickle=False, **arrays)
-            os.replace(Path(scratch, path.name), path)
+        with written_whole(path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
     return arrays

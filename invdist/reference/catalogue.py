@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
+from invdist.box import Box
 from invdist.reference.blocks import block_references
 from invdist.reference.exact import formula_reference, gaussian_references, mixture_reference, solves
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import REGION_HEIGHT, Potential, Reference
 from invdist.systems.arguments import as_box
-from invdist.systems.box import Box
 from invdist.systems.builders import CoupledBlocks, GaussianMixture, LinearChain
 from invdist.systems.catalogue import config_builder, config_model
-from invdist.systems.parser import parse
-from invdist.systems.program import Program
+from invdist.systems.expressions.parser import parse
+from invdist.systems.expressions.program import Program
 from invdist.systems.system import System
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from invdist.box import Box
 from invdist.errors import InvdistError
 from invdist.reference.cache import Arrays
 from invdist.reference.mesh import Mesh
 from invdist.reference.scheme import log_density
 from invdist.reference.scoring import REGION_HEIGHT
 from invdist.reference.widening import widened
-from invdist.systems.box import Box
 from invdist.systems.system import System
 
 # Cells along each axis: for a first look, and the sequence that is extrapolated.

@@ -8,11 +8,11 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.errors import InvdistError
 from invdist.reference.mesh import Mesh
 from invdist.reference.scoring import REGION_HEIGHT, SAMPLES, Potential, Reference, by_rejection, uniform_in_ball
 from invdist.seeds import stream
-from invdist.systems.box import Box
 from invdist.systems.builders import GaussianMixture
 from invdist.systems.system import System
 

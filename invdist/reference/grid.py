@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.errors import InvdistError
 from invdist.reference.cache import Arrays, cached
 from invdist.reference.converged import converged_solution
@@ -14,7 +15,6 @@ from invdist.reference.mesh import Mesh
 from invdist.reference.scheme import log_density
 from invdist.reference.scoring import REGION_HEIGHT, Reference
 from invdist.seeds import stream
-from invdist.systems.box import Box
 from invdist.systems.system import System
 
 _VERSION = 1  # of the numerics, for the cache

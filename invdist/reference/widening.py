@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from invdist.systems.box import Box
+from invdist.box import Box
 from invdist.systems.system import System
 
 _MARGINS = (0.25, 0.2, 0.15, 0.1, 0.05, 0.02)  # of the width, on each side

@@ -1,1 +1,1 @@
-"""Figures, tables and the HTML page."""
+"""The HTML page, its figures, and tables of runs."""

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from invdist.landscape.drawing.canvas import ACCENT, INK, Canvas, evaluate, filled_contours, label, panels
+from invdist.landscape.drawing.sections import ceiling, section
 from invdist.landscape.landscape import Landscape
-from invdist.report.canvas import ACCENT, INK, Canvas, evaluate, filled_contours, label, panels
-from invdist.report.sections import ceiling, section
 
 MOST_SECTIONS = 3
 MOST_MARGINALS = 60

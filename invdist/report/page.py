@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from invdist.landscape.drawing.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
-from invdist.report.canvas import DEPTH_SHOWN
 from invdist.report.details import MOST_MARGINALS
 from invdist.report.measures import REFERENCES
 

@@ -11,10 +11,10 @@ import torch
 import yaml
 
 from invdist.errors import InputError, InvdistError
-from invdist.landscape.storage import load
+from invdist.landscape.landscape import load
 from invdist.reference.catalogue import references
 from invdist.report.paper_figures import FIGURES, Result
-from invdist.settings.options import FAST_MODES
+from invdist.settings.methods import METHODS, default_solver
 from invdist.systems.catalogue import build_system
 
 Runs = dict[Path, dict[str, Any]]
@@ -63,7 +63,7 @@ def _fitted_runs(folders: Sequence[Path]) -> Runs:
 
 def _find(runs: Runs, solver: str, name: str, mode: str, eps: float | None) -> Result:
     """The matching run with the lowest seed, never the best one, and the reference that the paper shows beside it."""
-    solver = solver if mode in FAST_MODES else "paper"
+    solver = solver if (mode, solver) in METHODS else default_solver(mode)
     matching = [
         path for path, run in runs.items() if run["key"][:3] == (name, mode, solver) and eps in (None, run["key"][3])
     ]

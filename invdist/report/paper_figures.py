@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from invdist.landscape.drawing.canvas import ACCENT, COLOURS, DEPTH_SHOWN, INK, Array, Canvas, evaluate, label, panels
 from invdist.reference.scoring import Potential
-from invdist.report.canvas import ACCENT, COLOURS, DEPTH_SHOWN, INK, Array, Canvas, evaluate, label, panels
 
 GRID = 161
 PANEL = (3.1, 2.7)  # Inches.

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 from invdist.errors import InputError
 from invdist.settings.data import DataSettings
 from invdist.settings.fast import FastSettings
-from invdist.settings.paper import PaperSettings
+from invdist.settings.methods import SOLVERS, method_for
+from invdist.settings.recipe import PaperSettings
 from invdist.settings.validation import require_count, require_positive
-
-MODES = ("known", "trajectory", "noisy", "density", "quasipotential")
-FAST_MODES = ("known", "trajectory", "noisy")
 
 
 @dataclass(frozen=True)
@@ -24,8 +22,8 @@ class Options:
     resamples: int = 32  # Behind the error bars of mode=noisy; 0 turns them off.
 
     def __post_init__(self) -> None:
-        if self.mode is not None and self.mode not in MODES:
-            raise InputError(f"mode must be one of {', '.join(MODES)}, but is {self.mode!r}.")
+        if self.mode is not None:
+            method_for(self.mode, self.solver_name)
         if self.eps is not None:
             require_positive("eps", self.eps)
         require_count("seed", self.seed, 0)
@@ -34,7 +32,7 @@ class Options:
         require_count("resamples", self.resamples, 0)
         if 0 < self.resamples < 4:
             raise InputError(f"resamples is {self.resamples}, too few for error bars. Use 4 or more, or 0 for none.")
-        if isinstance(self.solver, FastSettings) and self.mode not in (None, *FAST_MODES):
-            raise InputError(f"mode={self.mode} is part of the paper's recipe. Use solver=paper with it.")
-        if isinstance(self.solver, PaperSettings) and self.mode == "noisy":
-            raise InputError("The paper's recipe has no mode=noisy. Use solver=fast with it.")
+
+    @property
+    def solver_name(self) -> str:
+        return next(name for name, kind in SOLVERS.items() if isinstance(self.solver, kind))

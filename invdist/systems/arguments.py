@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.errors import InputError
-from invdist.systems.box import Box
-from invdist.systems.model import suggestion
+from invdist.box import Box
+from invdist.errors import InputError, suggestion
 
 _SIDES = {
     **dict.fromkeys(["true", "both", "yes", "on"], (True, True)),

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from invdist.errors import InputError
+from invdist.errors import InputError, suggestion
 from invdist.systems.builders import BUILDERS
 from invdist.systems.equations import model_from_text
-from invdist.systems.model import Model, suggestion
+from invdist.systems.expressions.model import Model
 from invdist.systems.system import System, numbered_names, system_from_model, system_from_recipe
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from invdist.errors import InputError
 from invdist.systems import limits
 from invdist.systems.builders import BUILDERS
-from invdist.systems.model import Model
-from invdist.systems.parser import NAME, parse, plain
-from invdist.systems.program import Program
+from invdist.systems.expressions.model import Model
+from invdist.systems.expressions.parser import NAME, parse, plain
+from invdist.systems.expressions.program import Program
 
 
 def model_from_text(

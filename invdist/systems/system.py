@@ -10,15 +10,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.systems import limits
 from invdist.systems.arguments import as_box, as_numbers, as_sigma, as_walls
-from invdist.systems.box import Box
 from invdist.systems.conservation import refuse_free_diffusion
 from invdist.systems.equations import drift_from_recipe, model_from_text
-from invdist.systems.files import is_python, read_function, read_model
-from invdist.systems.model import Model
+from invdist.systems.expressions.model import Model
+from invdist.systems.formats.files import is_python, read_function, read_model
 from invdist.systems.python_drift import PythonDrift, infer_dimension
 
 

@@ -1,1 +1,0 @@
-"""Integrators, trajectory files and the data modules."""

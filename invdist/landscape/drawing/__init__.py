@@ -1,0 +1,1 @@
+"""The main figure of a landscape."""

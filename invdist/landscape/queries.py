@@ -1,0 +1,167 @@
+"""The fitted result, and what can be asked of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.checks import Verdict
+from invdist.errors import InputError, InvdistError
+from invdist.landscape.density import CHUNK, Density, Estimate
+from invdist.landscape.errorbars import ErrorBars
+from invdist.landscape.marginals import Marginal, marginal
+from invdist.landscape.wells import Barrier, Well, lowest_route, path_over
+from invdist.seeds import stream
+from invdist.settings.validation import require_count
+from invdist.simulation.steps import Drift
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Queries:
+    """All that a `Landscape` holds and answers. Its figure and its files are built on this.
+
+    Functions of states take them along the last axis: NumPy in, NumPy out; tensor in, tensor out.
+    """
+
+    names: tuple[str, ...]
+    mode: str
+    diffusion: np.ndarray  # D
+    box: Box
+    verdict: Verdict
+    notes: list[str] = field(default_factory=list)  # What was chosen or assumed on the user's behalf.
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    _density: Density
+    _wells: list[Well]
+    _barriers: list[Barrier]
+    _entropy_production: Estimate
+    _drift: Drift | None
+    _recipe: dict[str, Any] | None = None  # Of a drift that can be saved as text.
+    _error_bars: ErrorBars | None = None
+
+    @property
+    def eps(self) -> float:
+        return self._density.eps
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    @property
+    def domain(self) -> np.ndarray:
+        """(d, 2): as given, or as found."""
+        return torch.stack([self.box.lower, self.box.upper], 1).numpy()
+
+    @property
+    def has_drift(self) -> bool:
+        """False once a landscape of a Python function has been saved and loaded."""
+        return self._drift is not None
+
+    @property
+    def has_error_bars(self) -> bool:
+        return self._error_bars is not None
+
+    def potential(self, x: Any) -> Any:
+        """V, with minimum 0. It is infinite behind a wall."""
+        return self._on_states(self._potential, x)
+
+    def log_prob(self, x: Any) -> Any:
+        return self._on_states(self._log_prob, x)
+
+    def log_normaliser(self) -> Estimate:
+        """log Z, where p = exp(−V/ε)/Z, with its standard error."""
+        return self._density.log_normaliser
+
+    def flux(self, x: Any) -> Any:
+        """The stationary probability current J = p (f + D∇V)."""
+        drift, diffusion = self._require_drift("flux"), torch.from_numpy(self.diffusion)
+
+        def current(x: Tensor) -> Tensor:
+            return self._log_prob(x).exp()[:, None] * (drift(x) + self._density.gradient(x) @ diffusion)
+
+        return self._on_states(current, x)
+
+    def potential_interval(self, x: Any) -> tuple[Any, Any]:
+        """The lower and upper ends of V's 90% interval."""
+        if (bars := self._error_bars) is None:
+            raise InvdistError("This landscape has no error bars. They come with mode='noisy', unless resamples=0.")
+        value, half_width = self.potential(x), self._on_states(lambda x: bars.half_width(bars.changes(x)), x)
+        return value - half_width, value + half_width
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """(n, d) draws from p; new ones at each call, unless a seed is given."""
+        require_count("n", n, 1)
+        seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
+        return self._density.sample(int(n), stream(int(seed), "sample")).numpy()
+
+    def expectation(self, function: Callable[[np.ndarray], Any]) -> Estimate:
+        """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value."""
+        particles = self._density.particles
+        values = torch.from_numpy(np.array(function(particles.x.numpy().copy()), dtype=np.float64))
+        if values.shape[:1] != particles.x.shape[:1]:
+            raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
+        mean, error = particles.mean(values)
+        return Estimate(mean.numpy()[()], error.numpy()[()])
+
+    def marginal(self, *axes: str | int, bins: int = 60) -> Marginal:
+        """Over one or two variables, by name or number, or principal axes "PC1", "PC2"..."""
+        return marginal(self._density, self.names, axes, bins)
+
+    def wells(self) -> list[Well]:
+        """The likeliest first."""
+        return list(self._wells)
+
+    def barriers(self) -> list[Barrier]:
+        """Two for each saddle: one from either side."""
+        return list(self._barriers)
+
+    def transition_path(self, source: int, target: int) -> np.ndarray:
+        """(k, d): the likeliest path from one well to another, for small ε. Wells are numbered as in `wells()`."""
+        drift, diffusion = self._require_drift("transition_path"), torch.from_numpy(self.diffusion)
+        if source == target or not all(well in range(len(self._wells)) for well in (source, target)):
+            raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
+        route = lowest_route(self._barriers, source, target)
+        return torch.cat([path_over(b, self._wells, self._density, drift, diffusion) for b in route]).numpy()
+
+    def entropy_production(self) -> Estimate:
+        """The rate ∫ J·(εD)⁻¹J / p, in nats for each unit of time. It is infinite if the noise is degenerate."""
+        return self._entropy_production
+
+    def __repr__(self) -> str:
+        verdict = "trusted" if self.verdict.trusted else "NOT TRUSTED"
+        return f"Landscape({self.dim} variable(s), eps={self.eps:g}, {len(self._wells)} well(s), {verdict})"
+
+    def _potential(self, x: Tensor) -> Tensor:
+        behind = ((self.box.clamp(x) - x).abs() > 1e-6 * self.box.widths).any(1)
+        return self._density.potential(x).masked_fill(behind, torch.inf)
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        return -self._potential(x) / self.eps - self._density.log_normaliser.value
+
+    def _require_drift(self, what: str) -> Drift:
+        if self._drift is None:
+            raise InvdistError(
+                f"{what} needs the drift, and a Python function is not saved with its landscape. "
+                "Pass the system again: invdist.load(path, system)."
+            )
+        return self._drift
+
+    def _on_states(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
+        try:
+            states = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise InputError(f"States must be numbers of shape (n, {self.dim}), not {x!r:.60}.") from None
+        if self.dim == 1 and states.ndim < 2:
+            states = states[..., None]
+        if states.shape[-1:] != (self.dim,):
+            raise InputError(f"States must have shape (n, {self.dim}), not {tuple(states.shape)}.")
+        rows = states.reshape(-1, self.dim).to("cpu", torch.float64)
+        values = torch.cat([function(part) for part in rows.split(4 * CHUNK)])
+        values = values.reshape(states.shape[:-1] + values.shape[1:])
+        if not isinstance(x, Tensor):
+            return values.detach().numpy()[()]
+        return values.to(x) if x.is_floating_point() else values.to(x.device)

@@ -1,0 +1,1 @@
+"""One module for each training objective, as a LightningModule."""

@@ -1,0 +1,1 @@
+"""What the objectives that fit a drift to trajectories share."""

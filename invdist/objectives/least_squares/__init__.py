@@ -1,0 +1,1 @@
+"""The known-dynamics objective as a least-squares problem: its rows, weights and schedule."""

@@ -1,0 +1,131 @@
+"""How the fast solver chooses its scales, its start and its schedule from the system itself."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from invdist.dynamics.cloud import LOW_DIMENSION, Cloud, reach, tail
+from invdist.dynamics.portrait import Portrait
+from invdist.networks.potential import PotentialNetwork
+from invdist.seeds import stream
+from invdist.settings.fast import FastSettings
+from invdist.simulation.sde import SDE
+
+STEP_GROWTH = 1.5
+COOLING = 0.8
+EXCHANGING = 5  # Wells exchange probability readily over a barrier of so many ε.
+SHALLOW = 8  # Up to so many, the balance of the basins does the rest, and a hotter start would only cost time.
+MOST_WELL_INPUTS = 8
+FIRST_WIDTH, WIDEST = 20, 36
+FLOW_ITERATIONS, COOLING_ITERATIONS, POLISH_ITERATIONS = 2, 5, 6
+POINTS_PER_PARAMETER = 3.5
+MOST_DENSE_PARAMETERS = 4000  # Above this, JᵀJ costs too much, and each iteration solves for one mini-batch instead.
+MINI_BATCH = 0.3  # Of the number of parameters. Close to that number, a step would amplify the batch's noise.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The ε are in the network's units."""
+
+    schedule: list[tuple[float, float]]  # (ε, 1/τ) of each step before the polish.
+    eps: float
+    widest: int
+    polish_steps: int
+    polish_iterations: int  # In each of those steps.
+    budget: float  # Of the polish, in multiplications for the Gram matrices: a clock that every machine agrees on.
+    tolerances: tuple[float, float]  # At the start of the polish, and once half the budget is spent.
+    points: int | None
+
+    def point_count(self, parameters: int) -> int:
+        return self.points or int(POINTS_PER_PARAMETER * parameters)
+
+    def iterations(self, step: int) -> int:
+        if step >= len(self.schedule):
+            return self.polish_iterations
+        return min(self.polish_iterations, FLOW_ITERATIONS if self.schedule[step][1] else COOLING_ITERATIONS)
+
+    def is_done(self, error: float, work: float) -> bool:
+        """A hard problem settles for less than an easy one."""
+        strict, lenient = self.tolerances
+        return work >= self.budget or error < strict * (lenient / strict) ** min(1, 2 * work / self.budget)
+
+
+def temperatures(sde: SDE, portrait: Portrait, settings: FastSettings) -> tuple[float, float]:
+    """The ε to start from, at which the wells still exchange probability, and the highest V that matters."""
+    eps = sde.eps
+    if len(portrait.attractors) == 1 or not settings.balance:
+        return eps, reach(sde.dim) * eps
+    barrier = portrait.barrier_estimate()
+    hot = 4 * eps if barrier is None else max(eps, barrier / EXCHANGING)
+    start = eps if barrier is not None and barrier < SHALLOW * eps else hot
+    return start, max(reach(sde.dim) * eps, tail(sde.dim) * hot)
+
+
+def first_network(
+    sde: SDE, portrait: Portrait, cloud: Cloud, top: float, settings: FastSettings, seed: int
+) -> PotentialNetwork:
+    """A quadratic that is steeper than V, in coordinates in which the walkers have unit covariance."""
+    dim = sde.dim
+    wells = [(a.orbit[0], c) for a, c in zip(portrait.attractors, portrait.covariances, strict=True) if c is not None]
+    if dim <= LOW_DIMENSION or not 1 < len(wells) <= MOST_WELL_INPUTS:
+        wells = []
+    width = settings.width or FIRST_WIDTH
+    network = PotentialNetwork(dim, width, len(wells))
+    # Scaling first keeps the precision of small variables; the symmetric root keeps the axes close to the user's.
+    spread = cloud.walked.std(0)
+    variances, axes = torch.linalg.eigh(torch.cov((cloud.walked / spread).T).view(dim, dim))
+    length = settings.length_scale or 1.0
+    network.centre = cloud.walked.mean(0)
+    network.whitening = (axes / variances.clamp(min=1e-10).sqrt()) @ axes.T / spread[:, None] / length
+    # The walkers' mean ε is near top/d, and a quadratic well of unit covariance is that times |z|²/2.
+    network.energy = torch.tensor(top / dim, dtype=torch.float64)
+    for k, (position, covariance) in enumerate(wells):
+        network.well_centres[k] = network.whiten(position)
+        curvature = torch.linalg.inv(network.whitening.T @ covariance @ network.whitening)
+        offsets = network.whiten(cloud.x[:: max(1, len(cloud.x) // 2000)]) - network.well_centres[k]
+        network.well_curvatures[k] = curvature / (((offsets @ curvature) * offsets).sum(1) / 2).median()
+    # Steep enough that diffusion outruns the drift on most of the cloud's outskirts, so that V starts above the truth.
+    z = network.whiten(cloud.x[:: max(1, len(cloud.x) // 4000)]) * length
+    inward = -(z * (sde.drift(cloud.x[:: max(1, len(cloud.x) // 4000)]) @ network.whitening)).sum(1) * length
+    diffusion = network.whiten_diffusion(sde.diffusion) * length**2
+    outward = ((z @ diffusion) * z).sum(1) + 0.1 * diffusion.diagonal().mean() * z.square().sum(1)
+    outer = z.norm(dim=1) > z.norm(dim=1).median()
+    steepness = max(0.7, float((inward / outward)[outer].nanquantile(0.9)))
+    root = torch.eye(dim + 1, dim, dtype=torch.float64) * length * steepness**0.5
+    network.assign(network.unpack(network.theta)._replace(root=root))
+    network.widen(width, stream(seed, "network"), keep=0)
+    return network
+
+
+def make_plan(
+    sde: SDE, portrait: Portrait, network: PotentialNetwork, drift: Tensor, start: float, settings: FastSettings
+) -> Plan:
+    """`drift` is f on the collocation points, in the network's coordinates."""
+    energy = float(network.energy)
+    diffusion = network.whiten_diffusion(sde.diffusion)
+    spreading = network.unpack(network.theta).root[0, 0] ** 2 * diffusion.diagonal().max()
+    fastest = max(float(drift.square().mean(1).sqrt().median()), float(spreading))
+    first = settings.first_step or 0.1 / fastest
+    last = max(10.0 / max(portrait.slowest_rate, 1e-4 * fastest), 30 * first)
+    count = math.ceil(math.log(last / first, STEP_GROWTH)) if settings.pseudo_steps is None else settings.pseudo_steps
+    schedule = [(start / energy, 1 / (first * (last / first) ** (k / count))) for k in range(count)]
+    coolings = math.ceil(math.log(sde.eps / start, COOLING))
+    schedule += [(start * (sde.eps / start) ** (k / coolings) / energy, 0.0) for k in range(coolings)]
+    iterations, effort = settings.iterations or math.ceil(300 * settings.effort), settings.effort
+    points, widest, at_once = settings.points, settings.width or WIDEST, min(POLISH_ITERATIONS, iterations)
+    if points is None and len(network.theta) > MOST_DENSE_PARAMETERS:
+        points, widest, at_once = int(MINI_BATCH * len(network.theta)), network.width, 1
+        schedule = [step for step in schedule for _ in range(3)]
+    strict, lenient = (settings.tolerance or default / effort**2 for default in (2.5e-5, 1.5e-3))
+    return Plan(
+        schedule=schedule,
+        eps=sde.eps / energy,
+        widest=widest,
+        polish_steps=math.ceil(iterations / at_once),
+        polish_iterations=at_once,
+        budget=math.inf if settings.iterations else 2.5e11 * min(max(sde.dim, 2), 12) * effort,
+        tolerances=(strict, lenient),
+        points=points,
+    )

@@ -1,0 +1,44 @@
+"""How a solved V changes with the drift and the diffusion, to first order: one linear solve serves every change."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from invdist.errors import FitError
+from invdist.objectives.least_squares.constraint import Constraint
+from invdist.optimisers.levenberg import Linearisation
+from invdist.simulation.derivatives import with_divergence
+from invdist.simulation.steps import Drift
+
+DAMPING = 1e-12  # As a share of tr(JᵀJ). More would mute V's response, and with it the error bars.
+
+
+def tangents(constraint: Constraint, alternatives: Iterable[tuple[Drift, Tensor]]) -> Tensor:
+    """(alternatives, parameters): the change of the network's parameters that each other drift and D calls for."""
+    theta = constraint.equation.network.theta.data
+    residuals = constraint.residuals(theta)
+    model = Linearisation(constraint, theta, len(residuals), torch.float64)
+    solve = model.solver(DAMPING * float(model.gram.trace()))
+    if solve is None:
+        raise FitError("The fit diverged: V's response to the data is not finite. Try another seed.")
+    return torch.stack([solve(_with(constraint, *other).residuals(theta) - residuals) for other in alternatives])
+
+
+def _with(constraint: Constraint, drift: Drift, diffusion: Tensor) -> Constraint:
+    network = constraint.equation.network
+    unwhitening = torch.linalg.inv(network.whitening)
+
+    def whitened(z: Tensor) -> Tensor:
+        return drift(z @ unwhitening + network.centre) @ network.whitening
+
+    values, divergence = with_divergence(whitened, constraint.points.z)
+    edges = constraint.edges
+    return replace(
+        constraint,
+        equation=replace(constraint.equation, diffusion=network.whiten_diffusion(diffusion)),
+        points=constraint.points._replace(drift=values, divergence=divergence),
+        sides=constraint.sides._replace(drift=whitened(constraint.sides.z)),
+        edges=None if edges is None else edges._replace(drift=whitened(edges.x)),
+    )

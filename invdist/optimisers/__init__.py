@@ -1,0 +1,1 @@
+"""Levenberg–Marquardt and its kin. They know nothing of landscapes."""

@@ -1,0 +1,1 @@
+"""Every integrator, deterministic or noisy, and splitting."""

@@ -1,0 +1,45 @@
+"""Fit the drift to noise-free trajectories."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from invdist.checks import Check
+from invdist.datamodules.transitions import TransitionData
+from invdist.networks.drift import DriftNetwork
+from invdist.objectives.partially_known_dynamics import MAX_STEPS, TRUSTED_ERROR, PartiallyKnownDynamics
+from invdist.solvers.inputs import Recorded
+from invdist.solvers.loop import Session, train
+from invdist.trajectories.trajectories import Trajectories
+from invdist.trajectories.transitions import HELD_OUT_EVERY
+from invdist.verdict.subject import SurveyedSDE
+
+
+@dataclass(frozen=True)
+class DriftFit:
+    drift: DriftNetwork
+    checks: list[Check]
+
+
+def fit_drift(trajectories: Trajectories, session: Session, seed: int, effort: float = 1.0) -> DriftFit:
+    """The drift whose flow carries each state to the next. More `effort` buys accuracy with time."""
+    data = TransitionData(trajectories, seed)
+    objective = PartiallyKnownDynamics(data, seed, effort)
+    train(objective, data, session, "drift", math.ceil(MAX_STEPS * max(effort, 1)))
+    advice = (
+        "The fitted drift mispredicts trajectories that it was not fitted to. Record more trajectories, with shorter "
+        "steps and more digits, or raise the effort; if the data are noisy, use mode=noisy."
+    )
+    checks = [Check.at_most("held-out error of the drift", objective.progress["best"], TRUSTED_ERROR, advice)]
+    if trajectories.dim > 1:
+        advice = "A few curves do not show the drift between them. Record trajectories from many different starts."
+        checks.append(Check("trajectories", data.count, HELD_OUT_EVERY, data.count >= HELD_OUT_EVERY, advice))
+    return DriftFit(objective.best, checks)
+
+
+def from_trajectories(
+    data: Recorded, diffusion: Tensor, eps: float, effort: float, seed: int, session: Session
+) -> SurveyedSDE:
+    fitted = fit_drift(data.trajectories, session, seed, effort)
+    return replace(data.problem("trajectory", fitted.drift, diffusion, eps, seed), checks=fitted.checks)

@@ -1,0 +1,79 @@
+"""From a system or its recordings to the process whose landscape is sought: a drift, D, ε and a domain."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.checks import Check
+from invdist.dynamics.domain import MARGIN, STARTS, explore
+from invdist.dynamics.portrait import survey
+from invdist.errors import InputError
+from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+from invdist.simulation.steps import Drift, rk4_step
+from invdist.systems.arguments import as_box, as_walls
+from invdist.systems.system import System
+from invdist.trajectories.trajectories import Trajectories
+from invdist.trajectories.transitions import draw, sparseness
+from invdist.verdict.coverage import Coverage
+from invdist.verdict.subject import SurveyedSDE
+
+DATA_MARGIN = 1.1  # A fitted drift is not to be believed much further out than its data.
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """Trajectories, with what the user knows besides."""
+
+    trajectories: Trajectories
+    diffusion: Tensor | None
+    box: Box
+    box_given: bool
+
+    def problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> SurveyedSDE:
+        coverage = Coverage(self.trajectories, seed, self.box if self.box_given else None)
+        sde = SDE(drift, diffusion, eps, self.box, self.box.including(coverage.states).widened(DATA_MARGIN))
+        portrait = survey(sde, self.box.clamp(coverage.starts(STARTS)))
+        return SurveyedSDE(self.trajectories.names, mode, sde, portrait, coverage=coverage)
+
+    def paper_problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> SurveyedSDE:
+        """The paper's recipe holds nothing out, so its drift is judged on an even selection of its own data."""
+        start, end, dt, _ = (part[:: max(1, len(part) // 50_000)] for part in self.trajectories.pairs())
+        generator = stream(seed, "judged pairs")
+        rows = draw(sparseness(start, generator), 4000, generator)
+        start, end, dt = start[rows], end[rows], dt[rows, None]
+        miss = (rk4_step(drift, start, dt) - end).square().mean(0) / (end - start).square().mean(0)
+        advice = (
+            "The learned drift mispredicts the trajectories. Raise solver.steps; if they are noisy, use mode=noisy."
+        )
+        check = Check.at_most("error of the drift", miss.mean().sqrt(), 0.02, advice)
+        return replace(self.problem(mode, drift, diffusion, eps, seed), checks=[check])
+
+
+def from_equations(system: System, box: Box, mode: str, eps: float, seed: int) -> SurveyedSDE:
+    sde, portrait = explore(system, eps, box, MARGIN, seed)
+    notes = []
+    if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
+        notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
+    return SurveyedSDE(system.names, mode, sde, portrait, system, notes=notes)
+
+
+def box_of_data(trajectories: Trajectories, domain: Any, walls: Any) -> Box:
+    """The given domain, or the data's own extent."""
+    states, names = trajectories.states, trajectories.names
+    if domain is None:
+        sides = as_walls(walls, names, bounded=False)
+        box = Box(states.amin(0).where(~sides[:, 0], 0), states.amax(0), sides)
+    else:
+        box = as_box(domain, walls, names)
+    behind = ((box.clamp(states) - states).abs() > 0.01 * box.widths).double().mean(0)
+    if behind.max() > 0.01:
+        name = names[int(behind.argmax())]
+        raise InputError(
+            f"{behind.max():.0%} of the values of {name} lie behind a wall. Move the wall, or take it away."
+        )
+    if not box.contains(states).any():
+        raise InputError("No recorded state lies in the domain. Leave the domain out, and the data's extent is used.")
+    return box

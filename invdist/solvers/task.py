@@ -1,0 +1,58 @@
+"""What a method of `settings/methods.py` is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.datamodules.trajectory import deterministic_trajectories
+from invdist.settings.options import Options
+from invdist.solvers.inputs import Recorded
+from invdist.solvers.loop import Session
+from invdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One fit, with its input checked.
+
+    Attributes:
+        source: The system, which has its domain by now, or the user's recordings.
+        options: The mode, ε, the seed and the solver's settings.
+        session: Where to checkpoint and log. Pass it to `train`.
+        density: Values of p, for the one baseline that the paper defines by them.
+    """
+
+    source: System | Recorded
+    options: Options
+    session: Session
+    density: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def system(self) -> System:
+        assert isinstance(self.source, System), "Only a method that takes data is given any."
+        return self.source
+
+    @property
+    def eps(self) -> float:
+        assert self.options.eps is not None, "Only a method that learns eps is given none."
+        return self.options.eps
+
+    @property
+    def box(self) -> Box:
+        assert self.source.box is not None
+        return self.source.box
+
+    @property
+    def diffusion(self) -> Tensor:
+        """D as given, or the identity."""
+        return torch.eye(self.box.dim, dtype=torch.float64) if self.source.diffusion is None else self.source.diffusion
+
+    def noise_free_runs(self) -> Recorded:
+        """The user's data, or dataset (iii) of the system. What is fitted to them never sees its drift."""
+        if isinstance(self.source, Recorded):
+            return self.source
+        runs = deterministic_trajectories(self.source, self.options.data, self.options.seed)
+        return Recorded(runs, self.diffusion, self.box, True)

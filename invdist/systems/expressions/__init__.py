@@ -1,0 +1,1 @@
+"""From text to a graph of operations, and its evaluation."""

@@ -1,0 +1,167 @@
+"""A drift as a graph of operations, with constants folded and equal subexpressions shared."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+
+from invdist.errors import InputError
+from invdist.systems import limits
+from invdist.systems.expressions.operations import OPERATIONS
+
+_LARGEST_PRODUCT_POWER = 64
+_NEVER_UNDEFINED = {"variable", "linear", "mul", "sin", "cos", "tanh", "abs", "min", "max", "if", "only where"}
+
+
+class Node(NamedTuple):
+    """`arguments` are indices of earlier nodes. A "linear" node is numbers[0] + Σ numbers[1 + k] × arguments[k]."""
+
+    operation: str
+    arguments: tuple[int, ...] = ()
+    numbers: tuple[float, ...] = ()
+
+
+class Graph:
+    """Its first `dim` nodes are the variables. Every method takes and returns indices of nodes."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self.nodes = [Node("variable")] * dim
+        self._index: dict[Node, int] = {}
+
+    def constant(self, value: float) -> int:
+        return self._add(Node("linear", (), (value,)))
+
+    def value(self, index: int) -> float | None:
+        """The node's value if it is constant."""
+        node = self.nodes[index]
+        return node.numbers[0] if node.operation == "linear" and not node.arguments else None
+
+    def apply(self, operation: str, *arguments: int) -> int:
+        match operation, arguments:
+            case "sum", _:
+                return self._linear(0.0, [(index, 1.0) for index in arguments])
+            case "neg", (a,):
+                return self._linear(0.0, [(a, -1.0)])
+            case "not", (a,):
+                return self.apply("eq", a, self.constant(0.0))
+            case "heav", (a,):
+                return self.apply("ge", a, self.constant(0.0))
+            case "div", (a, b):
+                return self._divide(a, b)
+            case "min" | "max" | "mul", (_, _, _, *_):
+                return reduce(lambda a, b: self.apply(operation, a, b), arguments)
+            case "if", (condition, a, b) if self.value(condition) is not None:
+                return a if self.value(condition) else b
+        values = [self.value(index) for index in arguments]
+        if None not in values:
+            if operation == "sqrt" and values == [0.0]:
+                return arguments[0]
+            return self.constant(float(OPERATIONS[operation][1](*torch.tensor(values, dtype=torch.float64))))
+        match operation, arguments:
+            case "mul", (a, b):
+                return self._multiply(a, b)
+            case "pow", (a, b):
+                return self._power(a, b)
+            case "if", (condition, a, b):
+                arguments = (condition, self._shielded(a, condition), self._shielded(b, self.apply("not", condition)))
+        return self._add(Node(operation, arguments))
+
+    def needed(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes that the outputs depend on, in order of evaluation."""
+        found = set(outputs)
+        pending = list(found)
+        while pending:
+            new = set(self.nodes[pending.pop()].arguments) - found
+            found |= new
+            pending += new
+        return sorted(found)
+
+    def is_finite(self, index: int) -> bool:
+        return all(math.isfinite(number) for k in self.needed([index]) for number in self.nodes[k].numbers)
+
+    def _add(self, node: Node) -> int:
+        if node not in self._index:
+            if len(self.nodes) > limits.OPERATIONS:
+                raise InputError(f"The model is larger than the limit of {limits.OPERATIONS} operations.")
+            self._index[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._index[node]
+
+    def _linear(self, offset: float, terms: Iterable[tuple[int, float]]) -> int:
+        weights: dict[int, float] = {}
+        for index, weight in terms:
+            inner_offset, inner_terms = as_linear(self.nodes[index], index)
+            offset += weight * inner_offset
+            for inner, inner_weight in inner_terms:
+                weights[inner] = weights.get(inner, 0.0) + weight * inner_weight
+        kept = tuple(sorted(index for index, weight in weights.items() if weight != 0))
+        if offset == 0 and len(kept) == 1 and weights[kept[0]] == 1:
+            return kept[0]
+        return self._add(Node("linear", kept, (offset, *(weights[index] for index in kept))))
+
+    def _factor(self, index: int) -> tuple[float, int]:
+        """Split off a constant factor, so that terms which differ only by one are computed once."""
+        offset, terms = as_linear(self.nodes[index], index)
+        return (terms[0][1], terms[0][0]) if offset == 0 and len(terms) == 1 else (1.0, index)
+
+    def _multiply(self, a: int, b: int) -> int:
+        for factor, other in [(self.value(a), b), (self.value(b), a)]:
+            if factor is not None:
+                return self._linear(0.0, [(other, factor)])
+        (factor_a, a), (factor_b, b) = self._factor(a), self._factor(b)
+        return self._linear(0.0, [(self._product(a, b), factor_a * factor_b)])
+
+    def _product(self, a: int, b: int) -> int:
+        return self._add(Node("mul", (min(a, b), max(a, b))))
+
+    def _divide(self, a: int, b: int) -> int:
+        numerator, denominator = self.value(a), self.value(b)
+        if numerator is not None and denominator:
+            return self.constant(numerator / denominator)  # exactly rounded: 49/49 is 1, and 49 × (1/49) is not
+        return self.apply("mul", a, self.apply("reciprocal", b))
+
+    def _power(self, base: int, exponent: int) -> int:
+        power = self.value(exponent)
+        if power is None or abs(power) > _LARGEST_PRODUCT_POWER or not (2 * power).is_integer():
+            return self._add(Node("pow", (base, exponent)))
+        if power < 0:
+            return self.apply("reciprocal", self._power(base, self.constant(-power)))
+        if power in (0, 0.5, 1):
+            return self.apply("sqrt", base) if power == 0.5 else base if power else self.constant(1.0)
+        rest = power % 1 or power % 2 or power / 2
+        return self._product(self._power(base, self.constant(power - rest)), self._power(base, self.constant(rest)))
+
+    def _shielded(self, branch: int, condition: int) -> int:
+        """A copy of the branch whose NaNs, such as those of log(x) at x < 0, cannot reach the derivative."""
+        needed = self.needed([branch])
+        if all(self.nodes[index].operation in _NEVER_UNDEFINED for index in needed):
+            return branch
+        copies: dict[int, int] = {}
+        for index in needed:
+            node = self.nodes[index]
+            if index < self.dim:
+                copies[index] = self._add(Node("only where", (condition, index)))
+            else:
+                copies[index] = self._add(node._replace(arguments=tuple(copies[k] for k in node.arguments)))
+        return copies[branch]
+
+    def export(self, outputs: Sequence[int]) -> dict[str, object]:
+        """Plain JSON of what the outputs need."""
+        kept = [index for index in self.needed(outputs) if index >= self.dim]
+        new = {old: new for new, old in enumerate([*range(self.dim), *kept])}
+        nodes = [self.nodes[index] for index in kept]
+        return {
+            "dim": self.dim,
+            "nodes": [[node.operation, [new[k] for k in node.arguments], list(node.numbers)] for node in nodes],
+            "outputs": [new[index] for index in outputs],
+        }
+
+
+def as_linear(node: Node, index: int) -> tuple[float, list[tuple[int, float]]]:
+    """Any node as an offset and weighted terms."""
+    if node.operation != "linear":
+        return 0.0, [(index, 1.0)]
+    return node.numbers[0], list(zip(node.arguments, node.numbers[1:], strict=True))

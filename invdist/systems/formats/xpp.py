@@ -1,0 +1,143 @@
+"""XPPAUT's .ode files."""
+
+import re
+from collections.abc import Iterator
+
+from invdist.errors import InputError
+from invdist.systems import limits
+from invdist.systems.equations import signature
+from invdist.systems.expressions.model import Model
+from invdist.systems.expressions.parser import NAME, NUMBER, XPP, parse, plain
+
+# A keyword can be cut short; where two begin alike, the first is meant.
+_READ = ("parameters", "params", "pars", "numbers", "initial", "inits")
+_NO_EFFECT = ("auxiliary", "bdry", "bndry", "boundary", "set")
+_REFUSED = {
+    "global": "events (global)",
+    "wiener": "noise terms (wiener); give the noise as sigma and eps",
+    "markov": "Markov variables",
+    **dict.fromkeys(["table", "tabular"], "lookup tables"),
+    "volterra": "integral equations (volterra)",
+    "solve": "algebraic equations (solve)",
+    "special": "special sums",
+    "options": "option files",
+    "export": "compiled right-hand sides (export)",
+}
+_KEYWORDS = (*_READ, *_NO_EFFECT, *_REFUSED, "only")
+_REFUSED_FORMS = {
+    rf"^{NAME}\s*\(\s*t\s*\+\s*1\s*\)\s*=|^@.*\bmeth\w*\s*=\s*d": "difference equations",
+    rf"^{NAME}\s*\(\s*t\s*\)\s*=": "integral equations or functions of explicit time, written name(t)=",
+    r"\bint\s*[\[{]": "integral equations (int)",
+    r"^0\s*=": "algebraic equations (0=)",
+    r"^@.*\bfold\s*=": "variables on a circle (fold)",
+    r"\b(sum|shift)\s*\(": "sum(...)of(...) and shift",
+}
+_RANGE = re.compile(r"\[\s*([0-9]{1,9})\s*\.\.\s*([0-9]{1,9})\s*\]")
+_FIXED_INDEX = re.compile(r"\[\s*([0-9]+)\s*\]")  # u[3] is u3
+
+
+def read_xpp(text: str, source: str) -> Model:
+    model = Model(dialect=XPP)
+    for count, (place, line) in enumerate(_expanded(_lines(text, source))):
+        if count > limits.OPERATIONS:
+            raise InputError(f"{place}: the file has more than the limit of {limits.OPERATIONS} statements.")
+        if command := re.fullmatch(r"([a-zA-Z]+)\s+([^\s=('].*)", line):
+            _read_command(model, command[1].lower(), command[2].lower(), place)
+            continue
+        for pattern, feature in _REFUSED_FORMS.items():
+            if re.search(pattern, line, re.IGNORECASE):
+                raise _refusal(feature, place)
+        if not line.startswith("@"):
+            _read_definition(model, line, place)
+    return model
+
+
+def _refusal(feature: str, place: str) -> InputError:
+    return InputError(f"{place}: invdist does not support {feature}.")
+
+
+def _lines(text: str, source: str) -> Iterator[tuple[str, str]]:
+    """Statements up to `done`, with comments removed and continued lines joined."""
+    parts: list[str] = []
+    for number, raw in enumerate([*plain(text).split("\n"), ""], 1):
+        place = f"{source}, line {number - len(parts)}"
+        if raw.strip().lower().startswith("#include "):
+            raise _refusal("#include; paste that file in", place)
+        line = "" if raw.lstrip().startswith(('"', "''")) else raw.partition("#")[0].strip()
+        parts.append(line.removesuffix("\\"))
+        if line.endswith("\\"):
+            continue
+        statement, parts = "".join(parts).strip(), []
+        if statement.lower() in ("d", "do", "don", "done"):
+            return
+        if statement:
+            yield place, statement
+
+
+def _expanded(lines: Iterator[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Write out arrays: a statement with [1..4] in it, or a block from %[1..4] to %, stands for one for each j."""
+    for place, line in lines:
+        span = _RANGE.search(line)
+        if not span:
+            yield place, _FIXED_INDEX.sub(r"\1", line)
+            continue
+        block = [(place, _RANGE.sub("[j]", line))]
+        if line.startswith("%"):
+            block = list(iter(lambda: _next_in_block(lines), None))
+        indices = range(int(span[1]), int(span[2]) + 1)
+        if len(indices) * (1 + sum(len(inner) for _, inner in block)) > limits.FILE_BYTES:
+            raise InputError(f"{place}: written out, the array passes the limit of {limits.FILE_BYTES / 1e6:g} MB.")
+        for j in indices:
+            for inner_place, inner in block:
+                yield inner_place, _with_index(_FIXED_INDEX.sub(r"\1", inner), j)
+
+
+def _next_in_block(lines: Iterator[tuple[str, str]]) -> tuple[str, str] | None:
+    place, line = next(lines, ("", "%"))
+    return None if line == "%" else (place, line)
+
+
+def _with_index(line: str, j: int) -> str:
+    def written(index: re.Match[str]) -> str:
+        number = int(index[2] or 0)
+        return str({"+": j + number, "-": j - number, "*": j * number, None: j}[index[1]])
+
+    return re.sub(r"\[\s*[jJ]\s*(?:([-+*])\s*([0-9]{1,9})\s*)?\]", written, line)
+
+
+def _read_command(model: Model, word: str, rest: str, place: str) -> None:
+    keyword = next((keyword for keyword in _KEYWORDS if keyword.startswith(word)), None)
+    if keyword is None:
+        raise InputError(f"{place}: {word!r} is not an XPPAUT keyword. A comment starts with #.")
+    if keyword in _REFUSED:
+        raise _refusal(_REFUSED[keyword], place)
+    if keyword not in _READ:
+        return
+    for item in filter(None, re.split(r"[,\s]+", "=".join(side.strip() for side in rest.split("=")))):
+        match = re.fullmatch(rf"({NAME})(?:\(0\))?(?:=([-+]?{NUMBER}))?", item)
+        if not match:
+            raise InputError(
+                f"{place}: expected name=number, with a point for decimals, but found {item!r:.40}. "
+                "A formula goes on a line of its own, as !name=formula."
+            )
+        value = parse(float(match[2] or 0), place)  # XPPAUT gives a bare name the value 0
+        if keyword.startswith("i"):
+            model.initial[match[1]] = value
+        else:
+            model.parameters[model.claim(match[1], place)] = value
+
+
+def _read_definition(model: Model, line: str, place: str) -> None:
+    left, equals, right = (part.strip() for part in line.partition("="))
+    if not equals:
+        raise InputError(f"{place}: {line!r:.40} is not an equation or a declaration. A comment starts with #.")
+    value = parse(right, place, XPP)
+    if match := re.fullmatch(rf"d({NAME})\s*/\s*dt|({NAME})\s*'", left, re.IGNORECASE):
+        name = match[1] or match[2]
+        model.equations[model.claim(name.lower(), place)] = value
+        model.spellings[name.lower()] = name
+    elif match := re.fullmatch(rf"({NAME})\s*\(\s*0\s*\)", left):
+        model.initial[match[1].lower()] = value
+    else:
+        name, arguments = signature(left.lower().removeprefix("!").strip(), place)
+        model.helpers[model.claim(name, place)] = (arguments, value)

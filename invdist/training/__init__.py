@@ -1,1 +1,0 @@
-"""One LightningModule for each objective, and the optimisers."""

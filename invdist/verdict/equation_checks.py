@@ -1,0 +1,131 @@
+"""Checks of a fitted landscape that need no reference solution, on points that the fit has not seen."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from invdist.checks import Check
+from invdist.dynamics.balance import Basins
+from invdist.dynamics.cloud import Cloud, reach
+from invdist.dynamics.portrait import Portrait
+from invdist.landscape.density import Density
+from invdist.simulation.derivatives import spectral_radii, with_divergence
+from invdist.simulation.sde import SDE
+
+RESIDUAL = "error implied by the residual"
+INFLOW = "probability entering through the edge"
+OUTSIDE = "probability beyond the edge"
+SIMULATION = "disagreement with simulation"
+BALANCE = "imbalance of the basins"
+SOLVER_CHECKS = {RESIDUAL, INFLOW, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
+
+PROBES = 256
+PATH_STEPS, RESIDUAL_EVERY = 160, 4
+WALKERS, WALKER_STEPS = 2000, 300
+RELAXATIONS = 4
+
+
+def probe_points(density: Density, sde: SDE, cloud: Cloud, height: float, generator: torch.Generator) -> Tensor:
+    """Points of the domain where V is at most `height` ε, by its own account or by the noise that reached them."""
+    top = max(height, reach(sde.dim) - reach(1) + height) * sde.eps
+    low = density.potential(cloud.x).minimum(cloud.ceiling) <= top
+    x = cloud.x[low & sde.domain.contains(cloud.x)]
+    if len(x) < PROBES:
+        x = torch.cat([x, density.sample(PROBES - len(x), generator)])
+    return x[torch.randperm(len(x), generator=generator)]
+
+
+def residual_checks(
+    density: Density, sde: SDE, portrait: Portrait, probes: Tensor, eps: float, generator: torch.Generator
+) -> list[Check]:
+    """To first order, V's error at x is the mean of ∫ r dt along the time-reversed process from x.
+
+    Those paths are the ways by which probability came to x. If they leave the support, it came from outside.
+    """
+    x, support, spread = probes[:PROBES], density.support, probes.std(0)
+    size = density.potential(x).square().mean().sqrt()
+
+    def g(x: Tensor) -> Tensor:
+        return sde.drift(x) + density.gradient(x) @ sde.diffusion
+
+    def backwards(x: Tensor) -> Tensor:
+        return -sde.drift(x) - 2 * density.gradient(x) @ sde.diffusion
+
+    duration = RELAXATIONS / portrait.slowest_rate
+    remaining = x.new_full((len(x), 1), duration)
+    dt, left = remaining * 1e-4, torch.zeros(len(x), dtype=torch.bool)
+    visited, times = [], []
+    for _ in range(PATH_STEPS):
+        velocity = backwards(x)
+        # A path's step follows the stiffness and the speed where it is.
+        shift = 1e-4 * velocity / (velocity / spread).norm(dim=1, keepdim=True).clamp(min=1e-300)
+        rate = ((backwards(x + shift) - velocity) / spread).norm(dim=1) / 1e-4 + 2 * (velocity / spread).norm(dim=1)
+        dt = (0.7 / rate[:, None]).nan_to_num(0).minimum(3 * dt).minimum(remaining).clamp(max=2 * duration / PATH_STEPS)
+        visited.append(x)
+        times.append(dt[:, 0])
+        moved = sde.step(x, dt, generator, eps, backwards)
+        left |= ~support.contains(moved)
+        x, remaining = moved.where(~left[:, None], x), (remaining - dt) * ~left[:, None]
+    points = torch.cat(visited[RESIDUAL_EVERY // 2 :: RESIDUAL_EVERY])
+    flux_velocity, divergence = with_divergence(g, points)
+    residual = (density.gradient(points) * flux_velocity).sum(1) - eps * divergence
+    spans = torch.stack(times).view(-1, RESIDUAL_EVERY, len(x)).sum(1)
+    errors = (residual.view_as(spans) * spans).where(spans > 0, 0).sum(0)
+    error = (errors - errors.median()).square().mean().sqrt() / size
+    too_rough = "V does not satisfy its equation closely enough. Raise solver.effort, or solver.steps of solver=paper."
+    inflow = "V depends on states beyond those it was solved on. Widen the domain, or give it walls."
+    return [Check.at_most(RESIDUAL, error, 0.02, too_rough), Check.at_most(INFLOW, left.double().mean(), 0.05, inflow)]
+
+
+def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator: torch.Generator) -> list[Check]:
+    """Samples of the invariant density keep their statistics when the true process carries them on."""
+    start = density.sample(WALKERS, generator)
+    radii = spectral_radii(sde.drift, start[:100])
+    fastest = max(float(radii.quantile(0.9)) if len(radii) else 0, portrait.slowest_rate)
+    variances = start.var(0).maximum(
+        (1e-6 * density.support.widths) ** 2
+    )  # A spoilt V can put every sample in one spot.
+    crossing = 0.02 / float((sde.eps * sde.diffusion.diagonal() / variances).max())
+    dt = min(0.25 / fastest, crossing)
+    x = start
+    for _ in range(min(math.ceil(RELAXATIONS / portrait.slowest_rate / dt), WALKER_STEPS)):
+        x = sde.step(x, dt, generator)
+    inside = density.support.contains(x)
+
+    def statistics(x: Tensor) -> Tensor:
+        z = (x[inside] - start.mean(0)) / start.std(0)
+        return torch.cat([z, z.square(), density.potential(x[inside])[:, None]], 1)
+
+    shift = torch.tensor(torch.nan)
+    if inside.sum() > WALKERS // 10:
+        before, after = statistics(start), statistics(x)
+        change = (after - before) / before.std(0)
+        shift = (change.mean(0).abs() - 3 * change.std(0) / len(change) ** 0.5).clamp(min=0).max()
+    strays = [a for a in portrait.attractors if not density.support.contains(a.orbit).all()]
+    outside = "The system spends time beyond the states that V was solved on. Widen the domain, or give it walls."
+    drifting = "Simulations that start from this density drift away from it. Raise solver.effort."
+    return [
+        Check.at_most(OUTSIDE, (~inside).double().mean(), 0.005, outside),
+        Check.at_most("attractors beyond the edge", len(strays), 0, outside),
+        Check.at_most(SIMULATION, shift, 0.1, drifting),
+    ]
+
+
+def balance_check(density: Density, sde: SDE, portrait: Portrait, cloud: Cloud, generator: torch.Generator) -> Check:
+    """The worst basin's net flux, as a share of its one-way flux, with the error of measuring it."""
+    edges = Basins(sde, portrait, cloud.walked).edges(density.potential, sde.eps, generator)
+    imbalance = math.nan
+    if edges.reach_every_basin():
+        state = (density.potential(edges.x), density.gradient(edges.x), sde.diffusion, sde.eps)
+        imbalance = float((edges.terms(*state).sum(0).abs() + edges.errors(*state)).max())
+    advice = (
+        "Probability flows from one basin to another, so the wells' probabilities and relative depths may be wrong, "
+        "even if each one's shape is right. Use solver=fast with more effort, or a larger eps."
+    )
+    return Check.at_most(BALANCE, imbalance, 0.25, advice)
+
+
+def normalisation_check(density: Density) -> Check:
+    advice = "p is too far from a mixture of Gaussians to be sampled well, so probabilities are rough. V is unaffected."
+    return Check.at_most("standard error of log Z", density.log_normaliser.error, 0.05, advice)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from invdist.errors import FitError, InputError, InvdistError, UntrustedWarning
+from invdist.version import VERSION
 
 if TYPE_CHECKING:
     from invdist.fitting import fit
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from invdist.systems.system import System
     from invdist.trajectories.trajectories import Trajectories
 
+__version__ = VERSION
 __all__ = [
     "FitError",
     "InputError",

@@ -13,6 +13,7 @@ class Check:
     limit: float
     passed: bool
     advice: str
+    part: str = "density"  # What a failure puts in doubt: "density", or only the "dynamics" (drift, flux and times).
 
     @classmethod
     def at_most(cls, name: str, value: SupportsFloat, limit: float, advice: str) -> "Check":
@@ -23,6 +24,7 @@ class Check:
 @dataclass(frozen=True)
 class Verdict:
     checks: list[Check]
+    depth: float = 20.0  # It speaks for V up to so many ε above the minimum.
 
     @property
     def trusted(self) -> bool:

@@ -22,6 +22,7 @@ from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
+from invdist.version import VERSION
 
 
 def fit(
@@ -36,19 +37,32 @@ def fit(
     walls: Any = False,
     data: Mapping[str, Any] | None = None,
     progress: bool = False,
+    accelerator: str = "auto",
     **settings: Any,
 ) -> Landscape:
     """The landscape of dx = f(x) dt + sqrt(2 eps) sigma dW. Writes no files, and warns if it cannot be trusted.
 
-    mode: "known" for a system and "trajectory" for noise-free data by default; "noisy" for recordings of the noisy
-        system, which need no eps; or "density" or "quasipotential", of the paper's recipe.
-    solver: "fast", or "paper" for the published recipe.
-    sigma, domain, walls: as in `System`, for trajectories.
-    data: the command line's `data.*`, for the datasets that a system generates.
-    settings: the command line's `solver.*`, such as `effort`; and `resamples`, `transitions` and `noisy_step`.
+    Args:
+        source: The system, or its recorded trajectories.
+        eps: The strength of the noise. Noisy recordings show their own, and some model files set it.
+        mode: "known" for a system and "trajectory" for noise-free data by default; "noisy" for recordings of the noisy
+            system; or "density" or "quasipotential", of the paper's recipe.
+        solver: "fast", or "paper" for the published recipe.
+        seed: The same seed and number of threads give the same result.
+        sigma, domain, walls: As in `System`, for trajectories.
+        data: The command line's `data.*`, for the datasets that a system generates.
+        progress: Whether to show a bar for each stage.
+        accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
+        settings: The command line's `solver.*`, such as `effort`; and its other settings, such as `resamples`.
+
+    Returns:
+        The landscape, with its verdict.
+
+    Raises:
+        InputError: For a setting or a system that cannot be used, or one with no invariant density.
     """
     kind = settings_of(solver or default_solver(mode))
-    general = {key: settings.pop(key) for key in ("transitions", "noisy_step", "resamples") if key in settings}
+    general = {field.name: settings.pop(field.name) for field in dataclasses.fields(Options) if field.name in settings}
     options = Options(mode, eps, seed, _named(kind, settings), _named(DataSettings, data or {}), **general)
     density = None
     if mode == "density" and isinstance(source, System) and eps is not None:
@@ -56,9 +70,18 @@ def fit(
 
         if source.box is not None and fits_a_grid(source):
             density = grid_reference(source, eps, converged=False).density
-    return solve(source, options, Session(progress=progress), sigma=sigma, domain=domain, walls=walls, density=density)
+    return solve(
+        source,
+        options,
+        Session(progress=progress, accelerator=accelerator),
+        sigma=sigma,
+        domain=domain,
+        walls=walls,
+        density=density,
+    )
 
 
+@torch.inference_mode(False)  # The solvers differentiate the drift, whatever mode the caller is in.
 @torch.no_grad()
 def solve(
     source: System | Trajectories,
@@ -70,6 +93,8 @@ def solve(
     walls: Any = False,
     density: Callable[[Tensor], Tensor] | None = None,
 ) -> Landscape:
+    if options.eps is None and isinstance(source, System):
+        options = dataclasses.replace(options, eps=source.default_eps)
     mode = _mode(source, options)
     eps, seed, notes = None if options.eps is None else float(options.eps), int(options.seed), []
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
@@ -91,6 +116,10 @@ def solve(
     land: Landscape = method(Task(given, options, session, density))
     land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
     land.notes, land.curves = notes + land.notes, dict(session.curves)
+    land.about["version"] = VERSION
+    if isinstance(source, System):
+        land.notes, land.about = source.notes + land.notes, source.about | land.about
+        land.eliminated = {name: row.numpy() for name, row in source.eliminated.items()}
     if not land.verdict.trusted:
         warnings.warn(" ".join(["This landscape may be wrong.", *land.verdict.reasons]), UntrustedWarning, stacklevel=4)
     return land

@@ -50,7 +50,7 @@ def draw_cloud(sde: SDE, portrait: Portrait, count: int, top: float, generator: 
         parts.append(_over_passes(sde, portrait, pass_count, min(hottest, 2 * sde.eps), generator))
     region, margin = sde.region, 0.5 * walked.std(0)
     lower, upper = region.lower.maximum(walked.amin(0) - margin), region.upper.minimum(walked.amax(0) + margin)
-    box = Box(lower, upper, region.walls & torch.stack([lower == region.lower, upper == region.upper], 1))
+    box = region.spanning(lower, upper)
     if uniform_count:
         # Outside the user's domain the drift may be nonsense, so there the points keep close to the walkers.
         x = box.uniform(3 * uniform_count, generator)

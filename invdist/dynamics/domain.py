@@ -24,7 +24,7 @@ REMEDY = "Check the signs in the drift, or confine it with a domain and walls=Tr
 
 def explore(system: System, eps: float, domain: Box, margin: float, seed: int) -> tuple[SDE, Portrait]:
     """The process on a region that holds the domain with a margin, and every attractor that was found around it."""
-    sde = SDE(system.drift, system.diffusion, eps, domain, domain.widened(margin))
+    sde = system.sde(eps, domain, domain.widened(margin))
     generator = stream(seed, "survey")
     for second_look in (False, True):
         starts = [spread_starts(sde.region, STARTS, generator)]

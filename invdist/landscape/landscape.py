@@ -49,5 +49,5 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
     if system is not None:
         if system.names != land.names:
             raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
-        land._drift, land._recipe = system.drift, system.recipe
+        land._drift, land._recipe, land._noise = system.sde(land.eps).drift, system.recipe, system.noise
     return land

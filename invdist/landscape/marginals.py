@@ -1,7 +1,7 @@
 """Marginal densities over variables or principal axes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,13 +29,16 @@ class Marginal:
         return np.asarray(x) @ self.directions - self.offsets
 
 
-def marginal(density: Density, names: Sequence[str], axes: Sequence[str | int], bins: int) -> Marginal:
+def marginal(
+    density: Density, names: Sequence[str], axes: Sequence[str | int], bins: int, eliminated: Mapping[str, np.ndarray]
+) -> Marginal:
     if len(axes) not in (1, 2):
         raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
     require_count("bins", bins, 2)
     x, weights = density.particles.x.numpy(), density.particles.weights.numpy()
     labels = tuple(names[a] if isinstance(a, int | np.integer) and 0 <= a < len(names) else str(a) for a in axes)
-    found = [_axis(label, names, x, weights) for label in labels]
+    laws = {name: (row[:-1], -float(row[-1])) for name, row in eliminated.items()}
+    found = [laws.get(label) or _axis(label, names, x, weights) for label in labels]
     directions, offsets = np.column_stack([axis[0] for axis in found]), np.array([axis[1] for axis in found])
     values = x @ directions - offsets
     frame = np.quantile(values, [TAIL, 1 - TAIL], axis=0, weights=weights, method="inverted_cdf").T.tolist()

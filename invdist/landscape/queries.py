@@ -17,6 +17,8 @@ from invdist.landscape.marginals import Marginal, marginal
 from invdist.landscape.wells import Barrier, Well, lowest_route, path_over
 from invdist.seeds import stream
 from invdist.settings.validation import require_count
+from invdist.simulation.noise import StateNoise
+from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 
 
@@ -29,17 +31,25 @@ class Queries:
 
     names: tuple[str, ...]
     mode: str
-    diffusion: np.ndarray  # D
+    diffusion: np.ndarray  # D; a typical value where it depends on the state, for which see `diffusion_at`.
     box: Box
     verdict: Verdict
     notes: list[str] = field(default_factory=list)  # What was chosen or assumed on the user's behalf.
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    route: str = "residual"  # How V was found: by its equation alone, or led by "simulation", or from "occupancy".
+    # Plain JSON for a reader: the "source", "equations" and "parameters", and the "version" that made it.
+    about: dict[str, Any] = field(default_factory=dict)
+    eliminated: dict[str, np.ndarray] = field(default_factory=dict)  # By conservation laws: (a, b) of a·x + b.
+    _witness: Tensor | None = None  # Some simulated or recorded states, for the report to draw beside p.
+    _noise: StateNoise | None = None
+    _attractors: list[Well] = field(default_factory=list)  # Of the drift.
+    _arrays: dict[str, Tensor] = field(default_factory=dict)  # Whatever else a method needs saved, by name.
     _density: Density
     _wells: list[Well]
     _barriers: list[Barrier]
     _entropy_production: Estimate
-    _drift: Drift | None
+    _drift: Drift | None  # Itô's.
     _recipe: dict[str, Any] | None = None  # Of a drift that can be saved as text.
     _error_bars: ErrorBars | None = None
 
@@ -77,13 +87,19 @@ class Queries:
         return self._density.log_normaliser
 
     def flux(self, x: Any) -> Any:
-        """The stationary probability current J = p (f + D∇V)."""
-        drift, diffusion = self._require_drift("flux"), torch.from_numpy(self.diffusion)
+        """The stationary probability current J = p (f − ε div D + D∇V)."""
+        sde = self._sde("flux")
 
         def current(x: Tensor) -> Tensor:
-            return self._log_prob(x).exp()[:, None] * (drift(x) + self._density.gradient(x) @ diffusion)
+            return self._log_prob(x).exp()[:, None] * sde.flux_velocity(x, self._density.gradient(x))
 
         return self._on_states(current, x)
+
+    def diffusion_at(self, x: Any) -> Any:
+        """D = σσᵀ at each state: (n, d) gives (n, d, d)."""
+        if self._noise is None and not self.about.get("unsaved_noise"):
+            return self._on_states(lambda x: torch.from_numpy(self.diffusion).repeat(len(x), 1, 1), x)
+        return self._on_states(self._sde("diffusion_at").diffusion_at, x)
 
     def potential_interval(self, x: Any) -> tuple[Any, Any]:
         """The lower and upper ends of V's 90% interval."""
@@ -109,7 +125,7 @@ class Queries:
 
     def marginal(self, *axes: str | int, bins: int = 60) -> Marginal:
         """Over one or two variables, by name or number, or principal axes "PC1", "PC2"..."""
-        return marginal(self._density, self.names, axes, bins)
+        return marginal(self._density, self.names, axes, bins, self.eliminated)
 
     def wells(self) -> list[Well]:
         """The likeliest first."""
@@ -141,6 +157,11 @@ class Queries:
 
     def _log_prob(self, x: Tensor) -> Tensor:
         return -self._potential(x) / self.eps - self._density.log_normaliser.value
+
+    def _sde(self, what: str) -> SDE:
+        graph = self._recipe if self._recipe and "nodes" in self._recipe else None
+        diffusion = torch.from_numpy(self.diffusion)
+        return SDE(self._require_drift(what), diffusion, self.eps, self.box, self._density.support, self._noise, graph)
 
     def _require_drift(self, what: str) -> Drift:
         if self._drift is None:

@@ -21,15 +21,14 @@ from invdist.landscape.density import Density, Estimate
 from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.queries import Queries
 from invdist.landscape.wells import Barrier, Well
-from invdist.networks import decomposition
-from invdist.networks.drift import DriftNetwork
-from invdist.networks.potential import PotentialNetwork
+from invdist.networks.registry import NETWORKS
 from invdist.networks.stored import StoredNetwork
+from invdist.simulation.noise import StateNoise
 from invdist.systems.equations import drift_from_recipe
+from invdist.systems.noise import noise_from_recipe
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "landscape.npz"  # In a run's folder.
-NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in (PotentialNetwork, DriftNetwork, *decomposition.STORED)}
 
 
 def save(land: Queries, path: str | os.PathLike[str]) -> None:
@@ -39,6 +38,11 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
     networks = {"potential": density.network} | (
         {"drift": land._drift} if isinstance(land._drift, StoredNetwork) else {}
     )
+    noise, about = land._noise, land.about
+    if noise is not None and isinstance(noise.sigma, StoredNetwork):
+        networks["sigma"] = noise.sigma
+    elif noise is not None and noise.recipe is None:
+        about = about | {"unsaved_noise": True}
     header = {
         "format": FORMAT,
         **{key: getattr(land, key) for key in ("names", "mode", "eps", "diffusion", "notes", "curves", "seconds")},
@@ -52,9 +56,18 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
         "barriers": [asdict(barrier) for barrier in land.barriers()],
         "networks": {role: {"kind": type(n).__name__, "shape": n.shape()} for role, n in networks.items()},
         "recipe": land._recipe,
+        "route": land.route,
+        "about": about,
+        "eliminated": land.eliminated,
+        "attractors": [asdict(well) for well in land._attractors],
+        "noise": noise and {"recipe": noise.recipe, "stratonovich": noise.stratonovich},
+        "verdict": {key: value for key, value in asdict(land.verdict).items() if key != "checks"},
     }
     tensors = {f"proposal/{key}": getattr(proposal, key) for key in ("means", "factors", "shares")}
     tensors |= {f"{role}/{key}": value for role, n in networks.items() for key, value in n.state_dict().items()}
+    tensors |= {f"arrays/{key}": value for key, value in land._arrays.items()}
+    if land._witness is not None:
+        tensors["witness"] = land._witness
     if land._error_bars is not None:
         tensors["tangents"] = land._error_bars.tangents
     text = json.dumps(header, default=lambda array: array.tolist()).encode()
@@ -77,7 +90,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             header = json.loads(archive["header"].tobytes())
             if header["format"] > FORMAT:
                 raise InputError(f"{path} has format {header['format']}, from a newer invdist. Upgrade to open it.")
-            return _rebuild(header, {key: torch.from_numpy(archive[key]) for key in archive if key != "header"})
+            return _rebuild(
+                _migrated(header), {key: torch.from_numpy(archive[key]) for key in archive if key != "header"}
+            )
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error):
@@ -87,6 +102,15 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _file(path: str | os.PathLike[str]) -> Path:
     path = Path(path).expanduser()
     return path / FILE_NAME if path.is_dir() else path
+
+
+def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had constant noise, no angles and one route, and its wells were the drift's attractors."""
+    if header["format"] > 1:
+        return header
+    added: dict[str, Any] = {"route": "residual", "about": {}, "eliminated": {}, "noise": None, "verdict": {}}
+    boxes = {key: header[key] | {"periodic": [], "cuts": []} for key in ("box", "support")}
+    return header | added | boxes | {"attractors": header["wells"]}
 
 
 def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -101,13 +125,21 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
     bottom = torch.tensor(header["bottom"], dtype=torch.float64)
     density = Density(networks["potential"], header["eps"], proposal, bottom)
     vars(density)["log_normaliser"] = Estimate(*header["log_normaliser"])  # As saved, whatever torch now draws.
-    recipe = header["recipe"]
+    recipe, noise = header["recipe"], None
+    drift = networks.get("drift") if recipe is None else drift_from_recipe(recipe)
+    if "sigma" in networks:
+        noise = StateNoise(networks["sigma"])
+    elif header["noise"] and header["noise"]["recipe"]:
+        noise = noise_from_recipe(**header["noise"])
+        drift = drift and noise.ito_drift(drift, header["eps"])
+    elif header["about"].get("unsaved_noise"):
+        drift = None  # It would pass for that of a system with constant noise.
     return dict(  # noqa: C408
         names=tuple(header["names"]),
         mode=header["mode"],
         diffusion=np.array(header["diffusion"]),
         box=_box(header["box"]),
-        verdict=Verdict([Check(**check) for check in header["checks"]]),
+        verdict=Verdict([Check(**check) for check in header["checks"]], **header["verdict"]),
         notes=header["notes"],
         curves={name: [(step, value) for step, value in curve] for name, curve in header["curves"].items()},
         seconds=header["seconds"],
@@ -115,7 +147,14 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         _wells=[Well(**_with_arrays(well)) for well in header["wells"]],
         _barriers=[Barrier(**_with_arrays(barrier)) for barrier in header["barriers"]],
         _entropy_production=Estimate(*header["entropy_production"]),
-        _drift=networks.get("drift") if recipe is None else drift_from_recipe(recipe),
+        _drift=drift,
+        _noise=noise,
+        _attractors=[Well(**_with_arrays(well)) for well in header["attractors"]],
+        _witness=tensors.get("witness"),
+        _arrays=under("arrays/"),
+        route=header["route"],
+        about=header["about"],
+        eliminated={name: np.array(row) for name, row in header["eliminated"].items()},
         _recipe=recipe,
         _error_bars=ErrorBars(networks["potential"], bottom, tensors["tangents"]) if "tangents" in tensors else None,
     )
@@ -123,7 +162,13 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
 
 def _box(entry: dict[str, Any]) -> Box:
     lower, upper = torch.tensor([entry["lower"], entry["upper"]], dtype=torch.float64)
-    return Box(lower, upper, torch.tensor(entry["walls"]))
+    return Box(
+        lower,
+        upper,
+        torch.tensor(entry["walls"]),
+        torch.tensor(entry["periodic"]),
+        torch.tensor(entry["cuts"], dtype=torch.float64),
+    )
 
 
 def _with_arrays(entry: dict[str, Any]) -> dict[str, Any]:

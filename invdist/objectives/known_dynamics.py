@@ -108,6 +108,7 @@ class KnownDynamics(Objective):
                 normals=found.normals @ torch.linalg.inv(network.whitening).T,
                 one_way=found.one_way * network.energy,
             )
+        self.edges = Edges(*(part.to(self.device) for part in self.edges))  # A checkpoint is loaded on the CPU.
         if not self.edges.reach_every_basin():
             return None
         edges = self.edges.pruned(network.value(network.theta, self.edges.x), equation.eps, error * 0.003)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from invdist.settings.validation import require_count, require_positive
+from invdist.settings.validation import require_choice, require_count, require_positive
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,11 @@ class FastSettings:
     length_scale: float | None = None  # The network's unit of length, in standard deviations of the points.
     balance: bool = True  # Cool from a higher ε, and hold each basin's net flux at zero.
     retries: int = 1  # Further attempts after a failed verdict.
+    route: str = "auto"  # "residual" or "simulation"; by default the first, and the second where that fails.
 
     def __post_init__(self) -> None:
         require_positive("solver.effort", self.effort)
+        require_choice("solver.route", self.route, ("auto", "residual", "simulation"))
         require_count("solver.retries", self.retries, 0)
         for name in ("first_step", "tolerance", "length_scale"):
             if getattr(self, name) is not None:

@@ -7,7 +7,7 @@ from invdist.settings.data import DataSettings
 from invdist.settings.fast import FastSettings
 from invdist.settings.methods import SOLVERS, method_for
 from invdist.settings.recipe import PaperSettings
-from invdist.settings.validation import require_count, require_positive
+from invdist.settings.validation import require_choice, require_count, require_positive
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,14 @@ class Options:
     transitions: int = 10**6  # How much noisy data a system generates for itself,
     noisy_step: float = 0.01  # and at what step.
     resamples: int = 32  # Behind the error bars of mode=noisy; 0 turns them off.
+    noise: str = "auto"  # Of mode=noisy: "constant", "state", or whichever held-out data prefer.
 
     def __post_init__(self) -> None:
         if self.mode is not None:
             method_for(self.mode, self.solver_name)
         if self.eps is not None:
             require_positive("eps", self.eps)
+        require_choice("noise", self.noise, ("auto", "constant", "state"))
         require_count("seed", self.seed, 0)
         require_count("transitions", self.transitions, 100)
         require_positive("noisy_step", self.noisy_step)

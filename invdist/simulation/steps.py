@@ -43,3 +43,27 @@ def heun_step(
     slope = drift(x)
     predicted = confine(x + dt * slope + noise)
     return confine(x + dt / 2 * (slope + drift(predicted)) + noise)
+
+
+def trapezoidal_step(
+    drift: Drift,
+    sigma: Callable[[Tensor], Tensor],
+    x: Tensor,
+    dt: float | Tensor,
+    eps: float | Tensor,
+    generator: torch.Generator,
+    confine: Callable[[Tensor, Tensor], Tensor],
+) -> Tensor:
+    """Anderson and Mattingly's two half steps, for Itô's noise σ(x). `confine` takes the states and their D.
+
+    The weak order is two where each column of σ keeps its direction, as diagonal and chemical noise do, and else one.
+    """
+
+    def moved(x: Tensor, slope: Tensor, spread: Tensor) -> Tensor:
+        normal = torch.randn(len(x), spread.shape[2], 1, generator=generator, dtype=torch.float32).to(x.dtype)
+        return confine(x + dt / 2 * slope + (eps * dt) ** 0.5 * (spread @ normal)[:, :, 0], spread @ spread.mT)
+
+    slope, spread = drift(x), sigma(x)
+    middle = moved(x, slope, spread)
+    there = sigma(middle)
+    return moved(middle, 2 * drift(middle) - slope, (2 * there**2 - spread**2).clamp(min=0).sqrt().copysign(there))

@@ -13,6 +13,9 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.errors import InputError
 from invdist.seeds import stream
+from invdist.simulation.noise import StateNoise
+from invdist.simulation.sde import SDE
+from invdist.simulation.steps import Drift
 from invdist.systems import limits
 from invdist.systems.arguments import as_box, as_numbers, as_sigma, as_walls
 from invdist.systems.conservation import refuse_free_diffusion
@@ -90,6 +93,11 @@ class System:
         self.walls = as_walls(walls, self.names, bounded=domain is not None)
         self.sigma = as_sigma(sigma, self.names)
         self.diffusion = self.sigma @ self.sigma.T
+        self.noise: StateNoise | None = None  # Where σ depends on the state. `sigma` is then a typical value.
+        self.eliminated: dict[str, Tensor] = {}  # Variables that a conservation law gives, each as (a, b) of a·x + b.
+        self.notes: list[str] = []  # What was assumed in reading it.
+        self.about: dict[str, Any] = {}  # For a reader, as plain JSON: its "source", "equations" and "parameters".
+        self.default_eps: float | None = None  # Where the model sets the noise's strength itself.
         self.initial: Tensor | None = None
         self.recipe: dict[str, Any] | None = None
 
@@ -115,6 +123,21 @@ class System:
             return self._drift(x)
         value = self._drift(x.reshape(-1, self.dim).to("cpu", torch.float64)).reshape(x.shape)
         return value.to(x) if x.is_floating_point() else value.to(x.device)
+
+    @property
+    def space(self) -> Box:
+        """The domain; or if there is none yet, the whole state space, which is infinite on its open sides."""
+        if self.box is not None:
+            return self.box
+        infinite = torch.full((self.dim,), torch.inf, dtype=torch.float64)
+        return Box((-infinite).where(~self.walls[:, 0], 0), infinite, self.walls)
+
+    def sde(self, eps: float, domain: Box | None = None, region: Box | None = None) -> SDE:
+        """The system at one noise level, in Itô's form."""
+        drift: Drift = self.drift if self.noise is None else self.noise.ito_drift(self.drift, eps)
+        domain = domain or self.space
+        graph = self.recipe if self.recipe and "nodes" in self.recipe else None
+        return SDE(drift, self.diffusion, eps, domain, region or domain, self.noise, graph)
 
     def with_box(self, box: Box) -> "System":
         """The same system on another domain, with that domain's walls."""

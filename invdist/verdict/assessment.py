@@ -1,6 +1,5 @@
 """From a trained potential to a landscape: normalise it, find its wells, and judge it."""
 
-import math
 import time
 
 import torch
@@ -8,7 +7,8 @@ import torch
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.dynamics.cloud import draw_cloud, reach
-from invdist.landscape.density import CHUNK, Density, Estimate, Particles, normalised
+from invdist.landscape.density import normalised
+from invdist.landscape.entropy import entropy_production
 from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.wells import find_wells
@@ -16,7 +16,6 @@ from invdist.networks.stored import StoredNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
 from invdist.objectives.least_squares.sensitivity import tangents
 from invdist.seeds import stream
-from invdist.simulation.sde import SDE
 from invdist.verdict import equation_checks
 from invdist.verdict.coverage import scatter_check
 from invdist.verdict.subject import SurveyedSDE
@@ -76,27 +75,16 @@ def assess(
         mode=problem.mode,
         diffusion=sde.diffusion.numpy().copy(),
         box=sde.domain,
-        verdict=Verdict(checks),
+        verdict=Verdict(checks, height),
         notes=notes,
         seconds=seconds,
         _density=density,
         _wells=wells,
         _barriers=barriers,
-        _entropy_production=_entropy_production(density, sde),
+        _entropy_production=entropy_production(density, sde),
         _drift=sde.drift,
+        _noise=sde.noise,
+        _attractors=wells,
         _recipe=None if problem.system is None else problem.system.recipe,
         _error_bars=bars if resamples else None,
     )
-
-
-def _entropy_production(density: Density, sde: SDE) -> Estimate:
-    """The mean of g·(εD)⁻¹g."""
-    scale = sde.diffusion.diagonal().sqrt()
-    correlation = sde.diffusion / scale.outer(scale)
-    if not scale.all() or torch.linalg.eigvalsh(correlation)[0] < 1e-10:
-        return Estimate(math.inf, 0.0)
-    weights = density.particles.weights
-    particles = Particles(*(part[weights > 1e-9 / len(weights)] for part in density.particles))
-    g = torch.cat([sde.drift(x) + density.gradient(x) @ sde.diffusion for x in particles.x.split(CHUNK)]) / scale
-    mean, error = particles.mean((g @ torch.linalg.inv(correlation) * g).sum(1) / sde.eps)
-    return Estimate(float(mean), float(error))

@@ -9,3 +9,6 @@ columns: null # those of the variables; by default all the others
 sigma: null # 1
 domain: null # where the data are
 walls: false
+periodic: null # angles and their periods, as in {phi: [-pi, pi]}
+every: null # keep one row in so many
+runs: null # rows or columns, if each is a run of one variable

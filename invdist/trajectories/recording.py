@@ -31,9 +31,11 @@ class Recording:
     apart: np.ndarray | None = None  # Whether the file has an empty row, or the like, between each row and the next.
 
 
-def join_rows(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The states, their times, their trajectory, and the step from each to the next (0 where there is none)."""
     _check(recording)
+    if isinstance(every, bool) or not isinstance(every, int | np.integer) or every < 1:
+        raise InputError(f"every must be a whole number, 1 or more, not {every!r}.")
     rows = np.arange(len(recording.states))
     index = _trajectory_index(recording)
     if (np.diff(index) < 0).any():
@@ -49,6 +51,11 @@ def join_rows(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray,
         rows = _in_order_of_time(recording, recording.times, rows, index)
         times = recording.times[rows]
         steps = np.diff(times)
+    if every > 1:
+        kept = (np.arange(len(rows)) - np.searchsorted(index[rows], index[rows])) % every == 0
+        breaks = np.append(0, np.cumsum(~(steps > 0)))[kept]
+        rows, times = rows[kept], times[kept]
+        steps = np.where(np.diff(breaks) == 0, np.diff(times), 0.0)
     states, index = recording.states[rows], index[rows]
 
     whole = ~(np.isnan(states).any(1) | np.isnan(times))

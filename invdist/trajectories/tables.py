@@ -59,6 +59,18 @@ def recording_from(
     return recording
 
 
+def as_runs(recording: Recording, runs: Any) -> Recording:
+    """The same values as runs of one variable, each a row or a column of the table."""
+    if runs is None:
+        return recording
+    if runs not in ("rows", "columns"):
+        raise InputError(f'runs must be "rows" or "columns", not {runs!r}.')
+    values = recording.states if runs == "rows" else recording.states.T
+    times = None if recording.times is None or runs == "rows" else np.tile(recording.times, len(values))
+    labels = np.arange(len(values)).repeat(values.shape[1])
+    return Recording(("x",), values.reshape(-1, 1), times, recording.step, labels, notes=recording.notes)
+
+
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{i + 1}" for i in range(count))
 

@@ -1,8 +1,9 @@
 """Recorded trajectories, as the transitions between their successive states."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from invdist.errors import InputError
+from invdist.trajectories.angles import checked_periods, wrapped
 from invdist.trajectories.recording import Recording, join_rows
-from invdist.trajectories.tables import recording_from
+from invdist.trajectories.tables import as_runs, recording_from
 
 
 class Trajectories:
@@ -25,6 +27,9 @@ class Trajectories:
     names: tuple[str, ...]
     states: Tensor  # (n, d), one trajectory after another, each in order of time.
     notes: list[str]  # Whatever was skipped, split or reordered.
+    periodic: dict[str, tuple[float, float]]  # The period of each angle, which its `states` lie in.
+    source: str | None  # The name of the file that was read.
+    cautions: list[str]  # What the file itself says against its being an unbiased recording.
 
     def __init__(
         self,
@@ -34,8 +39,12 @@ class Trajectories:
         trajectory: Any = None,
         columns: Sequence[str] | None = None,
         names: Sequence[str] | None = None,
+        *,
+        periodic: Mapping[str, Sequence[float]] | None = None,
+        every: int | None = None,
+        runs: str | None = None,
     ) -> None:
-        self._adopt(recording_from(states, time, step, trajectory, columns, names))
+        self._adopt(as_runs(recording_from(states, time, step, trajectory, columns, names), runs), periodic, every)
 
     @classmethod
     def read(
@@ -45,12 +54,17 @@ class Trajectories:
         step: float | None = None,
         trajectory: str | None = None,
         columns: Sequence[str] | None = None,
+        *,
+        periodic: Mapping[str, Sequence[float]] | None = None,
+        every: int | None = None,
+        runs: str | None = None,
     ) -> "Trajectories":
         """Read a CSV, TSV, `.npy` or `.npz` file. Time and trajectory columns with usual names are found unaided."""
         from invdist.trajectories.formats.files import read_recording
 
         self = cls.__new__(cls)
-        self._adopt(read_recording(path, time, step, trajectory, columns))
+        self._adopt(as_runs(read_recording(path, time, step, trajectory, columns), runs), periodic, every)
+        self.source = Path(path).name
         return self
 
     @classmethod
@@ -78,10 +92,13 @@ class Trajectories:
         self._index = index[order].repeat_interleave(2)
         self._steps = torch.stack([dt, torch.zeros_like(dt)], 1).flatten()[:-1]
         self._timed_throughout = time is not None
+        self.periodic, self.source, self.cautions = {}, None, []
         return self
 
-    def _adopt(self, recording: Recording) -> None:
-        rows = join_rows(recording)
+    def _adopt(self, recording: Recording, periodic: Any, every: Any) -> None:
+        states, *others = join_rows(recording, 1 if every is None else every)
+        self.periodic, self.source, self.cautions = checked_periods(periodic, recording.names), None, []
+        rows = (wrapped(states, recording.names, self.periodic), *others)
         self.names, self.notes = recording.names, recording.notes
         # A step is the time to the next row, or 0 where that row is not this one's successor.
         self.states, self._times, self._index, self._steps = (torch.from_numpy(np.ascontiguousarray(a)) for a in rows)
@@ -94,9 +111,16 @@ class Trajectories:
         return self.states.shape[1]
 
     def pairs(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each transition's start (n, d), end (n, d), time step (n,) and trajectory (n,), in order of recording."""
+        """Each transition's start (n, d), end (n, d), time step (n,) and trajectory (n,), in order of recording.
+
+        An angle's end is its start plus the short way round, and so may lie outside the period.
+        """
         first = self._steps.nonzero()[:, 0]
-        return self.states[first], self.states[first + 1], self._steps[first], self._index[first]
+        start, end = self.states[first], self.states[first + 1]
+        for name, (lower, upper) in self.periodic.items():
+            j = self.names.index(name)
+            end[:, j] -= (upper - lower) * ((end[:, j] - start[:, j]) / (upper - lower)).round()
+        return start, end, self._steps[first], self._index[first]
 
     def write(self, path: str | PathLike[str]) -> None:
         """Save as CSV, in full precision. A gap becomes a row whose variables are empty."""

@@ -124,7 +124,9 @@ def test_a_saved_config_is_only_data(cli, tmp_path, monkeypatch):
 def test_interrupted_runs_of_format_1_are_finished(cli, tmp_path):
     for solver in ("fast", "paper"):
         shutil.copytree(Path(__file__).parent / "saved" / f"format1_{solver}_run", tmp_path / solver)
-        assert cli(f"resume={solver}")[0] == 0
+    assert cli("resume=fast")[0] == cli(*TINY, "hydra.run.dir=paper")[0] == 0
+    assert cli("system=double_well", "hydra.run.dir=fast")[0] == 0
+    assert "solver.route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=fast")[2]
     assert read(tmp_path / "fast")["rrmse"] < 1e-4 and read(tmp_path / "fast")["trusted"]
     cli(*TINY, "hydra.run.dir=whole")
     assert invdist.load(tmp_path / "paper").potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)

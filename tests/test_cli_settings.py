@@ -77,7 +77,7 @@ def test_data_default_to_trajectories_and_need_no_eps_when_noisy():
         ("solver=fast mode=density", "solver=paper"),
         ("system=double_well system.parameters.tlit=1", "no setting system.parameters.tlit"),
         ("system=file eps=1", "system.path=PATH"),
-        ("system=file system.path=a.ode", "eps=0.1"),
+        ("system=data system.path=a.csv", "eps=0.1"),
         ("system=data system.path=a.csv eps=1 mode=known", "needs equations"),
         ("accelerator=mps", "accelerator must be"),
         ("eps=1,2", "--multirun"),

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from invdist.atomic import written_whole
-from invdist.cli.settings import Settings, flattened
+from invdist.cli.settings import Settings, flattened, with_later_defaults
 from invdist.errors import InputError, InvdistError
 
 RUN_FORMAT = 1
@@ -46,7 +46,7 @@ class RunFolder:
             write_whole(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
             self._write_json("status.json", {"state": "waiting", "command": command})
             return
-        saved, wanted = flattened(self.settings()), flattened(settings)
+        saved, wanted = (flattened(with_later_defaults(each)) for each in (self.settings(), settings))
         for name in {**wanted, **saved}:
             if repr(saved.get(name)) != repr(wanted.get(name)):
                 raise InputError(

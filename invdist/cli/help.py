@@ -3,31 +3,31 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from invdist.cli.job import PROGRAM
 from invdist.cli.settings import FLAT_OPTIONS
 from invdist.settings.data import DataSettings
+from invdist.settings.files import built_in, choices
 from invdist.settings.methods import SOLVERS, modes
 
 
-def help_text(conf: Path) -> str:
-    def choices(group: str) -> str:
-        return ", ".join(sorted(path.stem for path in (conf / group).glob("*.yaml")))
+def help_text() -> str:
+    def keys(system: str) -> str:
+        names = [key for key in built_in("system", system) if key not in ("name", "eps", "reference")]
+        return " ".join(f"system.{name}{'.NAME' * (name == 'parameters')}" for name in names)
 
     def defaults(values: Mapping[str, Any], prefix: str = "") -> str:
         return " ".join(f"{prefix}{name}={'null' if v is None else str(v).lower()}" for name, v in values.items())
 
     entries = {
-        "system": choices("system"),
+        "system": ", ".join(choices("system")),
         "mode": f"{', '.join(modes())}. By default known, or trajectory for system=data.",
         "solver": "fast, paper. By default fast, or paper for mode=density and mode=quasipotential.",
         "eps": "The noise level. By default the built-in system's own.",
-        "experiment": choices("experiment"),
-        "system=file": "system.path system.domain system.walls system.sigma system.parameters.NAME",
-        "system=data": "system.path system.time system.step system.trajectory system.columns system.sigma "
-        "system.domain system.walls",
+        "experiment": ", ".join(choices("experiment")),
+        "system=file": keys("file"),
+        "system=data": keys("data"),
         **{f"solver={name}": defaults(asdict(kind()), "solver.") for name, kind in SOLVERS.items()},
         "datasets": defaults(asdict(DataSettings()), "data."),
         "others": defaults({name: value for name, value in FLAT_OPTIONS.items() if value is not None}),

@@ -21,9 +21,7 @@ from invdist.cli.signals import interruptible
 from invdist.cli.summary import summarise
 from invdist.cli.sweep import SweepPlanner, any_job_running
 from invdist.errors import InputError, InvdistError, suggestion
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # In a wheel; in a checkout.
+from invdist.settings.files import CONF
 
 _OVERRIDE = re.compile(r"~|[^-][^=]*=")
 _PATH_SETTINGS = ("system.path", "hydra.run.dir", "hydra.sweep.dir")
@@ -74,7 +72,7 @@ def _dispatch(arguments: list[str]) -> None:
         overrides, flags = _resuming(folder, overrides, flags)
     _refuse_shadowed_configs(flags)
     register_defaults()
-    OmegaConf.register_new_resolver("invdist_help", lambda: help_text(CONF), replace=True)
+    OmegaConf.register_new_resolver("invdist_help", help_text, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra raises its errors instead of printing their tracebacks.
     sys.argv[1:] = [*overrides, *flags]  # Its parser cannot take a flag among the overrides.
     hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(run_job)()

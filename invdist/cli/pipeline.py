@@ -1,5 +1,7 @@
 """One run from its settings to its files. The landscape is saved first, and nothing that follows can lose it."""
 
+import dataclasses
+import inspect
 import math
 import os
 import time
@@ -14,7 +16,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from invdist.cli.folder import RunFolder, cause_of, write_whole
 from invdist.cli.monitor import ErrorMonitor
-from invdist.cli.settings import Settings, flattened
+from invdist.cli.settings import Settings, flattened, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
 from invdist.landscape.drawing.canvas import Canvas
@@ -40,6 +42,10 @@ def run_pipeline(folder: RunFolder, settings: Settings, options: Options, progre
         torch.set_num_threads(max(1, int(os.environ["OMP_NUM_THREADS"])))
     with warnings.catch_warnings(record=True) as remarks:  # What the readers skipped or assumed.
         source = _source(settings["system"])
+    if options.eps is None and isinstance(source, System):
+        if source.default_eps is None:
+            raise missing_eps(settings["system"]["name"])
+        options = dataclasses.replace(options, eps=source.default_eps)
     logger = TensorBoardLogger(folder.path, name="", version="tensorboard", default_hp_metric=False)
     monitor = ErrorMonitor(settings, options, source if isinstance(source, System) else None, logger)
     try:
@@ -58,7 +64,8 @@ def run_pipeline(folder: RunFolder, settings: Settings, options: Options, progre
 
 def _source(config: Settings) -> System | Trajectories:
     if config["name"] == "data":
-        return Trajectories.read(**{key: config[key] for key in ("path", "time", "step", "trajectory", "columns")})
+        taken = inspect.signature(Trajectories.read).parameters
+        return Trajectories.read(**{key: value for key, value in config.items() if key in taken and value is not None})
     return build_system(config)
 
 

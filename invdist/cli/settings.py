@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from typing import Any, get_args, get_type_hints
 
@@ -10,7 +11,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from invdist.errors import InputError, suggestion
 from invdist.settings.data import DataSettings
-from invdist.settings.methods import SOLVERS, default_solver
+from invdist.settings.files import built_in
+from invdist.settings.methods import METHODS, SOLVERS, default_solver, method_for
 from invdist.settings.options import Options
 
 Settings = dict[str, Any]
@@ -110,8 +112,22 @@ def _check_source(system: Settings, options: Options) -> None:
         raise InputError("The system's config has no `name`. Give it one.")
     if name in ("file", "data") and system.get("path") in (None, "???"):
         raise InputError(f"system={name} needs a file: add system.path=PATH.")
-    if name == "data" and options.mode in ("known", "density"):
-        raise InputError(f"mode={options.mode} needs equations. With system=data, use mode=trajectory or mode=noisy.")
-    needs_eps = options.mode != "quasipotential" and (name, options.mode) != ("data", "noisy")
-    if options.eps is None and needs_eps:
-        raise InputError(f"system={name} has no noise level of its own: add one, such as eps=0.1.")
+    method = method_for(str(options.mode), options.solver_name)
+    if name == "data" and not method.takes_data:
+        usable = " or ".join(dict.fromkeys(f"mode={mode}" for (mode, _), way in METHODS.items() if way.takes_data))
+        raise InputError(f"mode={options.mode} needs equations. With system=data, use {usable}.")
+    # A model file may set the noise itself, which shows once it is read.
+    if options.eps is None and name != "file" and not (name == "data" and method.learns_eps):
+        raise missing_eps(name)
+
+
+def missing_eps(system: str) -> InputError:
+    return InputError(f"system={system} has no noise level of its own: add one, such as eps=0.1.")
+
+
+def with_later_defaults(saved: Settings) -> Settings:
+    """A saved run's settings, and the defaults of those that invdist has gained since."""
+    with suppress(InputError, KeyError):  # A refused job's settings are kept as they were given.
+        saved = complete_settings(saved)
+    name = saved["system"].get("name")
+    return {**saved, "system": {**built_in("system", name), **saved["system"]}} if name in ("file", "data") else saved

@@ -1,0 +1,320 @@
+"""The compiled steps of the SDE: those of `steps.py`, at the pace of `pace.py`, for blocks of walkers.
+
+Arrays are (rows, LANES). Every walker has its own clock and its own random stream, so its path does not depend on
+which others share its block or its thread.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from invdist.simulation.elementary import compiled, normal_pair
+from invdist.simulation.interpreter import LANES, evaluate
+from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE
+
+CONSTANT, ITO, STRATONOVICH = range(3)
+_WEYL = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment.
+_BOUNCES = 8  # In a corner, one reflection can lead to another.
+
+
+class Equations(NamedTuple):
+    codes: np.ndarray  # These three are a `Tape`'s, whose outputs are f and then any entries of σ that vary.
+    numbers: np.ndarray
+    outputs: np.ndarray
+    registers: int
+    kind: int
+    entries: np.ndarray  # (k, 2): the row and column of each nonzero entry of σ.
+    sigma: np.ndarray  # (k,): their values, if constant.
+    columns: int
+    eps: float
+    lower: np.ndarray  # The walls, or infinity.
+    upper: np.ndarray
+    cuts: np.ndarray  # See `Box`.
+    reach: np.ndarray  # 1 where a step may grow with the distance from the centre, and 0 on a circle.
+
+
+@compiled
+def advance(
+    model: Equations,
+    starts: np.ndarray,
+    streams: np.ndarray,
+    longest: float,
+    turn: float,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    interval: float,
+    records: np.ndarray,
+    first: int,
+    last: int,
+) -> int:
+    """Fill `records[:, first:last]`, of (count, n, d), with states `interval` apart. Returns the steps taken."""
+    dim, count, entries = starts.shape[1], len(records), len(model.entries)
+    r, normals = np.zeros((model.registers, LANES)), np.zeros((model.columns + 1, LANES))
+    x, slope, kick = np.zeros((dim, LANES)), np.zeros((dim, LANES)), np.zeros((dim, LANES))
+    sigma = np.zeros((entries, LANES))
+    for k in range(len(model.sigma)):
+        sigma[k] = model.sigma[k]
+    h, allowed, left, root = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+    moved, changed, state = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES, np.uint64)
+    taken, total, inverse = np.zeros(LANES, np.int64), 0, 1 / scale
+    lead = 0.5 if model.kind == ITO else 1.0  # The share of the step at which the second stage stands.
+    for block in range(first, last, LANES):
+        active = min(LANES, last - block)
+        for i in range(LANES):
+            walker = block + min(i, active - 1)
+            r[:dim, i], state[i] = starts[walker], streams[walker]
+            allowed[i], left[i], taken[i] = longest, interval if i < active else 0.0, 0 if i < active else count
+        for step in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
+            evaluate(model.codes, model.numbers, r)
+            _copy_outputs(model, r, x, slope, sigma)
+            if step == 0:
+                _probe(model, r, x, slope, scale, inverse, turn, allowed, moved, changed)
+            _choose_steps(model, x, slope, centre, scale, turn, longest, allowed, left, h, moved)
+            for i in range(LANES):
+                root[i] = math.sqrt(2 * model.eps * lead * h[i])
+            _draw(state, normals, model.columns)
+            _kicks(model, sigma, normals, root, kick)
+            for j in range(dim):
+                for i in range(LANES):
+                    r[j, i] = x[j, i] + lead * h[i] * slope[j, i] + kick[j, i]
+            _confine(model, r, sigma)
+            evaluate(model.codes, model.numbers, r)
+            _limit(model, r, x, slope, inverse, turn, allowed, moved, changed)
+            _second_stage(model, r, x, slope, kick, sigma, state, normals, root, h)
+            _confine(model, r, sigma)
+            total, due = total + active, False
+            for i in range(LANES):
+                left[i] -= h[i]
+                due |= (taken[i] < count) & (not left[i] > 1e-9 * interval)
+            if due:
+                for i in range(LANES):
+                    if taken[i] < count and not left[i] > 1e-9 * interval:
+                        for j in range(dim):
+                            records[taken[i], block + i, j] = r[j, i]
+                        taken[i] += 1
+                        active -= taken[i] == count
+                        left[i] = interval if taken[i] < count else 0.0
+                if not active:
+                    break
+        for i in range(min(LANES, last - block)):
+            records[taken[i] :, block + i] = np.nan
+    return total
+
+
+@compiled
+def _copy_outputs(model: Equations, r: np.ndarray, x: np.ndarray, slope: np.ndarray, sigma: np.ndarray) -> None:
+    dim = len(x)
+    for j in range(dim):
+        out = model.outputs[j]
+        for i in range(LANES):
+            x[j, i] = r[j, i]
+        for i in range(LANES):
+            slope[j, i] = r[out, i]
+    for k in range(len(model.outputs) - dim):
+        out = model.outputs[dim + k]
+        for i in range(LANES):
+            sigma[k, i] = r[out, i]
+
+
+@compiled
+def _probe(
+    model: Equations,
+    r: np.ndarray,
+    x: np.ndarray,
+    slope: np.ndarray,
+    scale: np.ndarray,
+    inverse: np.ndarray,
+    turn: float,
+    allowed: np.ndarray,
+    moved: np.ndarray,
+    changed: np.ndarray,
+) -> None:
+    """The first step has none before it to tell the stiffness, so a small nudge does."""
+    for j in range(len(x)):
+        for i in range(LANES):
+            r[j, i] = x[j, i] + 1e-6 * scale[j]
+    evaluate(model.codes, model.numbers, r)
+    _limit(model, r, x, slope, inverse, turn, allowed, moved, changed)
+
+
+@compiled
+def _choose_steps(
+    model: Equations,
+    x: np.ndarray,
+    slope: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    turn: float,
+    longest: float,
+    allowed: np.ndarray,
+    left: np.ndarray,
+    h: np.ndarray,
+    speed: np.ndarray,
+) -> None:
+    speed[:] = 1e-300
+    for j in range(len(x)):
+        unit, middle, reach = scale[j], centre[j], model.reach[j]
+        for i in range(LANES):
+            relative = abs(slope[j, i]) / (unit + reach * abs(x[j, i] - middle))
+            speed[i] = relative if relative > speed[i] else speed[i]
+    for i in range(LANES):
+        allowed[i] = max(min(allowed[i], longest, STRIDE * turn / speed[i]), SHORTEST * longest)
+        h[i] = left[i] / max(np.ceil(left[i] / allowed[i] - 1e-6), 1.0)  # Even steps up to the next record.
+
+
+@compiled
+def _limit(
+    model: Equations,
+    r: np.ndarray,
+    x: np.ndarray,
+    slope: np.ndarray,
+    inverse: np.ndarray,
+    turn: float,
+    allowed: np.ndarray,
+    moved: np.ndarray,
+    changed: np.ndarray,
+) -> None:
+    """Bound the next step by how fast the drift changed between x and the state in the registers."""
+    moved[:], changed[:] = 0.0, 0.0
+    for j in range(len(x)):
+        out, unit = model.outputs[j], inverse[j]
+        for i in range(LANES):
+            moved[i] += ((r[j, i] - x[j, i]) * unit) ** 2
+        for i in range(LANES):
+            changed[i] += ((r[out, i] - slope[j, i]) * unit) ** 2
+    for i in range(LANES):
+        stable = turn * math.sqrt(moved[i] / changed[i])
+        allowed[i] = stable if stable < GROWTH * allowed[i] else GROWTH * allowed[i]
+
+
+@compiled
+def _draw(state: np.ndarray, normals: np.ndarray, columns: int) -> None:
+    for k in range(0, columns, 2):
+        for i in range(LANES):
+            state[i] += _WEYL
+            normals[k, i], normals[k + 1, i] = normal_pair(state[i])
+
+
+@compiled
+def _kicks(model: Equations, sigma: np.ndarray, normals: np.ndarray, root: np.ndarray, kick: np.ndarray) -> None:
+    kick[:] = 0.0
+    for k in range(len(model.entries)):
+        row, column = model.entries[k, 0], model.entries[k, 1]
+        for i in range(LANES):
+            kick[row, i] += root[i] * sigma[k, i] * normals[column, i]
+
+
+@compiled
+def _second_stage(
+    model: Equations,
+    r: np.ndarray,
+    x: np.ndarray,
+    slope: np.ndarray,
+    kick: np.ndarray,
+    sigma: np.ndarray,
+    state: np.ndarray,
+    normals: np.ndarray,
+    root: np.ndarray,
+    h: np.ndarray,
+) -> None:
+    """From the first stage's state and values in the registers, to the end of the step in them."""
+    dim = len(x)
+    for k in range(len(model.outputs) - dim):
+        out = model.outputs[dim + k]
+        if model.kind == ITO:
+            for i in range(LANES):
+                size = math.sqrt(max(2 * r[out, i] ** 2 - sigma[k, i] ** 2, 0.0))
+                sigma[k, i] = size if r[out, i] >= 0 else -size
+        else:
+            for i in range(LANES):
+                sigma[k, i] = (sigma[k, i] + r[out, i]) / 2
+    if model.kind == ITO:
+        _draw(state, normals, model.columns)
+    if model.kind != CONSTANT:
+        _kicks(model, sigma, normals, root, kick)
+    for j in range(dim):
+        out = model.outputs[j]
+        if model.kind == ITO:
+            for i in range(LANES):
+                x[j, i] = r[j, i] + h[i] * (r[out, i] - slope[j, i] / 2) + kick[j, i]
+        else:
+            for i in range(LANES):
+                x[j, i] += h[i] / 2 * (slope[j, i] + r[out, i]) + kick[j, i]
+    for j in range(dim):  # Only now, since a drift may be one of the variables.
+        for i in range(LANES):
+            r[j, i] = x[j, i]
+
+
+@compiled
+def _confine(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
+    """Mirror the walkers that are behind a wall along D n."""
+    dim = len(model.lower)
+    uncorrelated = len(model.entries) == model.columns  # Then D n is n.
+    crossed = False
+    for j in range(dim):
+        lower, upper = model.lower[j], model.upper[j]
+        if lower == -np.inf and upper == np.inf:
+            continue
+        if uncorrelated:
+            for i in range(LANES):
+                value = 2 * lower - r[j, i] if r[j, i] < lower else r[j, i]
+                value = 2 * upper - value if value > upper else value
+                r[j, i] = lower if value < lower else value
+        else:
+            for i in range(LANES):
+                crossed |= (r[j, i] < lower) | (r[j, i] > upper)
+    if crossed or len(model.cuts):
+        _bounce(model, r, sigma)
+
+
+@compiled
+def _bounce(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
+    """The general case, which few walkers need at any one step."""
+    dim = len(model.lower)
+    work = np.zeros((4, max(dim, model.columns, LANES)))
+    normal, along, pulled, slack = work[0], work[1], work[2], work[3]
+    for bounce in range(_BOUNCES):
+        clear = True
+        for wall in range(dim + len(model.cuts)):
+            normal[:dim] = 0.0
+            if wall < dim:
+                normal[wall], lower, upper = 1.0, model.lower[wall], model.upper[wall]
+                for i in range(LANES):
+                    slack[i] = r[wall, i]
+            else:
+                lower, upper, slack[:LANES] = -model.cuts[wall - dim, dim], np.inf, 0.0
+                for j in range(dim):
+                    normal[j] = weight = model.cuts[wall - dim, j]
+                    for i in range(LANES):
+                        slack[i] += weight * r[j, i]
+            for i in range(LANES):
+                if slack[i] < lower or slack[i] > upper:
+                    clear, depth = False, (lower if slack[i] < lower else upper) - slack[i]
+                    # The later bounces go straight back, which always ends inside a convex corner.
+                    _conormal(model, sigma, i, normal, pulled, along, bounce >= _BOUNCES // 2)
+                    for j in range(dim):
+                        r[j, i] += 2 * depth * along[j]
+        if clear:
+            return
+    for j in range(dim):
+        for i in range(LANES):
+            r[j, i] = min(max(r[j, i], model.lower[j]), model.upper[j])
+
+
+@compiled
+def _conormal(
+    model: Equations, sigma: np.ndarray, i: int, normal: np.ndarray, pulled: np.ndarray, along: np.ndarray, plain: bool
+) -> None:
+    """D n / n·D n into `along`; or n / n·n if `plain`, or if no noise crosses the wall."""
+    dim = len(model.lower)
+    pulled[: model.columns], along[:dim] = 0.0, 0.0
+    for k in range(0 if plain else len(model.entries)):
+        pulled[model.entries[k, 1]] += sigma[k, i] * normal[model.entries[k, 0]]
+    for k in range(0 if plain else len(model.entries)):
+        along[model.entries[k, 0]] += sigma[k, i] * pulled[model.entries[k, 1]]
+    size = length = 0.0
+    for j in range(dim):
+        size, length = size + along[j] * normal[j], length + normal[j] ** 2
+    for j in range(dim):
+        along[j] = along[j] / size if size > 1e-200 else normal[j] / length

@@ -1,0 +1,189 @@
+"""The one simulator of the SDE: compiled where the model is written as equations, and in torch where it is not."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.simulation.derivatives import spectral_radii
+from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, Pace
+from invdist.simulation.sde import SDE
+from invdist.simulation.tape import tape_of
+
+RESOLUTION = 0.25  # The step times the drift's fastest rate. Heun's step then misses a variance by under 2%.
+DIFFUSION_LENGTH = 0.2  # The most that the noise moves a walker in one step, in standard deviations.
+TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the drift is stiffer than usual.
+STEP_ERROR = 0.003  # The most by which halving the step may move a variable's distribution function, beyond chance.
+MOST_HALVINGS = 7
+TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
+
+
+class Simulator:
+    """Paths of an SDE, reflected at its walls. They depend on the seed alone, and not on the number of threads.
+
+    Args:
+        sde: The equation. Only the walls of its region confine the paths.
+        pace: The step. `Simulator.around` chooses one, and `checked` makes sure of it.
+    """
+
+    def __init__(self, sde: SDE, pace: Pace) -> None:
+        self.sde, self.pace = sde, pace
+        self.steps_taken = 0
+
+    @classmethod
+    def around(cls, sde: SDE, x: Tensor) -> "Simulator":
+        """With a step that resolves the drift and the noise at most of these (n, d) states."""
+        some = x[:: math.ceil(len(x) / 128)]
+        radii = spectral_radii(sde.drift, some)
+        fastest = float(radii.quantile(0.9)) if len(radii) else 0.0
+        noise = 2 * sde.eps * sde.diffusion_at(some).diagonal(dim1=1, dim2=2).nanmean(0)
+        scale = x.std(0, correction=0)
+        if not (scale > 1e-12 * x.abs().amax(0)).all():  # Walkers that start together will spread about this far.
+            spread = (noise / (fastest or 1)).sqrt().maximum(0.1 * x.abs().amax(0))
+            scale = spread.where(spread > 0, spread.max()).maximum(scale)
+        spreading = float((noise / scale**2).max())
+        step = 1 / (max(fastest / RESOLUTION, spreading / DIFFUSION_LENGTH**2) or 1)
+        return cls(sde, Pace(step, TURN, x.mean(0), scale))
+
+    @property
+    def step(self) -> float:
+        return self.pace.step
+
+    def halved(self) -> "Simulator":
+        return Simulator(self.sde, self.pace.halved())
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.sde.recipe is not None and (self.sde.noise is None or self.sde.noise.recipe is not None)
+
+    @cached_property
+    def cost(self) -> float:
+        """Of one walker's step, in products. Budgets are counted in these, so that no clock enters a result."""
+        if not self.is_compiled:
+            return TORCH_COST * self.sde.dim**0.5 * (1 if self.sde.noise is None else 3)
+        model, stages = self._equations, 1 if self.sde.noise is None else 2
+        return 2 * self._tape.cost() + 14 * self.sde.dim + stages * (9 * model.columns + 4 * len(model.entries)) + 30
+
+    @torch.no_grad()
+    def run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
+        """Carry walkers on from the (n, d) states x.
+
+        Returns:
+            (count, n, d): their states after each `interval` of time. A walker is NaN from when it is lost, to
+            infinity or to a place where the drift is undefined or too stiff to follow.
+        """
+        run = self._compiled_run if self.is_compiled else self._torch_run
+        records = run(x, float(interval), count, generator)
+        return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan))
+
+    def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
+        """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
+        simulator, count = self, 32
+        for _ in range(MOST_HALVINGS):
+            interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
+            if _disagreement([s.run(x, interval, count, generator) for s in (simulator, finer)]) < STEP_ERROR:
+                break
+            simulator = finer
+        return simulator
+
+    @cached_property
+    def _tape(self) -> Any:
+        recipes = [self.sde.recipe, *([self.sde.noise.recipe] if self.sde.noise else [])]
+        return tape_of(self.sde.dim, *filter(None, recipes))
+
+    @cached_property
+    def _equations(self) -> Any:
+        from invdist.simulation import kernel  # Numba takes a while to import.
+
+        sde, box = self.sde, self.sde.region
+        if sde.noise is None:
+            diagonal = torch.equal(sde.diffusion, sde.diffusion.diagonal().diag())
+            sigma = sde.diffusion.sqrt() if diagonal else sde.sigma
+            sigma = sigma[:, sigma.any(0)]
+            entries, values, columns = sigma.nonzero().tolist(), sigma[sigma != 0].numpy(), sigma.shape[1]
+        else:
+            assert sde.noise.recipe is not None
+            used = sorted({column for _, column in sde.noise.recipe["entries"]})
+            entries = [(row, used.index(column)) for row, column in sde.noise.recipe["entries"]]
+            values, columns = np.zeros(0), len(used)
+        kind = kernel.CONSTANT if sde.noise is None else kernel.STRATONOVICH if sde.noise.stratonovich else kernel.ITO
+        geometry = [np.array(part.numpy(), np.float64) for part in (*box.limits, box.cuts, ~box.periodic)]
+        places = np.array(entries, np.uint32).reshape(-1, 2)
+        return kernel.Equations(*self._tape, kind, places, values, columns, float(sde.eps), *geometry)
+
+    def _compiled_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
+        from invdist.simulation.kernel import LANES, advance
+
+        records, pace = np.empty((count, *x.shape)), self.pace
+        streams = torch.randint(-(2**63), 2**63 - 1, (len(x),), generator=generator).numpy().view(np.uint64)
+        starts, centre, scale = (np.array(part.numpy(), np.float64, order="C") for part in (x, pace.centre, pace.scale))
+        model, blocks = self._equations, math.ceil(len(x) / LANES)
+        # Starting a thread costs about as much as a million products.
+        threads = min(torch.get_num_threads(), 1 + int(len(x) * count * interval / pace.step * self.cost / 5e6))
+        share = LANES * math.ceil(blocks / threads)
+
+        def part(first: int) -> int:
+            last = min(first + share, len(x))
+            return advance(model, starts, streams, pace.step, pace.turn, centre, scale, interval, records, first, last)
+
+        if share >= len(x):
+            self.steps_taken += part(0)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                self.steps_taken += sum(pool.map(part, range(0, len(x), share)))
+        return torch.from_numpy(records)
+
+    def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
+        longest, turn, centre, scale = self.pace
+        records, reach = x.new_full((count, *x.shape), torch.nan), ~self.sde.region.periodic
+        walkers, taken = torch.arange(len(x)), torch.zeros(len(x), dtype=torch.long)
+        left, allowed = x.new_full((len(x),), interval), x.new_full((len(x),), longest)
+        latest = (x + 1e-6 * scale, self.sde.drift(x + 1e-6 * scale))
+
+        def drift(y: Tensor) -> Tensor:
+            nonlocal latest
+            if y is x:
+                return slope
+            latest = (y, self.sde.drift(y))
+            return latest[1]
+
+        def limited() -> Tensor:
+            stable = turn * ((latest[0] - x) / scale).norm(dim=1) / ((latest[1] - slope) / scale).norm(dim=1)
+            return (GROWTH * allowed).fmin(stable)
+
+        for step in range(PATIENCE * count * math.ceil(interval / longest) + SPARE):
+            slope = self.sde.drift(x)
+            speed = (slope.abs() / (scale + reach * (x - centre).abs())).amax(1)
+            allowed = (allowed if step else limited()).fmin(STRIDE * turn / speed).clamp(SHORTEST * longest, longest)
+            h = left / (left / allowed - 1e-6).ceil().clamp(min=1)
+            moved = self.sde.step(x, h[:, None], generator, drift=drift)
+            allowed, x, left = limited(), moved, left - h
+            self.steps_taken += len(x)
+            if (due := left <= 1e-9 * interval).any():
+                records[taken[due], walkers[due]] = x[due]
+                taken, left = taken + due, left.masked_fill(due, interval)
+                if (done := taken == count).any():
+                    x, walkers, taken, left, allowed = (part[~done] for part in (x, walkers, taken, left, allowed))
+                    if not len(x):
+                        break
+        return records
+
+
+def _disagreement(runs: Sequence[Tensor]) -> float:
+    """The largest gap between two runs' distribution functions that their walkers' scatter does not explain."""
+    whole = (runs[0][-1] + runs[1][-1]).isfinite().all(1)
+    if whole.sum() < max(2, len(whole) // 2):  # Walkers that are lost at both steps are not the step's fault.
+        return math.inf if runs[1][-1].isfinite().all(1).sum() > 1.2 * whole.sum() else 0.0
+    coarse, fine = (run[:, whole] for run in runs)
+    ordered = fine.flatten(0, 1).sort(0).values
+    excess = []
+    for share in (0.05, 0.2, 0.5, 0.8, 0.95):
+        level = ordered[int(share * len(ordered))]
+        gaps = (coarse <= level).double().mean(0) - (fine <= level).double().mean(0)
+        excess.append((gaps.mean(0).abs() - 3.5 * gaps.std(0) / len(gaps) ** 0.5).max())
+    return float(max(excess))

@@ -19,69 +19,70 @@ LANES = 64  # Walkers in a block: enough to hide the dispatch, and few enough fo
 @compiled
 def evaluate(codes: np.ndarray, numbers: np.ndarray, r: np.ndarray) -> None:
     """`r` holds the registers, (registers, LANES), and the state is in its first rows."""
+    lanes = r.shape[1]  # Given the constant, the compiler would unroll the loops and not vectorise them.
     for n in range(len(codes)):
         op, out, a, b, c = codes[n, 0], codes[n, 1], codes[n, 2], codes[n, 3], codes[n, 4]
         k0, k1, k2 = numbers[n, 0], numbers[n, 1], numbers[n, 2]
         if op == MUL:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = r[a, i] * r[b, i]
         elif op == AFFINE and k2 == 0:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = k0 + k1 * r[a, i]
         elif op == AFFINE:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = k0 + k1 * r[a, i] + k2 * r[b, i]
         elif op == ACCUMULATE:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] += k0 * r[c, i] + k1 * r[a, i] + k2 * r[b, i]
         elif op == RECIPROCAL:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = 1 / r[a, i]
         elif op == SQRT:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = math.sqrt(r[a, i] + 1e-300)
         elif op == EXP:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = exp(r[a, i])
         elif op == LOG:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = log(r[a, i])
         elif op == TANH:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = 2 / (1 + exp(-2 * r[a, i])) - 1
         elif op == SIGMOID:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = 1 / (1 + exp(-r[a, i]))
         elif op == COSH:
-            for i in range(LANES):
+            for i in range(lanes):
                 growing = exp(abs(r[a, i]))
                 r[out, i] = (growing + 1 / growing) / 2
         elif op == POW:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = exp(r[b, i] * log(r[a, i]))
-            for i in range(LANES):
+            for i in range(lanes):
                 if r[a, i] <= 0:
                     r[out, i] = r[a, i] ** r[b, i]
         elif op == MAX:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = r[b, i] if r[a, i] < r[b, i] else r[a, i]
         elif op == MIN:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = r[b, i] if r[a, i] > r[b, i] else r[a, i]
         elif op == ABS:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = abs(r[a, i])
         elif op == IF:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = r[b, i] if r[a, i] != 0 else r[c, i]
         elif op == ONLY_WHERE:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = r[b, i]
         elif op <= XOR:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = _test(op, r[a, i], r[b, i])
         else:
-            for i in range(LANES):
+            for i in range(lanes):
                 r[out, i] = _rare(op, r[a, i], r[b, i])
 
 

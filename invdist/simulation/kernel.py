@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invdist.simulation.elementary import compiled, normal_pair
+from invdist.simulation.elementary import compiled, next_bits, normal_pair
 from invdist.simulation.interpreter import LANES, evaluate
 from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE
 
 CONSTANT, ITO, STRATONOVICH = range(3)
-_WEYL = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment.
 _BOUNCES = 8  # In a corner, one reflection can lead to another.
 
 
@@ -56,14 +55,14 @@ def advance(
     for k in range(len(model.sigma)):
         sigma[k] = model.sigma[k]
     h, allowed, left, root = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-    moved, changed, state = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES, np.uint64)
+    moved, changed, state = np.zeros(LANES), np.zeros(LANES), np.zeros((3, LANES), np.uint64)
     taken, total, inverse = np.zeros(LANES, np.int64), 0, 1 / scale
     lead = 0.5 if model.kind == ITO else 1.0  # The share of the step at which the second stage stands.
     for block in range(first, last, LANES):
         active = min(LANES, last - block)
-        for i in range(LANES):
+        for i in range(len(h)):
             walker = block + min(i, active - 1)
-            r[:dim, i], state[i] = starts[walker], streams[walker]
+            r[:dim, i], state[:2, i] = starts[walker], streams[walker]
             allowed[i], left[i], taken[i] = longest, interval if i < active else 0.0, 0 if i < active else count
         for step in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
             evaluate(model.codes, model.numbers, r)
@@ -71,12 +70,12 @@ def advance(
             if step == 0:
                 _probe(model, r, x, slope, scale, inverse, turn, allowed, moved, changed)
             _choose_steps(model, x, slope, centre, scale, turn, longest, allowed, left, h, moved)
-            for i in range(LANES):
+            for i in range(len(h)):
                 root[i] = math.sqrt(2 * model.eps * lead * h[i])
             _draw(state, normals, model.columns)
             _kicks(model, sigma, normals, root, kick)
             for j in range(dim):
-                for i in range(LANES):
+                for i in range(len(h)):
                     r[j, i] = x[j, i] + lead * h[i] * slope[j, i] + kick[j, i]
             _confine(model, r, sigma)
             evaluate(model.codes, model.numbers, r)
@@ -84,11 +83,11 @@ def advance(
             _second_stage(model, r, x, slope, kick, sigma, state, normals, root, h)
             _confine(model, r, sigma)
             total, due = total + active, False
-            for i in range(LANES):
+            for i in range(len(h)):
                 left[i] -= h[i]
                 due |= (taken[i] < count) & (not left[i] > 1e-9 * interval)
             if due:
-                for i in range(LANES):
+                for i in range(len(h)):
                     if taken[i] < count and not left[i] > 1e-9 * interval:
                         for j in range(dim):
                             records[taken[i], block + i, j] = r[j, i]
@@ -107,13 +106,13 @@ def _copy_outputs(model: Equations, r: np.ndarray, x: np.ndarray, slope: np.ndar
     dim = len(x)
     for j in range(dim):
         out = model.outputs[j]
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             x[j, i] = r[j, i]
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             slope[j, i] = r[out, i]
     for k in range(len(model.outputs) - dim):
         out = model.outputs[dim + k]
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             sigma[k, i] = r[out, i]
 
 
@@ -132,7 +131,7 @@ def _probe(
 ) -> None:
     """The first step has none before it to tell the stiffness, so a small nudge does."""
     for j in range(len(x)):
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             r[j, i] = x[j, i] + 1e-6 * scale[j]
     evaluate(model.codes, model.numbers, r)
     _limit(model, r, x, slope, inverse, turn, allowed, moved, changed)
@@ -155,10 +154,10 @@ def _choose_steps(
     speed[:] = 1e-300
     for j in range(len(x)):
         unit, middle, reach = scale[j], centre[j], model.reach[j]
-        for i in range(LANES):
+        for i in range(x.shape[1]):
             relative = abs(slope[j, i]) / (unit + reach * abs(x[j, i] - middle))
             speed[i] = relative if relative > speed[i] else speed[i]
-    for i in range(LANES):
+    for i in range(x.shape[1]):
         allowed[i] = max(min(allowed[i], longest, STRIDE * turn / speed[i]), SHORTEST * longest)
         h[i] = left[i] / max(np.ceil(left[i] / allowed[i] - 1e-6), 1.0)  # Even steps up to the next record.
 
@@ -179,21 +178,24 @@ def _limit(
     moved[:], changed[:] = 0.0, 0.0
     for j in range(len(x)):
         out, unit = model.outputs[j], inverse[j]
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             moved[i] += ((r[j, i] - x[j, i]) * unit) ** 2
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             changed[i] += ((r[out, i] - slope[j, i]) * unit) ** 2
-    for i in range(LANES):
+    for i in range(r.shape[1]):
         stable = turn * math.sqrt(moved[i] / changed[i])
         allowed[i] = stable if stable < GROWTH * allowed[i] else GROWTH * allowed[i]
 
 
 @compiled
 def _draw(state: np.ndarray, normals: np.ndarray, columns: int) -> None:
+    """`state` has two rows for the generators, and one for their output."""
+    halves = state[2].view(np.int32)
     for k in range(0, columns, 2):
-        for i in range(LANES):
-            state[i] += _WEYL
-            normals[k, i], normals[k + 1, i] = normal_pair(state[i])
+        for i in range(state.shape[1]):
+            state[2, i], state[0, i], state[1, i] = next_bits(state[0, i], state[1, i])
+        for i in range(state.shape[1]):
+            normals[k, i], normals[k + 1, i] = normal_pair(halves[2 * i], halves[2 * i + 1])
 
 
 @compiled
@@ -201,7 +203,7 @@ def _kicks(model: Equations, sigma: np.ndarray, normals: np.ndarray, root: np.nd
     kick[:] = 0.0
     for k in range(len(model.entries)):
         row, column = model.entries[k, 0], model.entries[k, 1]
-        for i in range(LANES):
+        for i in range(kick.shape[1]):
             kick[row, i] += root[i] * sigma[k, i] * normals[column, i]
 
 
@@ -223,11 +225,11 @@ def _second_stage(
     for k in range(len(model.outputs) - dim):
         out = model.outputs[dim + k]
         if model.kind == ITO:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 size = math.sqrt(max(2 * r[out, i] ** 2 - sigma[k, i] ** 2, 0.0))
                 sigma[k, i] = size if r[out, i] >= 0 else -size
         else:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 sigma[k, i] = (sigma[k, i] + r[out, i]) / 2
     if model.kind == ITO:
         _draw(state, normals, model.columns)
@@ -236,13 +238,13 @@ def _second_stage(
     for j in range(dim):
         out = model.outputs[j]
         if model.kind == ITO:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 x[j, i] = r[j, i] + h[i] * (r[out, i] - slope[j, i] / 2) + kick[j, i]
         else:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 x[j, i] += h[i] / 2 * (slope[j, i] + r[out, i]) + kick[j, i]
     for j in range(dim):  # Only now, since a drift may be one of the variables.
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             r[j, i] = x[j, i]
 
 
@@ -257,12 +259,12 @@ def _confine(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
         if lower == -np.inf and upper == np.inf:
             continue
         if uncorrelated:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 value = 2 * lower - r[j, i] if r[j, i] < lower else r[j, i]
                 value = 2 * upper - value if value > upper else value
                 r[j, i] = lower if value < lower else value
         else:
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 crossed |= (r[j, i] < lower) | (r[j, i] > upper)
     if crossed or len(model.cuts):
         _bounce(model, r, sigma)
@@ -280,15 +282,15 @@ def _bounce(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
             normal[:dim] = 0.0
             if wall < dim:
                 normal[wall], lower, upper = 1.0, model.lower[wall], model.upper[wall]
-                for i in range(LANES):
+                for i in range(r.shape[1]):
                     slack[i] = r[wall, i]
             else:
                 lower, upper, slack[:LANES] = -model.cuts[wall - dim, dim], np.inf, 0.0
                 for j in range(dim):
                     normal[j] = weight = model.cuts[wall - dim, j]
-                    for i in range(LANES):
+                    for i in range(r.shape[1]):
                         slack[i] += weight * r[j, i]
-            for i in range(LANES):
+            for i in range(r.shape[1]):
                 if slack[i] < lower or slack[i] > upper:
                     clear, depth = False, (lower if slack[i] < lower else upper) - slack[i]
                     # The later bounces go straight back, which always ends inside a convex corner.
@@ -298,7 +300,7 @@ def _bounce(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
         if clear:
             return
     for j in range(dim):
-        for i in range(LANES):
+        for i in range(r.shape[1]):
             r[j, i] = min(max(r[j, i], model.lower[j]), model.upper[j])
 
 

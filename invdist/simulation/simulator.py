@@ -120,7 +120,7 @@ class Simulator:
         from invdist.simulation.kernel import LANES, advance
 
         records, pace = np.empty((count, *x.shape)), self.pace
-        streams = torch.randint(-(2**63), 2**63 - 1, (len(x),), generator=generator).numpy().view(np.uint64)
+        streams = torch.randint(-(2**63), 2**63 - 1, (len(x), 2), generator=generator).numpy().view(np.uint64)
         starts, centre, scale = (np.array(part.numpy(), np.float64, order="C") for part in (x, pace.centre, pace.scale))
         model, blocks = self._equations, math.ceil(len(x) / LANES)
         # Starting a thread costs about as much as a million products.

@@ -3,8 +3,11 @@ name: file
 eps: null
 path: null # model.yaml, model.ode, model.xml (SBML) or file.py:function
 domain: null # found from the dynamics
-sigma: null # 1
+sigma: null # 1; numbers, expressions in the variables, or file.py:function
+calculus: null # ito, or stratonovich
 walls: null # false
+periodic: null # the variables that are angles; the domain of each is one period
+initial: null # the starting state, which sets the totals of conservation laws
 parameters: {}
 names: null # of a Python drift's variables
 reference: {}

@@ -1,6 +1,7 @@
 """The user's sigma, domain and walls, in all the forms they take, as tensors."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,23 @@ _SIDES = {
 }
 
 
+@dataclass(frozen=True)
+class Settings:
+    """What is said of a system beside its equations, as `System.from_file` takes it. None means not given."""
+
+    domain: Any = None
+    sigma: Any = None
+    walls: Any = None
+    periodic: Any = None
+    calculus: str | None = None
+    initial: Any = None
+
+
 def as_sigma(sigma: Any, names: Sequence[str]) -> Tensor:
     """(d, m), from a number, a diagonal (in order or by name) or a matrix. None means 1."""
     dim = len(names)
     if isinstance(sigma, Mapping):
-        sigma = _by_name(sigma, names, "sigma")
+        sigma = by_name(sigma, names, "sigma")
     given = as_numbers(1.0 if sigma is None else sigma, "sigma")
     if given.shape in [(), (dim,)]:
         given = given.expand(dim).diag()
@@ -37,7 +50,7 @@ def as_box(domain: Any, walls: Any, names: Sequence[str]) -> Box:
     """From one interval for all variables, one for each, or a mapping by name."""
     dim = len(names)
     if isinstance(domain, Mapping):
-        domain = _by_name(domain, names, "domain")
+        domain = by_name(domain, names, "domain")
     bounds = as_numbers(domain, "domain")
     if bounds.shape not in [(2,), (dim, 2)]:
         raise InputError(f"domain must be [low, high], or one such for each of {dim} variables, not {_shape(bounds)}.")
@@ -56,7 +69,7 @@ def as_walls(walls: Any, names: Sequence[str], bounded: bool = True) -> Tensor:
     if isinstance(walls, Tensor | np.ndarray):
         walls = walls.tolist()
     if isinstance(walls, Mapping):
-        walls = _by_name(dict.fromkeys(names, False) | dict(walls), names, "walls")
+        walls = by_name(dict.fromkeys(names, False) | dict(walls), names, "walls")
     elif not isinstance(walls, list | tuple):
         walls = [walls] * len(names)
     if len(walls) != len(names):
@@ -86,7 +99,7 @@ def as_numbers(values: Any, title: str) -> Tensor:
     return torch.from_numpy(array)
 
 
-def _by_name(values: Mapping[str, Any], names: Sequence[str], title: str) -> list[Any]:
+def by_name(values: Mapping[str, Any], names: Sequence[str], title: str) -> list[Any]:
     for name in values:
         if name not in names:
             raise InputError(f"{title} names {name}, which is not a variable.{suggestion(str(name), names)}")

@@ -1,9 +1,11 @@
 """Systems from the plain form of a `conf/system/` file."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from invdist.errors import InputError, suggestion
+from invdist.systems.arguments import Settings
 from invdist.systems.builders import BUILDERS
 from invdist.systems.equations import model_from_text
 from invdist.systems.expressions.model import Model
@@ -12,25 +14,18 @@ from invdist.systems.system import System, numbered_names, system_from_model, sy
 
 def build_system(config: Mapping[str, Any]) -> System:
     """A built-in system, or the user's model file."""
-    domain, sigma, walls = config.get("domain"), config.get("sigma"), config.get("walls")
+    settings = {field.name: config.get(field.name) for field in fields(Settings)}  # Older configs lack some.
     if "equations" in config:
-        return system_from_model(config_model(config), domain, sigma, walls)
+        return system_from_model(config_model(config), Settings(**settings | {"initial": None}))
     if "builder" in config:
         arguments = {"dim": config["dim"], **config.get("parameters", {})}
         built = config_builder(config)
         recipe = {"builder": config["builder"], "arguments": arguments}
-        sigma = built.sigma if sigma is None else sigma
-        return system_from_recipe(recipe, numbered_names(built.dim), domain, sigma, walls)
+        settings["sigma"] = built.sigma if settings["sigma"] is None else settings["sigma"]
+        return system_from_recipe(recipe, numbered_names(built.dim), Settings(**settings))
     if not config.get("path"):
         raise InputError("system=file needs the model: system.path=model.yaml, .ode, .xml or file.py:function.")
-    return System.from_file(
-        str(config["path"]),
-        config.get("parameters"),
-        domain=domain,
-        sigma=sigma,
-        walls=walls,
-        names=config.get("names"),
-    )
+    return System.from_file(str(config["path"]), config.get("parameters"), names=config.get("names"), **settings)
 
 
 def config_model(config: Mapping[str, Any]) -> Model:

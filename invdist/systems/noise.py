@@ -1,12 +1,26 @@
-"""State-dependent noise from its saved recipe."""
+"""State-dependent noise: from expressions, from its saved recipe, or from a Python function."""
 
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from invdist.box import Box
+from invdist.errors import InputError
 from invdist.simulation.noise import StateNoise
+from invdist.systems import limits
+from invdist.systems.arguments import as_sigma
+from invdist.systems.expressions.graph import Graph, Node
 from invdist.systems.expressions.program import Program
+from invdist.systems.expressions.rewriting import copied, imported
+from invdist.systems.python_sigma import PythonSigma
+from invdist.systems.typical import scattered_states, trial_points
+
+Entries = Mapping[tuple[int, int], int]  # The nodes of a sparse matrix, by row and column.
 
 
 class SigmaProgram:
@@ -21,5 +35,116 @@ class SigmaProgram:
         return matrix.index_add(1, self._places, self._program(x)).view(len(x), *self._shape)
 
 
+@dataclass(frozen=True, eq=False)
+class SquaredNoise(StateNoise):
+    """Noise whose D is computed by itself. Where σ is a root that vanishes at a wall, only D has finite slopes there.
+
+    Attributes:
+        square: (n, d) -> D, (n, d, d).
+        straight: Whether each column of σ keeps its direction. Stratonovich's term is then half of div D.
+    """
+
+    square: Callable[[Tensor], Tensor] | None = None
+    straight: bool = False
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        return super().diffusion(x) if self.square is None else self.square(x)
+
+    def _along_columns(self, x: Tensor) -> Tensor:
+        return self.divergence(x) / 2 if self.straight else super()._along_columns(x)
+
+
+def sigma_from_graph(graph: Graph, entries: Entries, columns: int) -> Tensor | dict[str, Any]:
+    """The matrix if it is constant, and otherwise its recipe, in which the root of a negative number is 0."""
+    entries = {place: node for place, node in entries.items() if graph.value(node) != 0}
+    if not graph.variables(entries.values()):
+        matrix = torch.zeros(graph.dim, columns, dtype=torch.float64)
+        for place, node in entries.items():
+            matrix[place] = graph.value(node) or 0.0
+        return as_sigma(matrix, [""] * graph.dim)
+    safe = Graph(graph.dim)
+
+    def guarded(index: int, arguments: tuple[int, ...]) -> int | None:
+        operation, zero = graph.nodes[index].operation, safe.constant(0.0)
+        if operation == "sqrt":  # Not max(a, 0), whose slope on the wall itself is halved.
+            return safe.apply("sqrt", safe.add(Node("if", (safe.apply("ge", arguments[0], zero), arguments[0], zero))))
+        if operation == "pow" and (safe.value(arguments[1]) or 0) % 1:
+            return safe.apply("pow", safe.apply("max", arguments[0], safe.constant(1e-100)), arguments[1])
+        return None
+
+    nodes = copied(graph, list(entries.values()), safe, range(graph.dim), guarded)
+    return _recipe(safe, dict(zip(entries, nodes, strict=True)), columns)
+
+
+def _recipe(graph: Graph, entries: Entries, columns: int) -> dict[str, Any]:
+    return graph.export(list(entries.values())) | {"entries": [list(place) for place in entries], "columns": columns}
+
+
 def noise_from_recipe(recipe: dict[str, Any], stratonovich: bool = False) -> StateNoise:
-    return StateNoise(SigmaProgram(recipe), stratonovich, recipe)
+    graph, nodes = imported(recipe)
+    columns = defaultdict(list)
+    for (row, column), node in zip(recipe["entries"], nodes, strict=True):
+        columns[column].append((row, *graph.factor(node)))
+    straight = all(len({node for _, _, node in column}) == 1 for column in columns.values())
+    return SquaredNoise(SigmaProgram(recipe), stratonovich, recipe, _square(graph, list(columns.values())), straight)
+
+
+def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> SigmaProgram | None:
+    """σσᵀ with roots cancelled, from each column's (row, factor, node); or None if it is too large to write out."""
+    if len(graph.nodes) + sum(len(column) ** 2 for column in columns) > limits.OPERATIONS / 10:
+        return None
+
+    def squared(index: int) -> int:
+        factor, index = graph.factor(index)
+        operation, arguments, _ = graph.nodes[index]
+        if operation == "sqrt":
+            square = arguments[0]
+        elif operation in ("mul", "reciprocal") and any(
+            graph.nodes[k].operation == "sqrt" for k in graph.needed([index])
+        ):
+            square = graph.apply(operation, *map(squared, arguments))
+        else:
+            square = graph.apply("mul", index, index)
+        return graph.linear(0.0, [(square, factor**2)])
+
+    terms = defaultdict(list)
+    for column in columns:
+        for (i, first, a), (j, second, b) in product(column, column):
+            terms[i, j].append((squared(a) if a == b else graph.apply("mul", a, b), first * second))
+    return SigmaProgram(_recipe(graph, {place: graph.linear(0.0, sum_) for place, sum_ in terms.items()}, graph.dim))
+
+
+def state_noise(
+    sigma: dict[str, Any] | Callable[[Any], Any], stratonovich: bool, space: Box, states: Tensor
+) -> tuple[StateNoise | None, Tensor]:
+    """The noise of a recipe or a function, or None if it is constant after all; and a σ typical of the `states`."""
+    others = torch.cat([trial_points(space, 256), scattered_states(space, states, 512)])
+    if isinstance(sigma, dict):
+        noise = noise_from_recipe(sigma, stratonovich)
+    else:
+        function = PythonSigma(sigma, space, states)
+        values = function(torch.cat([states, others]))
+        if (values == values[0]).all():
+            return None, as_sigma(values[0], [""] * space.dim)
+        noise = SquaredNoise(function, stratonovich, None, function.square, function.is_diagonal)
+    with torch.no_grad():
+        diffusion = _mean_diffusion(noise, states)
+        if (silent := diffusion.diagonal() == 0).any():
+            diffusion = diffusion + _mean_diffusion(noise, others[:256]) * silent.outer(silent)
+        if not diffusion.any():
+            diffusion = _mean_diffusion(noise, others)
+    if not diffusion.any():
+        raise InputError("sigma is zero or undefined wherever it was tried. Check its signs, and the domain and walls.")
+    # In each variable's own units, so that those of any size keep their precision.
+    scales = diffusion.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh((diffusion / scales.outer(scales)).nan_to_num(0, 0, 0))
+    return noise, scales[:, None] * (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+
+
+def _mean_diffusion(noise: StateNoise, x: Tensor) -> Tensor:
+    """With each variable's largest tenth of values cut down to the rest, as a pole would otherwise decide the mean."""
+    sigma = noise.sigma(x).nan_to_num(0, 0, 0)
+    sizes = sigma.norm(dim=2)
+    caps = sizes.where(sizes > 0, torch.nan).nanquantile(0.9, dim=0)
+    sigma = sigma * (caps / sizes).nan_to_num(1).clamp(max=1)[:, :, None]
+    return torch.einsum("nik,njk->ij", sigma, sigma) / len(x)

@@ -20,7 +20,7 @@ class PythonDrift:
 
     def __init__(self, function: Callable[[Any], Any], points: Tensor, scales: Tensor | None) -> None:
         self.function, self.scales = function, scales
-        self.takes_tensors, value = _first_call(function, points)
+        self.takes_tensors, value = first_call(function, points)
         if value.shape != points.shape:
             raise InputError(
                 f"The drift must map (n, {points.shape[1]}) to (n, {points.shape[1]}), but gave {tuple(value.shape)} "
@@ -30,7 +30,7 @@ class PythonDrift:
         if not self.has_autograd:
             # NumPy's functions accept tensors too, but are safer and quicker on arrays.
             with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-                self.takes_tensors = _call(function, points, False).shape != points.shape
+                self.takes_tensors = call(function, points, False).shape != points.shape
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.has_autograd:
@@ -44,7 +44,7 @@ class PythonDrift:
 
     def _evaluate(self, x: Tensor) -> Tensor:
         with torch.no_grad():
-            return _call(self.function, x, self.takes_tensors)
+            return call(self.function, x, self.takes_tensors)
 
     def _jacobian(self, x: Tensor, value: Tensor) -> Tensor:
         scales = x.abs().maximum(x.abs().mean(0)) if self.scales is None else self.scales.expand_as(x)
@@ -78,7 +78,7 @@ def infer_dimension(function: Callable[[Any], Any]) -> int:
     for dim in range(1, _LARGEST_GUESS + 1):
         points = torch.linspace(0.5, 1.5, (dim + 3) * dim, dtype=torch.float64).reshape(-1, dim)
         try:
-            if _first_call(function, points)[1].shape == points.shape:
+            if first_call(function, points)[1].shape == points.shape:
                 accepted.append(dim)
         except InputError:
             continue
@@ -91,23 +91,23 @@ def infer_dimension(function: Callable[[Any], Any]) -> int:
     return accepted[0]
 
 
-def _first_call(function: Callable[[Any], Any], points: Tensor) -> tuple[bool, Tensor]:
+def first_call(function: Callable[[Any], Any], points: Tensor, title: str = "The drift") -> tuple[bool, Tensor]:
     """Whether the function works on tensors, and its value."""
     failures = []
     for takes_tensors in (True, False):
         try:
             with warnings.catch_warnings(action="ignore"):
-                return takes_tensors, _call(function, points, takes_tensors).detach()
+                return takes_tensors, call(function, points, takes_tensors).detach()
         except Exception as error:  # the user's code can raise anything
             failures.append(f"{type(error).__name__}: {error}")
     on_arrays = "" if failures[0] == failures[1] else f", and on an array ({failures[1]:.200})"
     raise InputError(
-        f"The drift failed on a float64 tensor of shape {tuple(points.shape)} ({failures[0]:.200}){on_arrays}. "
-        "It must take one argument, with a state in each row, and return the same shape."
+        f"{title} failed on a float64 tensor of shape {tuple(points.shape)} ({failures[0]:.200}){on_arrays}. "
+        "It must take one argument, with a state in each row, and return a row for each."
     )
 
 
-def _call(function: Callable[[Any], Any], x: Tensor, takes_tensors: bool) -> Tensor:
+def call(function: Callable[[Any], Any], x: Tensor, takes_tensors: bool) -> Tensor:
     # A copy, since the function may write to its argument.
     with np.errstate(all="ignore"):
         value = function(x.clone() if takes_tensors else x.numpy().copy())

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -12,28 +13,45 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.errors import InputError
-from invdist.seeds import stream
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
-from invdist.systems import limits
-from invdist.systems.arguments import as_box, as_numbers, as_sigma, as_walls
+from invdist.systems.arguments import Settings, as_numbers
+from invdist.systems.assembly import Parts, parts_of_function, parts_of_model
 from invdist.systems.conservation import refuse_free_diffusion
 from invdist.systems.equations import drift_from_recipe, model_from_text
-from invdist.systems.expressions.model import Model
+from invdist.systems.expressions.model import Model, map_leaves
 from invdist.systems.formats.files import is_python, read_function, read_model
+from invdist.systems.noise import state_noise
+from invdist.systems.periodic import apparent_periods, refuse_aperiodic
 from invdist.systems.python_drift import PythonDrift, infer_dimension
+from invdist.systems.space import within
+from invdist.systems.typical import trial_points, typical_states
 
 
 class System:
-    """A drift f, a constant noise matrix σ, and the domain of interest.
+    """A drift f, a noise matrix σ, and the space that the state moves in.
 
-    drift: a function from (n, d) to (n, d), written for torch or for NumPy.
-    domain: one interval for all variables, one for each, or a mapping by name. If None, `fit` finds one.
-    sigma: a number, a vector (the diagonal) or a d×m matrix.
-    walls: True, "lower" or "upper" makes those sides of the domain reflecting; a mapping by name chooses them for each
-        variable. With no domain, the walls are at 0, below the variables.
-    names: the variables' names, x1, x2... by default.
+    Args:
+        drift: A function from (n, d) to (n, d), written for torch or for NumPy.
+        domain: One interval for all variables, one for each, or a mapping by name. If None, `fit` finds one.
+        sigma: A number, the diagonal (in order or by name) or a d×m matrix, whose entries may be expressions in the
+            variables; or a function from (n, d) to (n, d) or (n, d, m).
+        walls: True, "lower" or "upper" makes those sides of the domain reflecting; a mapping by name chooses them for
+            each variable. With no domain, the walls are at 0, below the variables.
+        names: The variables' names, x1, x2... by default.
+        periodic: The names of the variables that are angles. The domain of each is one period, by default 0 to 2π.
+        calculus: How noise that depends on the state is read: "ito", the default, or "stratonovich".
+        initial: A starting state, in order or by name, from which attractors are sought too.
+
+    Attributes:
+        box: The domain, or None if it is still to be found.
+        noise: σ(x), or None where it is constant.
+        sigma, diffusion: σ and D = σσᵀ; where they depend on the state, typical values.
+        eliminated: The variables that conservation laws give, each as the row (a, b) of a·x + b.
+        notes: What was assumed in reading the model.
+        about: The model for a reader, as plain JSON: "source", "equations", "functions", "parameters" and "noise".
+        default_eps: The strength of the noise, where the model sets it.
     """
 
     def __init__(
@@ -43,11 +61,15 @@ class System:
         sigma: Any = 1.0,
         walls: Any = False,
         names: Sequence[str] | None = None,
+        *,
+        periodic: Any = None,
+        calculus: str | None = None,
+        initial: Any = None,
     ) -> None:
         if not callable(drift):
             raise InputError("The drift must be a function. For text, use System.from_equations or System.from_file.")
-        self._describe(_names(drift, domain, sigma, names), domain, sigma, walls)
-        self._drift: Callable[[Tensor], Tensor] = self._wrap(drift)
+        settings = Settings(domain, sigma, walls, periodic, calculus, initial)
+        self._describe(parts_of_function(_names(drift, settings, names), settings), drift)
 
     @classmethod
     def from_equations(
@@ -58,10 +80,21 @@ class System:
         *,
         domain: Any = None,
         sigma: Any = 1.0,
-        walls: Any = False,
+        walls: Any = None,
+        periodic: Any = None,
+        calculus: str | None = None,
+        initial: Any = None,
     ) -> "System":
-        """From each variable's rate as text. `functions` holds helpers, such as {"hill(u)": "u^4/(1 + u^4)"}."""
-        return system_from_model(model_from_text(equations, parameters, functions), domain, sigma, walls)
+        """From each variable's rate as text.
+
+        Args:
+            equations: The rate of each variable, such as {"x": "a*x - x^3"}.
+            parameters: Numbers, or expressions in each other.
+            functions: Helpers, such as {"hill(u)": "u^4/(1 + u^4)"}.
+            domain, sigma, walls, periodic, calculus, initial: As in `from_file`.
+        """
+        settings = Settings(domain, sigma, walls, periodic, calculus, initial)
+        return system_from_model(model_from_text(equations, parameters, functions), settings)
 
     @classmethod
     def from_file(
@@ -73,40 +106,55 @@ class System:
         sigma: Any = None,
         walls: Any = None,
         names: Sequence[str] | None = None,
+        periodic: Any = None,
+        calculus: str | None = None,
+        initial: Any = None,
     ) -> "System":
-        """From a YAML, XPPAUT (.ode) or SBML model, or from "file.py:function", whose variables `names` can name.
+        """From a model file. `parameters`, and the settings that are not None, replace the file's own.
 
-        `parameters`, and the settings that are not None, replace the file's own.
+        Args:
+            path: A YAML, XPPAUT (.ode) or SBML model, or "file.py:function".
+            parameters: New values, by name.
+            domain, sigma, walls, periodic, calculus: As in `System`. `sigma` can also be "file.py:function".
+            names: The variables of a Python function.
+            initial: The starting state, in order or by name. It sets the totals of conservation laws.
         """
+        if isinstance(sigma, str) and is_python(sigma):
+            sigma = read_function(sigma, None)
+        settings = Settings(domain, sigma, walls, periodic, calculus, initial)
         if is_python(path):
-            return cls(read_function(path, parameters), domain, sigma, walls, names)
-        if names is not None:
+            drift, system = read_function(path, parameters), cls.__new__(cls)
+            system._describe(parts_of_function(_names(drift, settings, names), settings), drift)
+        elif names is not None:
             raise InputError(f"names is for a Python drift: {path} names its own variables.")
-        return system_from_model(read_model(path).overridden(parameters), domain, sigma, walls)
+        else:
+            system = system_from_model(read_model(path).overridden(parameters), settings)
+        system.about["source"] = os.path.basename(path)
+        return system
 
-    def _describe(self, names: Sequence[str], domain: Any, sigma: Any, walls: Any) -> None:
-        self.names = tuple(names)
-        self.dim = len(self.names)
-        if not 0 < self.dim <= limits.VARIABLES:
-            raise InputError(f"A system needs 1 to {limits.VARIABLES} variables, and this has {self.dim}.")
-        self.box = None if domain is None else as_box(domain, walls, self.names)
-        self.walls = as_walls(walls, self.names, bounded=domain is not None)
-        self.sigma = as_sigma(sigma, self.names)
+    def _describe(self, parts: Parts, function: Callable[[Any], Any] | None = None) -> None:
+        self.names, self.dim = parts.names, len(parts.names)
+        self._space, self.walls = parts.space, parts.space.walls
+        self.box = parts.space if parts.bounded else None
+        self.initial, self.recipe, self.eliminated = parts.initial, parts.recipe, parts.eliminated
+        self.notes, self.about, self.default_eps = parts.notes, parts.about, parts.default_eps
+        self._drift: Callable[[Tensor], Tensor]
+        self._drift = drift_from_recipe(parts.recipe or {}) if function is None else self._wrap(function)
+        self.noise: StateNoise | None = None
+        if isinstance(parts.sigma, Tensor):
+            self.sigma = parts.sigma
+        else:
+            states = typical_states(self._drift, self._space, self.initial)
+            self.noise, self.sigma = state_noise(parts.sigma, parts.stratonovich, self._space, states)
         self.diffusion = self.sigma @ self.sigma.T
-        self.noise: StateNoise | None = None  # Where σ depends on the state. `sigma` is then a typical value.
-        self.eliminated: dict[str, Tensor] = {}  # Variables that a conservation law gives, each as (a, b) of a·x + b.
-        self.notes: list[str] = []  # What was assumed in reading it.
-        self.about: dict[str, Any] = {}  # For a reader, as plain JSON: its "source", "equations" and "parameters".
-        self.default_eps: float | None = None  # Where the model sets the noise's strength itself.
-        self.initial: Tensor | None = None
-        self.recipe: dict[str, Any] | None = None
+        if self._space.has_angles:
+            refuse_aperiodic(self._drift, self.noise, self._space, self._trial_points(256), self.names)
 
     def _wrap(self, function: Callable[[Any], Any]) -> PythonDrift:
         return PythonDrift(function, self._trial_points(self.dim + 31), self.box.widths if self.box else None)
 
     def _trial_points(self, count: int) -> Tensor:
-        box = self.box or as_box((0, 2), False, self.names)
-        return box.uniform(count, stream(0, "trial points"))
+        return trial_points(self.space, count)
 
     @overload
     def drift(self, x: Tensor) -> Tensor: ...
@@ -127,10 +175,7 @@ class System:
     @property
     def space(self) -> Box:
         """The domain; or if there is none yet, the whole state space, which is infinite on its open sides."""
-        if self.box is not None:
-            return self.box
-        infinite = torch.full((self.dim,), torch.inf, dtype=torch.float64)
-        return Box((-infinite).where(~self.walls[:, 0], 0), infinite, self.walls)
+        return self.box or self._space
 
     def sde(self, eps: float, domain: Box | None = None, region: Box | None = None) -> SDE:
         """The system at one noise level, in Itô's form."""
@@ -140,8 +185,8 @@ class System:
         return SDE(drift, self.diffusion, eps, domain, region or domain, self.noise, graph)
 
     def with_box(self, box: Box) -> "System":
-        """The same system on another domain, with that domain's walls."""
-        moved = copy.copy(self)
+        """The same system on another domain, with that domain's walls. Periodic variables and cuts stay as they are."""
+        moved, box = copy.copy(self), within(box, self._space)
         moved.box, moved.walls = box, box.walls
         if isinstance(self._drift, PythonDrift):
             moved._drift = moved._wrap(self._drift.function)
@@ -163,27 +208,28 @@ class System:
                 "Mend it, or keep to where it is defined with a smaller domain and walls."
             )
         if finite.sum() >= 2 * self.dim + 16:
-            refuse_free_diffusion(values[finite], self.diffusion, self.walls, self.names)
+            refuse_free_diffusion(values[finite], self.diffusion, self.walls | self.space.periodic[:, None], self.names)
+
+    def apparent_periods(self) -> dict[str, float]:
+        """The variables, not declared periodic, in which the drift repeats itself, each with its least period."""
+        periods = apparent_periods(self.drift, self._trial_points(8))
+        return {self.names[axis]: period for axis, period in periods.items() if not self.space.periodic[axis]}
 
     def __repr__(self) -> str:
         domain = None if self.box is None else torch.stack([self.box.lower, self.box.upper], 1).tolist()
         return f"System(names={self.names}, domain={domain}, walls={bool(self.walls.any())})"
 
 
-def system_from_recipe(recipe: dict[str, Any], names: Sequence[str], domain: Any, sigma: Any, walls: Any) -> System:
+def system_from_recipe(recipe: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
     system = System.__new__(System)
-    system._describe(names, domain, sigma, walls)
-    system._drift, system.recipe = drift_from_recipe(recipe), recipe
+    system._describe(replace(parts_of_function(names, settings), recipe=recipe))
     return system
 
 
-def system_from_model(model: Model, domain: Any, sigma: Any, walls: Any) -> System:
+def system_from_model(model: Model, settings: Settings) -> System:
     """A setting that is None is taken from the model's file."""
-    given = {"domain": domain, "sigma": sigma, "walls": walls}
-    settings = {key: model.setting(key) if value is None else value for key, value in given.items()}
-    system = system_from_recipe(model.recipe(), model.names, **settings)
-    if (initial := model.initial_state()) is not None:
-        system.initial = torch.tensor(initial, dtype=torch.float64)
+    system = System.__new__(System)
+    system._describe(parts_of_model(model, settings))
     return system
 
 
@@ -191,15 +237,19 @@ def numbered_names(dim: int) -> list[str]:
     return [f"x{k + 1}" for k in range(dim)]
 
 
-def _names(drift: Callable[[Any], Any], domain: Any, sigma: Any, names: Sequence[str] | None) -> Sequence[str]:
+def _names(drift: Callable[[Any], Any], settings: Settings, names: Sequence[str] | None) -> Sequence[str]:
     if names is not None:
         listed = list(names) if hasattr(names, "__iter__") and not isinstance(names, str) else [names]
         if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
             raise InputError(f"names must be distinct strings, not {names!r:.80}.")
         return [str(name) for name in listed]
-    for title, given, axes in [("domain", domain, 2), ("sigma", sigma, 1)]:
+    for title, axes in [("domain", 2), ("sigma", 1), ("initial", 1)]:
+        given = getattr(settings, title)
         if isinstance(given, Mapping):
             return list(given)
-        if given is not None and (values := as_numbers(given, title)).ndim >= axes:
-            return numbered_names(len(values))
+        shape = as_numbers(
+            map_leaves(lambda v: 0 if isinstance(v, str | None) or callable(v) else v, given), title
+        ).shape
+        if len(shape) >= axes:
+            return numbered_names(shape[0])
     return numbered_names(infer_dimension(drift))

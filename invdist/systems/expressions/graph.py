@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -32,7 +32,7 @@ class Graph:
         self._index: dict[Node, int] = {}
 
     def constant(self, value: float) -> int:
-        return self._add(Node("linear", (), (value,)))
+        return self.add(Node("linear", (), (value,)))
 
     def value(self, index: int) -> float | None:
         """The node's value if it is constant."""
@@ -42,9 +42,9 @@ class Graph:
     def apply(self, operation: str, *arguments: int) -> int:
         match operation, arguments:
             case "sum", _:
-                return self._linear(0.0, [(index, 1.0) for index in arguments])
+                return self.linear(0.0, [(index, 1.0) for index in arguments])
             case "neg", (a,):
-                return self._linear(0.0, [(a, -1.0)])
+                return self.linear(0.0, [(a, -1.0)])
             case "not", (a,):
                 return self.apply("eq", a, self.constant(0.0))
             case "heav", (a,):
@@ -67,7 +67,7 @@ class Graph:
                 return self._power(a, b)
             case "if", (condition, a, b):
                 arguments = (condition, self._shielded(a, condition), self._shielded(b, self.apply("not", condition)))
-        return self._add(Node(operation, arguments))
+        return self.add(Node(operation, arguments))
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that the outputs depend on, in order of evaluation."""
@@ -79,10 +79,15 @@ class Graph:
             pending += new
         return sorted(found)
 
+    def variables(self, outputs: Iterable[int]) -> set[int]:
+        """The variables that the outputs depend on."""
+        return {index for index in self.needed(outputs) if index < self.dim}
+
     def is_finite(self, index: int) -> bool:
         return all(math.isfinite(number) for k in self.needed([index]) for number in self.nodes[k].numbers)
 
-    def _add(self, node: Node) -> int:
+    def add(self, node: Node) -> int:
+        """The node as it is, with nothing folded."""
         if node not in self._index:
             if len(self.nodes) > limits.OPERATIONS:
                 raise InputError(f"The model is larger than the limit of {limits.OPERATIONS} operations.")
@@ -90,7 +95,7 @@ class Graph:
             self.nodes.append(node)
         return self._index[node]
 
-    def _linear(self, offset: float, terms: Iterable[tuple[int, float]]) -> int:
+    def linear(self, offset: float, terms: Iterable[tuple[int, float]]) -> int:
         weights: dict[int, float] = {}
         for index, weight in terms:
             inner_offset, inner_terms = as_linear(self.nodes[index], index)
@@ -100,9 +105,9 @@ class Graph:
         kept = tuple(sorted(index for index, weight in weights.items() if weight != 0))
         if offset == 0 and len(kept) == 1 and weights[kept[0]] == 1:
             return kept[0]
-        return self._add(Node("linear", kept, (offset, *(weights[index] for index in kept))))
+        return self.add(Node("linear", kept, (offset, *(weights[index] for index in kept))))
 
-    def _factor(self, index: int) -> tuple[float, int]:
+    def factor(self, index: int) -> tuple[float, int]:
         """Split off a constant factor, so that terms which differ only by one are computed once."""
         offset, terms = as_linear(self.nodes[index], index)
         return (terms[0][1], terms[0][0]) if offset == 0 and len(terms) == 1 else (1.0, index)
@@ -110,12 +115,12 @@ class Graph:
     def _multiply(self, a: int, b: int) -> int:
         for factor, other in [(self.value(a), b), (self.value(b), a)]:
             if factor is not None:
-                return self._linear(0.0, [(other, factor)])
-        (factor_a, a), (factor_b, b) = self._factor(a), self._factor(b)
-        return self._linear(0.0, [(self._product(a, b), factor_a * factor_b)])
+                return self.linear(0.0, [(other, factor)])
+        (factor_a, a), (factor_b, b) = self.factor(a), self.factor(b)
+        return self.linear(0.0, [(self._product(a, b), factor_a * factor_b)])
 
     def _product(self, a: int, b: int) -> int:
-        return self._add(Node("mul", (min(a, b), max(a, b))))
+        return self.add(Node("mul", (min(a, b), max(a, b))))
 
     def _divide(self, a: int, b: int) -> int:
         numerator, denominator = self.value(a), self.value(b)
@@ -126,7 +131,7 @@ class Graph:
     def _power(self, base: int, exponent: int) -> int:
         power = self.value(exponent)
         if power is None or abs(power) > _LARGEST_PRODUCT_POWER or not (2 * power).is_integer():
-            return self._add(Node("pow", (base, exponent)))
+            return self.add(Node("pow", (base, exponent)))
         if power < 0:
             return self.apply("reciprocal", self._power(base, self.constant(-power)))
         if power in (0, 0.5, 1):
@@ -143,12 +148,12 @@ class Graph:
         for index in needed:
             node = self.nodes[index]
             if index < self.dim:
-                copies[index] = self._add(Node("only where", (condition, index)))
+                copies[index] = self.add(Node("only where", (condition, index)))
             else:
-                copies[index] = self._add(node._replace(arguments=tuple(copies[k] for k in node.arguments)))
+                copies[index] = self.add(node._replace(arguments=tuple(copies[k] for k in node.arguments)))
         return copies[branch]
 
-    def export(self, outputs: Sequence[int]) -> dict[str, object]:
+    def export(self, outputs: Sequence[int]) -> dict[str, Any]:
         """Plain JSON of what the outputs need."""
         kept = [index for index in self.needed(outputs) if index >= self.dim]
         new = {old: new for new, old in enumerate([*range(self.dim), *kept])}

@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -69,20 +69,25 @@ class Model:
         expansion = _Expansion(self, expressions)
         return expansion.graph.export([expansion.finite(expression) for expression in expressions])
 
-    def setting(self, key: str) -> Any:
-        """The file's domain, sigma or walls, with expressions such as sqrt(D) worked out."""
+    def expanded(self, expressions: Sequence[Expression]) -> tuple[Graph, list[int]]:
+        """One graph for all the expressions, and the node of each."""
+        expansion = _Expansion(self, expressions)
+        return expansion.graph, [expansion.finite(expression) for expression in expressions]
+
+    def parsed(self, value: Any, place: str) -> Expression:
+        return value if isinstance(value, Expression) else parse(value, place, self.dialect)
+
+    def numbers(self, setting: Any, title: str) -> Any:
+        """A setting of any shape, with its expressions, such as 2*pi, worked out."""
 
         def worked_out(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {name: worked_out(item) for name, item in value.items()}
-            if isinstance(value, list):
-                return [worked_out(item) for item in value]
-            if not isinstance(value, Expression):
+            if not isinstance(value, str | Expression):
                 return value
-            plain_number = len(value.code) == 1 and isinstance(value.code[0], float)
-            return value.code[0] if plain_number else _Expansion(self, [value]).number(value)
+            expression = self.parsed(value, title)
+            plain_number = len(expression.code) == 1 and isinstance(expression.code[0], float)
+            return expression.code[0] if plain_number else _Expansion(self, [expression]).number(expression)
 
-        return worked_out(self.settings.get(key))
+        return map_leaves(worked_out, setting)
 
     def initial_state(self) -> list[float] | None:
         """The file's starting state, with 0 for the variables that it leaves out."""
@@ -92,6 +97,15 @@ class Model:
         expansion = _Expansion(self, list(self.initial.values()))
         values = {name: expansion.number(expression) for name, expression in self.initial.items()}
         return [values.get(name, 0.0) for name in self.equations] if values else None
+
+
+def map_leaves(function: Callable[[Any], Any], setting: Any) -> Any:
+    """The same mappings and lists, with the function applied to all that they hold."""
+    if isinstance(setting, Mapping):
+        return {name: map_leaves(function, item) for name, item in setting.items()}
+    if isinstance(setting, Sequence) and not isinstance(setting, str | bytes):
+        return [map_leaves(function, item) for item in setting]
+    return function(setting)
 
 
 class _Expansion:

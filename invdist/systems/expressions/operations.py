@@ -1,15 +1,37 @@
 """The elementary operations that a drift written as text is reduced to."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 Operation = Callable[..., Tensor]
+COMPARISONS = ("lt", "gt", "le", "ge", "eq", "ne")
 
 
-def _numeric(test: Operation) -> Operation:
-    return lambda a, b: test(a, b).to(a.dtype)
+# Named functions and partials, unlike lambdas, can be pickled, and so can the systems that hold them.
+def _as_number(test: Operation, a: Tensor, b: Tensor) -> Tensor:
+    return test(a, b).to(a.dtype)
+
+
+def _sqrt(a: Tensor) -> Tensor:
+    """The offset keeps the slope at 0 finite, so that x*sqrt(x) has slope 0 there and not 0 × ∞."""
+    return (a + 1e-300).sqrt()
+
+
+def _tanh(a: Tensor) -> Tensor:
+    """Several times faster than torch.tanh on AMD processors."""
+    return 2 * (2 * a).sigmoid() - 1
+
+
+def _only_where(condition: Tensor, a: Tensor) -> Tensor:
+    """A variable as one branch of an `if` sees it: no derivative flows back from where the branch is not taken."""
+    return torch.where(condition != 0, a, a.detach())
+
+
+def _if(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return torch.where(condition != 0, a, b)
 
 
 _UNARY: dict[str, Operation] = {
@@ -19,11 +41,7 @@ _UNARY: dict[str, Operation] = {
         *("exp", "expm1", "log", "log1p", "log2", "log10", "erf", "erfc", "lgamma", "sigmoid"),
         *("abs", "sign", "floor", "ceil", "reciprocal"),
     ]
-} | {
-    # The offset keeps the slope at 0 finite, so that x*sqrt(x) has slope 0 there and not 0 × ∞.
-    "sqrt": lambda a: (a + 1e-300).sqrt(),
-    "tanh": lambda a: 2 * (2 * a).sigmoid() - 1,  # several times faster than torch.tanh on AMD processors
-}
+} | {"sqrt": _sqrt, "tanh": _tanh}
 _BINARY: dict[str, Operation] = {
     "mul": torch.mul,
     "pow": torch.pow,
@@ -32,17 +50,14 @@ _BINARY: dict[str, Operation] = {
     "rem": torch.fmod,
     "min": torch.minimum,
     "max": torch.maximum,
-    "and": _numeric(torch.logical_and),
-    "or": _numeric(torch.logical_or),
-    "xor": _numeric(torch.logical_xor),
-    **{name: _numeric(getattr(torch, name)) for name in ("lt", "gt", "le", "ge", "eq", "ne")},
-    # A variable as one branch of an `if` sees it: no derivative flows back from where the branch is not taken.
-    "only where": lambda condition, a: torch.where(condition != 0, a, a.detach()),
+    **{name: partial(_as_number, getattr(torch, f"logical_{name}")) for name in ("and", "or", "xor")},
+    **{name: partial(_as_number, getattr(torch, name)) for name in COMPARISONS},
+    "only where": _only_where,
 }
 
 # Each operation's number of arguments, and its elementwise function.
 OPERATIONS: dict[str, tuple[int, Operation]] = {
     **{name: (1, function) for name, function in _UNARY.items()},
     **{name: (2, function) for name, function in _BINARY.items()},
-    "if": (3, lambda condition, a, b: torch.where(condition != 0, a, b)),
+    "if": (3, _if),
 }

@@ -11,7 +11,8 @@ from invdist.systems.expressions.model import Model
 from invdist.systems.expressions.parser import parse
 
 _MODEL_SECTIONS = ("equations", "parameters", "functions", "initial")
-_SECTIONS = (*_MODEL_SECTIONS, "domain", "sigma", "walls", "name", "description")
+_WORDS = ("walls", "periodic", "calculus")  # Settings that are passed on as they are written.
+_SECTIONS = (*_MODEL_SECTIONS, "domain", "sigma", *_WORDS, "name", "description")
 _LARGEST_SETTING = 1_100_000  # entries, with aliases written out: room for a full sigma of the largest model
 
 
@@ -57,7 +58,7 @@ def read_yaml(text: str, source: str) -> Model:
     equations, parameters, functions, initial = map(sections.get, _MODEL_SECTIONS)
     model = model_from_text(equations, parameters, functions, initial, f"{source}: ")
     model.settings = {key: _expressions(sections.get(key), f"{source}: {key}") for key in ("domain", "sigma")}
-    model.settings["walls"] = sections.get("walls")
+    model.settings |= {key: sections.get(key) for key in _WORDS}
     return model
 
 

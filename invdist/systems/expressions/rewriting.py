@@ -1,0 +1,40 @@
+"""Copies of a graph with its variables replaced, or with some of its operations changed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from invdist.systems.expressions.graph import Graph, Node
+
+# Given a node's old index and its new arguments: its replacement, or None to copy it.
+Rule = Callable[[int, tuple[int, ...]], int | None]
+
+
+def copied(
+    source: Graph, outputs: Sequence[int], target: Graph, variables: Sequence[int], rule: Rule | None = None
+) -> list[int]:
+    """The outputs as nodes of `target`, whose nodes `variables` stand for those of `source`. Constants are folded."""
+    new = dict(enumerate(variables))
+    for index in source.needed(outputs):
+        if index >= source.dim:
+            node = source.nodes[index]
+            arguments = tuple(new[argument] for argument in node.arguments)
+            replacement = rule(index, arguments) if rule else None
+            new[index] = _rebuilt(target, node, arguments) if replacement is None else replacement
+    return [new[index] for index in outputs]
+
+
+def _rebuilt(graph: Graph, node: Node, arguments: tuple[int, ...]) -> int:
+    if node.operation == "linear":
+        return graph.linear(node.numbers[0], zip(arguments, node.numbers[1:], strict=True))
+    if node.operation == "only where":  # Its `if` puts it back, if that is still needed.
+        return arguments[1]
+    return graph.apply(node.operation, *arguments)
+
+
+def imported(recipe: Mapping[str, Any]) -> tuple[Graph, list[int]]:
+    """The graph and outputs that `Graph.export` wrote."""
+    graph = Graph(recipe["dim"])
+    new = list(range(graph.dim))
+    for operation, arguments, numbers in recipe["nodes"]:
+        new.append(graph.add(Node(operation, tuple(new[k] for k in arguments), tuple(numbers))))
+    return graph, [new[index] for index in recipe["outputs"]]

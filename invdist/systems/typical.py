@@ -1,0 +1,83 @@
+"""States at which to try a system before anything is known of its landscape."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.seeds import stream
+from invdist.simulation.steps import Drift
+
+_STEPS = 400  # Of the noise-free path: enough for sizes, and a fraction of a second.
+_END = 1e12  # Later than any model's slowest time. Steps grow geometrically once the path is at rest.
+
+
+def trial_points(space: Box, count: int) -> Tensor:
+    """Uniform in the domain; or where a variable has none, from 0 to 2 or next to its wall."""
+    lower = space.lower.where(space.lower.isfinite(), (space.upper - 2).clamp(max=0))
+    upper = space.upper.where(space.upper.isfinite(), lower + 2)
+    return space.clamp(replace(space, lower=lower, upper=upper).uniform(count, stream(0, "trial points")))
+
+
+def scattered_states(space: Box, near: Tensor, count: int) -> Tensor:
+    """States from a millionth to a million times the size of those `near`; half are positive, as amounts are."""
+    generator = stream(0, "scattered states")
+    draws = torch.randn(count, space.dim, generator=generator, dtype=torch.float64)
+    draws[::2] = draws[::2].abs()
+    sizes = near.abs().mean(0)
+    return space.clamp(draws * sizes.where(sizes > 0, 1) * torch.logspace(-6, 6, count, dtype=torch.float64)[:, None])
+
+
+def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The states after each of a limited number of steps, up to where the path rests, fails or leaves its walls."""
+    from scipy.integrate import LSODA
+
+    size = float(start.abs().max()) or 1.0
+
+    def rates(x: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return drift(torch.tensor(x)).numpy()
+
+    def jacobian(_: float, x: np.ndarray) -> np.ndarray:
+        steps = 1e-7 * np.maximum(np.abs(x), 1e-9 * size)
+        values = rates(np.vstack([x, x + np.diag(steps)]))
+        return np.nan_to_num((values[1:] - values[0]).T / steps)
+
+    path = [start]
+    tolerance = 1e-9 * start.abs().where(start != 0, min(size, 1.0)).numpy()
+    solver = LSODA(
+        lambda _, x: rates(x[None])[0], 0, start.numpy().copy(), _END, rtol=1e-4, atol=tolerance, jac=jacobian
+    )
+    with warnings.catch_warnings(action="ignore"):
+        while solver.status == "running" and len(path) < _STEPS:
+            solver.step()
+            x = torch.tensor(solver.y)
+            if not (x.abs() < 1e9 * max(size, 1.0)).all():  # It runs away, and only its start says anything.
+                return start[None]
+            path.append(x if confine is None else confine(x))
+            if ((path[-1] - x).abs() > 1e-3 * (x.abs() + size)).any():
+                break
+    return torch.stack(path)
+
+
+def around(path: Tensor, spread: float, count: int = 256) -> Tensor:
+    """States of the path's later half, each variable changed by about the share `spread` of its size."""
+    generator = stream(0, "typical states")
+    x = path[torch.randint(len(path) // 2, len(path), (count,), generator=generator)]
+    return x * (spread * torch.randn(x.shape, generator=generator, dtype=torch.float64)).exp()
+
+
+def typical_states(drift: Drift, space: Box, initial: Tensor | None) -> Tensor:
+    """States around where the noise-free system goes, and all round each circle."""
+    trials = trial_points(space, 256)
+    path = noise_free_path(drift, trials[0] if initial is None else space.clamp(initial), space.clamp)
+    x, sizes = around(path, 0.3), path.abs().amax(0)
+    # A variable that comes to rest at 0 shows no size there, and is given a tenth of the one it had.
+    resting = x.abs().mean(0) <= 1e-6 * sizes
+    spread = 0.1 * sizes.where(sizes > 0, trials.abs().mean(0)) * trials.flip(0) / trials.abs().mean(0)
+    x = space.clamp(x + resting * spread)
+    return x.where(~space.periodic & (x >= space.lower) & (x <= space.upper), trials)

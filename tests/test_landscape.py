@@ -74,7 +74,9 @@ def test_wells_barriers_and_weights(wells):
         scipy.integrate.quad(lambda x: np.exp(-height(x) / EPS), *ends)[0] for ends in ((-3, saddle), (saddle, 3))
     ]
     first, second = wells.wells()
-    np.testing.assert_allclose([first.position, second.position], [[left, 0], [right, 0]], atol=1e-6)
+    np.testing.assert_allclose([first.position, second.position], [[left, 0], [right, 0]], atol=1e-3)
+    np.testing.assert_allclose([a.position for a in wells.attractors()], [[left, 0], [right, 0]], atol=1e-6)
+    np.testing.assert_allclose(wells.drift_saddles(), [[saddle, 0]], atol=1e-6)
     assert second.depth == pytest.approx(height(right) - height(left), abs=1e-3)
     assert first.probability == pytest.approx(masses[0] / sum(masses), abs=0.01)
     assert (wells.sample(20_000, seed=0)[:, 0] < saddle).mean() == pytest.approx(masses[0] / sum(masses), abs=0.01)

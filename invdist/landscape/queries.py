@@ -128,20 +128,30 @@ class Queries:
         return marginal(self._density, self.names, axes, bins, self.eliminated)
 
     def wells(self) -> list[Well]:
-        """The likeliest first."""
+        """The wells of V, the likeliest first. The valley of a cycle is one well, whatever dips it has."""
         return list(self._wells)
 
+    def attractors(self) -> list[Well]:
+        """The attractors of the drift, the likeliest first. The wells tend to them as ε → 0."""
+        return list(self._attractors)
+
+    def drift_saddles(self) -> np.ndarray:
+        """(k, d): the saddles of the drift between its attractors, where the fit looked for them."""
+        if "saddles" in self._arrays:
+            return self._arrays["saddles"].numpy().copy()
+        return np.array([b.position for b in self._barriers if b.source < b.target]).reshape(-1, self.dim)  # Format 1.
+
     def barriers(self) -> list[Barrier]:
-        """Two for each saddle: one from either side."""
+        """Two for each saddle of V: one from either side."""
         return list(self._barriers)
 
     def transition_path(self, source: int, target: int) -> np.ndarray:
         """(k, d): the likeliest path from one well to another, for small ε. Wells are numbered as in `wells()`."""
-        drift, diffusion = self._require_drift("transition_path"), torch.from_numpy(self.diffusion)
+        sde = self._sde("transition_path")
         if source == target or not all(well in range(len(self._wells)) for well in (source, target)):
             raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
         route = lowest_route(self._barriers, source, target)
-        return torch.cat([path_over(b, self._wells, self._density, drift, diffusion) for b in route]).numpy()
+        return torch.cat([path_over(b, self._wells, self._density, sde) for b in route]).numpy()
 
     def entropy_production(self) -> Estimate:
         """The rate ∫ J·(εD)⁻¹J / p, in nats for each unit of time. It is infinite if the noise is degenerate."""

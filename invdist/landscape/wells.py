@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.flow import Flow
-from invdist.dynamics.portrait import Portrait
 from invdist.errors import InputError
-from invdist.landscape.density import Density, Particles
-from invdist.simulation.steps import Drift
+from invdist.landscape.density import Density
+from invdist.landscape.terrain import evenly
+from invdist.simulation.sde import SDE
 
 LEG_POINTS = 100
 LEG_STEPS = 300
@@ -20,54 +20,24 @@ LEG_STEPS = 300
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """An attractor of the drift, with its basin."""
+    """A well of V with its basin; from `attractors()`, an attractor of the drift with its own."""
 
-    position: np.ndarray  # On a cycle, the point where V is lowest.
+    position: np.ndarray  # Where V is lowest in it.
     depth: float  # V there, above the deepest well's.
     probability: float
     kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
-    orbit: np.ndarray = field(repr=False)  # (k, d), the whole attractor.
+    orbit: np.ndarray = field(repr=False)  # (k, d), the whole cycle or set; of a point, the position.
     interval: tuple[float, float] | None = None  # The probability's 90% interval, if there are error bars.
 
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """A saddle of the drift, as seen from one of its two wells. Wells are numbered as `wells()` lists them."""
+    """A saddle of V, as seen from one of its two wells. Wells are numbered as `wells()` lists them."""
 
     source: int
     target: int
     position: np.ndarray
     height: float  # V at the saddle, above V in the source.
-
-
-def find_wells(
-    density: Density, portrait: Portrait, particles: Particles, labels: Tensor, intervals: Tensor | None
-) -> tuple[list[Well], list[Barrier]]:
-    """`labels` are the particles' basins. The likeliest well comes first."""
-    attractors = portrait.attractors
-    mass = torch.zeros(len(attractors), dtype=torch.float64).index_add(0, labels, particles.weights)
-    positions = torch.stack([a.orbit[density.potential(a.orbit).argmin()] for a in attractors])
-    levels = density.potential(positions)
-    order = mass.argsort(descending=True, stable=True).tolist()
-    wells = [
-        Well(
-            positions[k].numpy(),
-            float(levels[k] - levels.min()),
-            float(mass[k] / mass.sum()),
-            attractors[k].kind,
-            attractors[k].orbit.numpy(),
-            None if intervals is None else (float(intervals[0, k]), float(intervals[1, k])),
-        )
-        for k in order
-    ]
-    barriers = [
-        Barrier(
-            order.index(i), order.index(j), s.position.numpy(), float(density.potential(s.position[None]) - levels[i])
-        )
-        for s in portrait.saddles
-        for i, j in (s.ends, s.ends[::-1])
-    ]
-    return wells, sorted(barriers, key=lambda barrier: (barrier.source, barrier.height))
 
 
 def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barrier]:
@@ -86,24 +56,29 @@ def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barr
     raise InputError(f"No chain of saddles was found from well {source} to well {target}. See barriers().")
 
 
-def path_over(barrier: Barrier, wells: list[Well], density: Density, drift: Drift, diffusion: Tensor) -> Tensor:
-    """Up along f + 2D∇V, traced backwards from the saddle, and down along f."""
+def path_over(barrier: Barrier, wells: list[Well], density: Density, sde: SDE) -> Tensor:
+    """Up along g + D∇V, traced backwards from the saddle, and down along g − D∇V, which is the drift."""
     saddle, box = torch.from_numpy(barrier.position), density.support
-    downhill = Flow(drift, box)
-    backwards = Flow(lambda x: -drift(x) - 2 * density.gradient(x) @ diffusion, box, downhill.rate)
+    downhill = Flow(sde.flux_drift, box)
+    backwards = Flow(lambda x: sde.flux_drift(x) - 2 * sde.flux_velocity(x, density.gradient(x)), box, downhill.rate)
     up, down = (_leg(flow, saddle, wells[k]) for flow, k in ((backwards, barrier.source), (downhill, barrier.target)))
-    return torch.cat([up.flip(0), down[1:]])
+    return box.wrap(torch.cat([up.flip(0), down[1:]]))
 
 
 def _leg(flow: Flow, saddle: Tensor, well: Well) -> Tensor:
-    """From the saddle to the well. With noise, V's own saddle is a little off the drift's, so the start may be too."""
-    orbit = torch.from_numpy(well.orbit)
-    towards = orbit[flow.distance(orbit, saddle[None]).argmin()] - saddle
+    """From the saddle to the well. With noise, the flow's own saddle is a little off V's, so the start may be too."""
+    box, orbit = flow.box, torch.from_numpy(well.orbit)
+
+    def to_orbit(x: Tensor) -> Tensor:
+        offsets = box.shortest(orbit - x[:, None])
+        return offsets[torch.arange(len(x)), (offsets / box.widths).norm(dim=2).argmin(1)]
+
+    towards = to_orbit(saddle[None])[0]
     fractions = torch.tensor([2e-3, -2e-3, 0.01, 0.03, 0.1, 0.2, 0.4], dtype=torch.float64)
-    paths = flow.trace(flow.box.clamp(saddle + fractions[:, None] * towards), LEG_STEPS)[0]
-    gaps = flow.distance(paths.flatten(0, 1), orbit).view(paths.shape[:2]).nan_to_num(math.inf)
-    near = gaps.min() + 0.1 * float((towards / flow.box.widths).norm())
+    paths = flow.trace(box.clamp(saddle + fractions[:, None] * towards), LEG_STEPS)[0]
+    gaps = torch.stack([(to_orbit(path) / box.widths).norm(dim=1) for path in paths]).nan_to_num(math.inf)
+    near = gaps.min() + 0.1 * float((towards / box.widths).norm())
     k = int((gaps.amin(1) <= near).nonzero()[0])
     path = paths[k, : int((gaps[k] <= gaps[k].min() + 3e-3).nonzero()[0]) + 1]
-    end = orbit[flow.distance(orbit, path[-1:]).argmin()]
-    return flow.evenly(torch.cat([saddle[None], path, end[None]]), LEG_POINTS)
+    path = torch.cat([saddle[None], path, path[-1:] + to_orbit(path[-1:])])
+    return evenly(torch.cat([path[:1], box.shortest(path.diff(dim=0))]).cumsum(0)[None], box.widths, LEG_POINTS)[0]

@@ -1,4 +1,4 @@
-"""From a trained potential to a landscape: normalise it, find its wells, and judge it."""
+"""From a trained potential to a landscape: normalise it and judge it."""
 
 import time
 
@@ -7,11 +7,10 @@ import torch
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.dynamics.cloud import draw_cloud, reach
+from invdist.landscape.assembly import assemble
 from invdist.landscape.density import normalised
-from invdist.landscape.entropy import entropy_production
 from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.wells import find_wells
 from invdist.networks.stored import StoredNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
 from invdist.objectives.least_squares.sensitivity import tangents
@@ -34,6 +33,15 @@ def assess(
     solution: FastSolution | None = None,
     resamples: int = 0,
 ) -> Landscape:
+    """Judge a potential against its equation, on points that the fit has not seen.
+
+    Args:
+        problem: The SDE, with its phase portrait.
+        network, support: V, and the box that it was solved on.
+        seed: For the checks' points.
+        solution: The fast solver's, from which resampled data give error bars.
+        resamples: How many of those to keep error bars from; none if 0.
+    """
     sde, portrait, started = problem.sde, problem.portrait, time.perf_counter()
     generator, several = stream(seed, "verdict"), len(portrait.attractors) > 1
     cloud = draw_cloud(sde, portrait, FRESH_POINTS, reach(sde.dim) * sde.eps, generator)
@@ -53,38 +61,24 @@ def assess(
     if problem.coverage is not None:
         checks += problem.coverage.checks(probes)
 
-    # Following the flow to its end is the costly part, so the wells are weighed with fewer particles.
-    particles = density.draw(2**14 if sde.dim <= 16 else 2**12, generator)
-    labels = portrait.basins(particles.x)
-    bars, intervals, seconds = None, None, {"verdict": time.perf_counter() - started}
+    bars, seconds = None, {"verdict": 0.0}
     if problem.resample is not None and solution is not None:
+        resampling = time.perf_counter()
         changes = tangents(solution.constraint(), problem.resample(resamples or LEAST_RESAMPLES))
         bars = ErrorBars(solution.network, density.bottom, changes)
         checks.append(scatter_check(density, bars, probes))
-        if resamples:
-            intervals = bars.probability_intervals(particles, labels, len(portrait.attractors), sde.eps)
-        seconds["error_bars"] = time.perf_counter() - started - seconds["verdict"]
-    wells, barriers = find_wells(density, portrait, particles, labels, intervals)
-    notes = list(problem.notes)
-    if (outside := float(density.particles.weights @ (~sde.domain.contains(density.particles.x)).double())) > 0.01:
-        notes.append(
-            f"{outside:.0%} of the probability lies outside the domain, and is counted. Walls would keep it in."
-        )
-    return Landscape(
+        seconds["error_bars"] = time.perf_counter() - resampling
+    land = assemble(
+        density,
+        sde,
+        portrait,
         names=problem.names,
         mode=problem.mode,
-        diffusion=sde.diffusion.numpy().copy(),
-        box=sde.domain,
         verdict=Verdict(checks, height),
-        notes=notes,
-        seconds=seconds,
-        _density=density,
-        _wells=wells,
-        _barriers=barriers,
-        _entropy_production=entropy_production(density, sde),
-        _drift=sde.drift,
-        _noise=sde.noise,
-        _attractors=wells,
+        seed=seed,
+        error_bars=bars if resamples else None,
+        notes=problem.notes,
         _recipe=None if problem.system is None else problem.system.recipe,
-        _error_bars=bars if resamples else None,
     )
+    land.seconds = seconds | {"verdict": time.perf_counter() - started - sum(seconds.values())}
+    return land

@@ -1,0 +1,165 @@
+"""From a normalised density and its verdict to a landscape, by whichever route V was found."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from invdist.checks import Verdict
+from invdist.dynamics import attractors as drift_attractors
+from invdist.dynamics.attractors import Attractor
+from invdist.dynamics.cloud import LOW_DIMENSION
+from invdist.dynamics.flow import Flow
+from invdist.dynamics.portrait import Portrait
+from invdist.landscape.density import Density, Particles
+from invdist.landscape.entropy import entropy_production
+from invdist.landscape.errorbars import ErrorBars
+from invdist.landscape.landscape import Landscape
+from invdist.landscape.terrain import Terrain
+from invdist.landscape.topography import Resolution, Topography, find_minima, survey
+from invdist.landscape.wells import Barrier, Well
+from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+
+STARTS = 192  # Of descents. The proposal gives each well a fair share of them, however rare the well.
+BACKED = 1e-3  # In ε. Two attractors of the drift stay two wells while V has any ridge between them.
+# The depth in ε that makes a dip a well, and its growth with the dip's level. A V that solves its equation is good to
+# far better than the first pair; one that was learned from samples wiggles by a few tenths of ε, and more in its tails.
+SOLVED, LEARNED = (0.05, 0.01), (0.6, 0.1)
+
+
+@torch.no_grad()
+def assemble(
+    density: Density,
+    sde: SDE,
+    portrait: Portrait | None,
+    *,
+    names: tuple[str, ...],
+    mode: str,
+    verdict: Verdict,
+    seed: int,
+    error_bars: ErrorBars | None = None,
+    **fields: Any,
+) -> Landscape:
+    """Find the wells and barriers of V, weigh them, and put the result together.
+
+    Args:
+        density: V, normalised.
+        sde: The process that V belongs to.
+        portrait: The drift's attractors and saddles. Without it, the drift is followed from the minima of V.
+        names, mode, verdict: As in `Landscape`.
+        seed: For the states that the wells are found and weighed with.
+        error_bars: If given, the wells' probabilities get intervals.
+        fields: Further fields of `Landscape`, which override those found here. A `route` other than "residual" says
+            that V was learned from samples, so that its shallow dips are not taken for wells.
+    """
+    generator, route = stream(seed, "wells"), fields.get("route", "residual")
+    particles = density.draw(2**13 if sde.dim <= 16 else 2**12, generator)
+    terrain = Terrain(density, particles.x.std(0))
+    starts = _starts(density, particles, generator)
+    if portrait is None:
+        flow, starts = Flow(sde.drift, sde.region), find_minima(terrain, starts)[0]
+        believed = starts[terrain.height(starts) <= verdict.depth + terrain.height(starts[:1])]
+        # A minimum of V may be a rest point of the drift that does not attract.
+        attractors, saddles = drift_attractors.find_attractors(flow, terrain.nudged(believed, generator))[0], []
+    else:
+        flow, attractors, saddles = portrait.flow, portrait.attractors, portrait.saddles
+    wiggle, growth = SOLVED if route == "residual" and mode in ("known", "trajectory") else LEARNED
+    # A drift that was fitted along with V has V's wiggles, and so vouches for none of them.
+    resolution = Resolution(wiggle, growth, verdict.depth, torch.inf if route == "occupancy" else BACKED)
+    routes = [torch.cat([saddle.paths[0].flip(0), saddle.paths[1]]) for saddle in saddles]
+    found = survey(terrain, starts, attractors, routes, resolution, generator)
+
+    labels = found.basins(particles.x)
+    wells, ranks = _weighed(density, _shapes(terrain, found, attractors), particles, labels, error_bars)
+    if sorted(found.homes) == list(range(len(wells))):  # Following the flow to its end is costly, and here needless.
+        labels = torch.tensor(found.homes).argsort()[labels]
+    elif attractors:
+        particles = density.draw(len(particles.x) // 2, generator)
+        labels = drift_attractors.basins(flow, particles.x, attractors)
+    shapes = [(a.orbit[density.potential(a.orbit).argmin()], a.kind, a.orbit) for a in attractors]
+    arrays = {
+        "wells/spread": terrain.spread,
+        "wells/anchors": found.basins.anchors,
+        "wells/owners": ranks[found.basins.owners],
+        "saddles": torch.cat([starts[:0], *(saddle.position[None] for saddle in saddles)]),
+    }
+    found_here: dict[str, Any] = {
+        "diffusion": sde.diffusion.numpy().copy(),
+        "box": sde.domain,
+        "_density": density,
+        "_wells": wells,
+        "_barriers": _barriers(terrain, found, ranks),
+        "_attractors": _weighed(density, shapes, particles, labels, error_bars)[0] if attractors else [],
+        "_drift": sde.drift,
+        "_noise": sde.noise,
+        "_error_bars": error_bars,
+    }
+    if "_entropy_production" not in fields:
+        found_here["_entropy_production"] = entropy_production(density, sde)
+    fields["_arrays"] = arrays | fields.get("_arrays", {})
+    fields["notes"] = [*fields.get("notes", []), *_notes(density, sde)]
+    return Landscape(names=names, mode=mode, verdict=verdict, **found_here | fields)
+
+
+def _starts(density: Density, particles: Particles, generator: torch.Generator) -> Tensor:
+    """Some by the proposal, some by probability, and in few dimensions some anywhere."""
+    support = density.support
+    anywhere = support.uniform(STARTS // 3 if support.dim <= LOW_DIMENSION else 0, generator)
+    likely = torch.multinomial(particles.weights, STARTS // 3, replacement=True, generator=generator)
+    return torch.cat([density.bottom[None], particles.x[:: len(particles.x) // STARTS], particles.x[likely], anywhere])
+
+
+def _shapes(terrain: Terrain, found: Topography, attractors: list[Attractor]) -> list[tuple[Tensor, str, Tensor]]:
+    """Each well's bottom, kind and orbit. It takes the kind of the lowest attractor in it, or else is a point."""
+    shapes = []
+    for k, bottom in enumerate(found.bottoms):
+        inside = [attractor for attractor, home in zip(attractors, found.homes, strict=True) if home == k]
+        lowest = min(inside, key=lambda attractor: float(terrain.height(attractor.orbit).min()), default=None)
+        if lowest is None or lowest.kind == "point":
+            shapes.append((bottom, "point", bottom[None]))
+        else:
+            shapes.append((bottom, lowest.kind, lowest.orbit))
+    return shapes
+
+
+def _weighed(
+    density: Density,
+    shapes: list[tuple[Tensor, str, Tensor]],
+    particles: Particles,
+    labels: Tensor,
+    bars: ErrorBars | None,
+) -> tuple[list[Well], Tensor]:
+    """The wells, the likeliest first, and the place of each shape among them."""
+    mass = torch.zeros(len(shapes), dtype=torch.float64).index_add(0, labels, particles.weights)
+    levels = density.potential(torch.stack([position for position, _, _ in shapes]))
+    intervals = None if bars is None else bars.probability_intervals(particles, labels, len(shapes), density.eps)
+    wells = [
+        Well(
+            position.numpy(),
+            float(levels[k] - levels.min()),
+            float(mass[k] / mass.sum()),
+            kind,
+            orbit.numpy(),
+            None if intervals is None else (float(intervals[0, k]), float(intervals[1, k])),
+        )
+        for k, (position, kind, orbit) in enumerate(shapes)
+    ]
+    order = mass.argsort(descending=True, stable=True)
+    return [wells[k] for k in order], order.argsort()
+
+
+def _barriers(terrain: Terrain, found: Topography, ranks: Tensor) -> list[Barrier]:
+    floors, eps = terrain.height(found.bottoms).tolist(), terrain.density.eps
+    barriers = [
+        Barrier(int(ranks[i]), int(ranks[j]), position.numpy(), eps * (level - floors[i]))
+        for position, level, ends in found.passes
+        for i, j in (ends, ends[::-1])
+    ]
+    return sorted(barriers, key=lambda barrier: (barrier.source, barrier.height))
+
+
+def _notes(density: Density, sde: SDE) -> list[str]:
+    outside = float(density.particles.weights @ (~sde.domain.contains(density.particles.x)).double())
+    note = f"{outside:.0%} of the probability lies outside the domain, and is counted. Walls would keep it in."
+    return [note] if outside > 0.01 else []

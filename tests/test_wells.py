@@ -1,0 +1,96 @@
+"""Wells and barriers are those of V, whatever the drift's fixed points are."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.integrate
+import torch
+from exact_landscapes import exact_landscape
+
+import invdist
+from invdist import System
+
+
+def positions(wells):
+    return np.array(sorted(well.position.tolist() for well in wells))
+
+
+def test_noise_makes_wells_that_the_drift_lacks():
+    """For dx = −x dt + sqrt(2ε(1 + 4 exp(−x²))) dW, p ∝ exp(∫ f/εD)/D: two peaks, where x = −ε D'."""
+    system = System.from_equations({"x": "-x"}, domain=(-8, 8))
+
+    def diffusion(x):
+        return 1 + 4 * (-(x**2)).exp()
+
+    def potential(x):
+        return x**2 / 2 + 1.5 * diffusion(x).log()
+
+    land = exact_landscape(system, 1.0, potential, [0], 2, sigma=lambda x: diffusion(x).sqrt())
+    np.testing.assert_allclose(positions(land.wells()), [[-(math.log(8) ** 0.5)], [math.log(8) ** 0.5]], atol=1e-6)
+    assert land.barriers()[0].height == pytest.approx(1.5 * math.log(5) - math.log(12) / 2 - math.log(1.5))
+    assert [well.probability for well in land.wells()] == pytest.approx([0.5, 0.5], abs=0.005)
+    np.testing.assert_allclose(positions(land.attractors()), [[0]], atol=1e-9)
+
+
+def test_a_rare_well_on_a_wall():
+    def potential(x, y):
+        return x**2 / 2 - x**3 / 3 + y**2 / 2
+
+    system = System.from_equations({"x": "x^2 - x", "y": "-y"}, domain=[(-1, 1.2), (-1, 1)], walls=True)
+    land = exact_landscape(system, 0.008, potential, [[0, 0], [1.2, 0]], 0.1)
+    deep, rare = (
+        scipy.integrate.quad(lambda x: np.exp(-potential(x, 0) / 0.008), *ends)[0] for ends in ((-1, 1), (1, 1.2))
+    )
+    np.testing.assert_allclose([well.position for well in land.wells()], [[0, 0], [1.2, 0]], atol=1e-6)
+    assert land.wells()[1].probability == pytest.approx(rare / deep, rel=0.02)
+    assert rare / deep < 1e-8
+    assert [b.height for b in land.barriers()] == pytest.approx([1 / 6, 1 / 6 - potential(1.2, 0)])
+
+
+def test_two_wells_on_a_circle_have_a_pass_each_way_round():
+    system = System.from_equations({"x": "-2*sin(2*x) - sin(x)/2"}, domain=(0, 2 * math.pi))
+    land = exact_landscape(system, 0.3, lambda x: -(2 * x).cos() - x.cos() / 2, [0, 3, 6], 1, periodic=[True])
+    np.testing.assert_allclose(np.cos([well.position[0] for well in land.wells()]), [1, -1], atol=1e-9)
+    passes = sorted(b.position[0] for b in land.barriers() if b.source == 0)
+    assert passes == pytest.approx([math.acos(-1 / 8), 2 * math.pi - math.acos(-1 / 8)])
+
+
+def test_a_cycle_is_one_well_however_deep_its_dips():
+    functions = {"s": "1 - x^2 - y^2"}
+    system = System.from_equations({"x": "s*x - y", "y": "s*y + x"}, {}, functions, domain=(-2, 2))
+    land = exact_landscape(system, 0.02, lambda x, y: (x**2 + y**2 - 1) ** 2 / 4 + 0.06 * x**2 + 0.01 * y, [0, 0], 1)
+    assert [well.kind for well in land.wells()] == ["cycle"]
+    assert land.wells()[0].position[1] < -0.9
+    assert land.barriers() == []
+
+
+def test_the_wiggles_of_a_learned_potential_are_not_wells():
+    def potential(x, y):
+        return (x**2 - 1) ** 2 / 4 + y**2 / 2 + 0.008 * (25 * x).sin() * (25 * y).cos()
+
+    system = System.from_equations({"x": "x - x^3", "y": "-y"}, domain=(-2, 2))
+    land = exact_landscape(system, 0.04, potential, [[-1, 0], [1, 0]], 0.3, route="simulation")
+    np.testing.assert_allclose(positions(land.wells()), [[-1, 0], [1, 0]], atol=0.15)
+    assert land.barriers()[0].height == pytest.approx(0.25, abs=0.02)
+
+
+def test_four_wells_in_fifty_dimensions():
+    def slope(x):
+        return torch.cat([x[:, :2] ** 3 - x[:, :2], x[:, 2:]], 1)
+
+    def potential(*x):
+        x = torch.stack(x, 1)
+        return (x[:, :2] ** 2 - 1).square().sum(1) / 4 + x[:, 2:].square().sum(1) / 2
+
+    corners = [[a, b] + [0] * 48 for a in (-1, 1) for b in (-1, 1)]
+    land = exact_landscape(System(lambda x: -slope(x), domain=[(-2, 2)] * 50), 0.02, potential, corners, 0.14)
+    assert [well.probability for well in land.wells()] == pytest.approx([0.25] * 4, abs=0.03)
+    assert [b.height for b in land.barriers()] == pytest.approx([0.25] * 8)
+
+
+def test_the_wells_of_format_1_are_its_attractors():
+    land = invdist.load(Path(__file__).parent / "saved" / "format1_known.npz")
+    assert positions(land.attractors()) == positions(land.wells())
+    assert land.drift_saddles().shape == (0, 1)

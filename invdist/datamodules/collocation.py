@@ -6,22 +6,28 @@ import torch
 from torch import Tensor
 
 from invdist.datamodules.base import StepData
+from invdist.dynamics.angles import centre_and_spread
 from invdist.dynamics.cloud import Cloud, remote_points
+from invdist.dynamics.faces import HAIR, Faces, quiet_faces, variance_across
 from invdist.errors import InputError
 from invdist.networks.potential import PotentialNetwork
 from invdist.seeds import stream
 from invdist.simulation.derivatives import with_divergence
 from invdist.simulation.sde import SDE
 
+LAYER_SHARE = 6  # One point in so many lies in the layers of the walls at which the noise vanishes.
+
 
 class Points(NamedTuple):
     z: Tensor
-    drift: Tensor
-    divergence: Tensor
+    drift: Tensor  # f̃ = f − ε div D
+    divergence: Tensor  # div f̃
     ceiling: Tensor  # See `Cloud`.
+    diffusion: Tensor | None = None  # (n, d, d), where D depends on the state,
+    diffusion_divergence: Tensor | None = None  # and div D.
 
     def take(self, index: Tensor | slice) -> "Points":
-        return Points(*(part[index] for part in self))
+        return Points._make(None if part is None else part[index] for part in self)
 
 
 class SidePoints(NamedTuple):
@@ -29,9 +35,11 @@ class SidePoints(NamedTuple):
     drift: Tensor
     normal: Tensor  # Outward.
     wall: Tensor  # False on an open side.
+    diffusion: Tensor | None = None
+    diffusion_divergence: Tensor | None = None
 
     def take(self, index: Tensor) -> "SidePoints":
-        return SidePoints(*(part[index] for part in self))
+        return SidePoints._make(None if part is None else part[index] for part in self)
 
 
 class Candidates(NamedTuple):
@@ -46,22 +54,14 @@ class Collocation(StepData):
     def __init__(self, sde: SDE, cloud: Cloud, network: PotentialNetwork, candidates: int, seed: int) -> None:
         super().__init__()
         self.candidates, self.seed = candidates, seed
-        on_box, axes, sides = _on_sides(sde, cloud, stream(seed, "sides"))
-        side_drift, walls = sde.drift(on_box), cloud.box.walls[axes, sides]
-        layers = _in_layers(sde, cloud, on_box[walls], axes[walls], sides[walls], stream(seed, "layers"))
+        on_box, normals, walls = _on_sides(sde, cloud, stream(seed, "sides"))
+        generator = stream(seed, "layers")
+        layers = torch.cat(
+            [_in_layers(sde, cloud, on_box[walls], normals[walls], generator), *_in_quiet_layers(sde, cloud, generator)]
+        )
         x, ceiling = torch.cat([cloud.x, layers]), torch.cat([cloud.ceiling, torch.full((len(layers),), torch.inf)])
-        drift, divergence = with_divergence(sde.drift, x)
-        finite = (drift.sum(1) + divergence).isfinite()
-        if finite.double().mean() < 0.5:
-            raise InputError(
-                "The drift or its derivative is NaN or infinite on most of the states that the noise reaches. "
-                "Keep the system where its drift is defined with walls=True."
-            )
-        points = Points(network.whiten(x), drift @ network.whitening, divergence, ceiling / network.energy)
-        self.points = points.take(finite)
-        normals = torch.linalg.inv(network.whitening).T[axes] * (2 * sides[:, None] - 1)
-        on_sides = SidePoints(network.whiten(on_box), side_drift @ network.whitening, normals, walls)
-        self.sides = on_sides.take(side_drift.isfinite().all(1))
+        self.points = _inside_points(sde, cloud, network, x, ceiling)
+        self.sides = _side_points(sde, cloud, network, on_box, normals, walls)
         self.remote = network.whiten(remote_points(sde, cloud, candidates // 2, stream(seed, "remote")))
 
     def batch(self, step: int) -> Candidates:
@@ -71,25 +71,103 @@ class Collocation(StepData):
         return Candidates(self.points.take(inside), self.sides.take(on_sides), self.remote)
 
 
+def _inside_points(sde: SDE, cloud: Cloud, network: PotentialNetwork, x: Tensor, ceiling: Tensor) -> Points:
+    drift, divergence = with_divergence(sde.flux_drift, x)
+    finite = (drift.sum(1) + divergence).isfinite()
+    if finite.double().mean() < 0.5:
+        what = "The drift or its derivative" if sde.noise is None else "The drift, the noise or a derivative of them"
+        raise InputError(
+            f"{what} is NaN or infinite on most of the states that the noise reaches. "
+            "Keep the system where its drift is defined with walls=True."
+        )
+    points = Points(network.whiten(x), drift @ network.whitening, divergence, ceiling / network.energy)
+    if sde.noise is None:
+        return points.take(finite)
+    local, slope = _noise_on(sde, network, x, drift)
+    return points._replace(diffusion=local, diffusion_divergence=slope).take(finite & _clear_of_walls(sde, cloud, x))
+
+
+def _noise_on(sde: SDE, network: PotentialNetwork, x: Tensor, flux_drift: Tensor) -> tuple[Tensor, Tensor]:
+    """D and div D, whitened."""
+    divergence = (sde.drift(x) - flux_drift) / sde.eps
+    return network.whiten_diffusion(sde.diffusion_at(x)), network.energy * divergence @ network.whitening
+
+
+def _clear_of_walls(sde: SDE, cloud: Cloud, x: Tensor) -> Tensor:
+    walls = Faces.walls_of(sde.region, centre_and_spread(sde.region, cloud.walked)[1])
+    return (walls.distances(x) > HAIR / 2).all(1)
+
+
+def _side_points(
+    sde: SDE, cloud: Cloud, network: PotentialNetwork, x: Tensor, normals: Tensor, walls: Tensor
+) -> SidePoints:
+    whitened_normals = normals @ torch.linalg.inv(network.whitening).T
+    if sde.noise is None or not len(x):
+        drift = sde.drift(x)
+        sides = SidePoints(network.whiten(x), drift @ network.whitening, whitened_normals, walls)
+        return sides.take(drift.isfinite().all(1))
+    spread = centre_and_spread(cloud.box, cloud.walked)[1]
+    hair = HAIR * normals * spread**2 / (normals * spread).norm(dim=1, keepdim=True)
+    x = x - hair
+    variance = variance_across(sde, x, normals)
+    if sde.dim > 1:
+        # Where D vanishes like the square of the distance, the wall is infinitely far away in the distance's
+        # logarithm. The flux through it then vanishes only on average, and it is an open side in all but name.
+        walls = walls & (variance_across(sde, x - hair, normals) < 3 * variance)
+    drift = sde.flux_drift(x)
+    sides = SidePoints(
+        network.whiten(x), drift @ network.whitening, whitened_normals, walls, *_noise_on(sde, network, x, drift)
+    )
+    return sides.take(drift.isfinite().all(1) & (variance > 0) & _clear_of_walls(sde, cloud, x))
+
+
 def _on_sides(sde: SDE, cloud: Cloud, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """The cloud's points that are close to a side of its box, moved onto it, with that side's axis and end."""
-    box, x = cloud.box, cloud.x
-    # A variable without noise of its own takes no boundary condition.
-    axes, sides = (sde.diffusion.diagonal() > 0)[:, None].expand(-1, 2).nonzero().T
+    """The cloud's points that are close to a side of its box, moved onto it; their normals; and which are walls."""
+    box, x, spread = cloud.box, cloud.x, centre_and_spread(cloud.box, cloud.walked)[1]
+    # A variable without noise of its own takes no boundary condition, and an angle has no sides.
+    axes, sides = ((sde.diffusion.diagonal() > 0) & ~box.periodic)[:, None].expand(-1, 2).nonzero().T
     positions = torch.stack([box.lower, box.upper], 1)[axes, sides]
-    gaps = (x[:, axes] - positions).abs() / cloud.walked.std(0)[axes]
+    rows, k = _close_ones((x[:, axes] - positions).abs() / spread[axes], generator)
+    on_box = x[rows].scatter(1, axes[k, None], positions[k, None])
+    normals = torch.eye(box.dim, dtype=x.dtype)[axes[k]] * (2 * sides[k, None] - 1)
+    walls = box.walls[axes[k], sides[k]]
+    if not len(box.cuts):
+        return on_box, normals, walls
+    cuts = Faces.of(box.cuts, spread)
+    rows, k = _close_ones(cuts.distances(x), generator)
+    on_box, normals = torch.cat([on_box, cuts.placed(x[rows], k, 0.0)]), torch.cat([normals, -cuts.rows[k, :-1]])
+    walls = torch.cat([walls, torch.ones(len(k), dtype=torch.bool)])
+    kept = box.contains(on_box) & (((normals @ sde.diffusion) * normals).sum(1) > 0)
+    return on_box[kept], normals[kept], walls[kept]
+
+
+def _close_ones(gaps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Pairs of a point and a side, from their (n, sides) gaps in standard deviations."""
     # Ranking by these keys draws without replacement, with odds that fall off with the gap.
     keys = gaps / 0.1 + torch.empty_like(gaps).exponential_(generator=generator).log()
-    chosen = keys.flatten().topk(len(x) // 4, largest=False).indices
+    chosen = keys.flatten().topk(min(len(gaps) // 4, gaps.numel()), largest=False).indices
     chosen = chosen[gaps.flatten()[chosen] < 0.45]
-    rows, k = chosen // len(axes), chosen % len(axes)
-    return x[rows].scatter(1, axes[k, None], positions[k, None]), axes[k], sides[k]
+    return chosen // max(gaps.shape[1], 1), chosen % max(gaps.shape[1], 1)
 
 
-def _in_layers(sde: SDE, cloud: Cloud, x: Tensor, axes: Tensor, sides: Tensor, generator: torch.Generator) -> Tensor:
+def _in_layers(sde: SDE, cloud: Cloud, x: Tensor, normals: Tensor, generator: torch.Generator) -> Tensor:
     """Points on walls, moved inwards by about the width εD/|f·n| of the boundary layer, where that is thin."""
-    rows = torch.arange(len(x))
-    widths = sde.eps * sde.diffusion.diagonal()[axes] / sde.drift(x)[rows, axes].abs()
+    if not len(x):
+        return x
+    spread = centre_and_spread(cloud.box, cloud.walked)[1]
+    widths = sde.eps * variance_across(sde, x, normals) / (sde.drift(x) * normals).sum(1).abs()
     depths = widths * 10 ** (2 * torch.rand(len(x), generator=generator, dtype=x.dtype) - 1)
-    moved = x.index_put((rows, axes), depths * (1 - 2 * sides), accumulate=True)
-    return moved[depths < 0.1 * cloud.walked.std(0)[axes]]
+    across = normals * spread**2
+    moved = x - depths[:, None] * (across / (across * normals).sum(1, keepdim=True))
+    return moved[(depths < 0.1 * (normals * spread).norm(dim=1)) & cloud.box.contains(moved)]
+
+
+def _in_quiet_layers(sde: SDE, cloud: Cloud, generator: torch.Generator) -> list[Tensor]:
+    """Points at every scale of distance from the walls at which the noise vanishes, and V has its logarithm."""
+    faces = quiet_faces(sde, cloud.walked)
+    if not len(faces.rows):
+        return []
+    rows, k = (part[: len(cloud.x) // LAYER_SHARE] for part in _close_ones(faces.distances(cloud.x), generator))
+    shrunk = HAIR ** torch.rand(len(rows), generator=generator, dtype=torch.float64).square()
+    x = faces.placed(cloud.x[rows], k, faces.distances(cloud.x[rows]).gather(1, k[:, None])[:, 0] * shrunk)
+    return [x[cloud.box.contains(x)]]

@@ -13,12 +13,13 @@ NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.
 ROUNDS = 8
 ORBIT_POINTS = 400
 TOLERANCE_ON_ORBITS = 5e-6
+MOST_ROTATIONS = 8  # More cycles than this on a torus are taken for one family, none of which attracts.
 
 
 @dataclass(frozen=True, eq=False)
 class Attractor:
     kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
-    orbit: Tensor  # (k, d)
+    orbit: Tensor  # (k, d), with its angles inside their periods.
     rate: float  # Of the slowest relaxation towards it, or of the motion around it.
     jacobian: Tensor | None = None  # Of a point.
 
@@ -76,17 +77,19 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
     resting = []
     for path, time in zip(paths[~flow.escaped(paths[:, -1])], times[~flow.escaped(paths[:, -1])], strict=True):
         early, late = path[:450], path[450:]
-        extent = float(((late.amax(0) - late.amin(0)) / widths).norm())
+        extent = _extent(flow, late)
         closest = distances(flow, late, points).min()
         if closest < ARRIVED or closest < 0.9 * distances(flow, early, points).min():
             continue  # It is spiralling or creeping into a known point.
         if extent < ARRIVED:
             if (flow.field(late[-1:]) / widths).norm() < ARRIVED * flow.rate:  # At a pole it is stuck, not at rest.
-                resting.append(late[-1])
+                resting.append(flow.box.wrap(late[-1]))
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
             orbit, period = _one_turn(flow, late, time[450:], extent)
             if distances(flow, orbit, cycles).median(0).values.min() > 0.05 * extent:
-                cycles.append(Attractor("cycle", flow.evenly(orbit, ORBIT_POINTS), 1 / period))
+                cycles.append(Attractor("cycle", flow.box.wrap(flow.evenly(orbit, ORBIT_POINTS)), 1 / period))
+    if flow.box.has_angles and len(cycles) > MOST_ROTATIONS:
+        cycles = [Attractor("cycle", torch.cat([cycle.orbit for cycle in cycles])[:: len(cycles)], cycles[0].rate)]
     if resting:
         x = torch.stack(resting)
         # A start that lay on a saddle's stable manifold, such as a wall, rests there too.
@@ -97,11 +100,22 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
     return cycles
 
 
+def _extent(flow: Flow, path: Tensor) -> float:
+    """The diagonal of the box around a path. That of a rotation is its circle's, however often it winds round."""
+    if not flow.box.has_angles:
+        return float(((path.amax(0) - path.amin(0)) / flow.box.widths).norm())
+    points = flow.embedded(path)
+    return float((points.amax(0) - points.amin(0)).norm())
+
+
 def _one_turn(flow: Flow, path: Tensor, time: Tensor, extent: float) -> tuple[Tensor, float]:
     """The path's last full turn and its duration; all of it if it never closes."""
     gap = flow.distance(path, path[-1:]).flip(0)
     strides = (path.diff(dim=0) / flow.box.widths).norm(dim=1).flip(0)
     returned = (gap.cummax(0).values > 0.4 * extent)[:-1] & (gap[:-1] <= strides.clamp(min=strides[0]))
     length = int(returned.nonzero()[0]) + 1 if returned.any() else len(path)
-    turn = torch.cat([path[-length:], path[-length:][:1]]) if returned.any() else path
+    start = path[-length:][:1]
+    if flow.box.has_angles:
+        start = path[-1] + flow.box.shortest(start - path[-1])
+    turn = torch.cat([path[-length:], start]) if returned.any() else path
     return turn, float(time[-1] - time[-length])

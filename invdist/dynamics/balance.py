@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.dynamics.angles import centre_and_spread, embedded
+from invdist.dynamics.local_noise import times
 from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.portrait import Portrait
 from invdist.simulation.derivatives import spectral_radii
@@ -28,12 +30,16 @@ class Edges(NamedTuple):
 
     x: Tensor  # (n, d)
     log_volume: Tensor  # (n,)
-    drift: Tensor  # (n, d)
+    drift: Tensor  # (n, d): f − ε div D
     normals: Tensor  # (n, basins, d): each ∇φ
     one_way: Tensor  # (n, basins): |∇φ|²_D
+    diffusion: Tensor | None = None  # (n, d, d), where D depends on the state. It then replaces the one that is passed.
 
     def take(self, index: Tensor) -> "Edges":
-        return Edges(*(part[index] for part in self))
+        return Edges._make(None if part is None else part[index] for part in self)
+
+    def to(self, device: torch.device) -> "Edges":
+        return Edges._make(None if part is None else part.to(device) for part in self)
 
     def reach_every_basin(self) -> bool:
         return bool((self.one_way > 0).any(0).all())
@@ -49,7 +55,8 @@ class Edges(NamedTuple):
         """(n, basins): each point's part of the net flux, in units of the one-way flux."""
         log_mass = (self.log_volume - potential / eps)[:, None] - self.log_one_way(potential, eps)
         mass = log_mass.masked_fill(self.one_way == 0, -torch.inf).exp()
-        return mass * (self.normals * (self.drift + gradient @ diffusion)[:, None]).sum(2) / eps
+        g = self.drift + times(gradient, diffusion if self.diffusion is None else self.diffusion)
+        return mass * (self.normals * g[:, None]).sum(2) / eps
 
     def errors(self, potential: Tensor, gradient: Tensor, diffusion: Tensor, eps: float) -> Tensor:
         """The Monte Carlo error of each basin's net flux; a grid has none."""
@@ -70,8 +77,10 @@ class Basins:
     def __init__(self, sde: SDE, portrait: Portrait, cloud: Tensor) -> None:
         """`cloud` are points that cover the wells and the passes between them."""
         self.sde, self.portrait, self.cloud = sde, portrait, cloud
-        self.centre, self.spread = cloud.mean(0), cloud.std(0)
-        self.orbits = [(attractor.orbit - self.centre) / self.spread for attractor in portrait.attractors]
+        self.centre, self.spread = centre_and_spread(sde.region, cloud)
+        self.orbits = [
+            embedded(sde.region, attractor.orbit, self.centre, self.spread) for attractor in portrait.attractors
+        ]
         gaps = [[float(torch.cdist(a, b).min()) for b in self.orbits] for a in self.orbits]
         self.gaps = torch.tensor(gaps, dtype=torch.float64).fill_diagonal_(1).square()
         # Each edge is laid through the saddles that join its two attractors.
@@ -90,10 +99,10 @@ class Basins:
         self.dt = min(duration / self.steps, 1 / fastest)
         # Where the noise is degenerate, probability crosses an edge by drift alone.
         scaled = sde.diffusion / self.spread.outer(self.spread)
-        self.metric = sde.diffusion + 0.01 * scaled.diagonal().mean() * torch.diag(self.spread**2)
+        self.softening = 0.01 * scaled.diagonal().mean() * torch.diag(self.spread**2)
 
     def _squared_distances(self, x: Tensor) -> Tensor:
-        z = (x - self.centre) / self.spread
+        z = embedded(self.sde.region, x, self.centre, self.spread)
         nearest = [orbit[torch.cdist(z.detach().nan_to_num(), orbit).argmin(1)] for orbit in self.orbits]
         return torch.stack([(z - point).square().sum(1) for point in nearest], 1)
 
@@ -135,14 +144,19 @@ class Basins:
         margin = 0.1 * self.spread
         lower = region.lower.maximum(self.cloud.amin(0) - margin)
         upper = region.upper.minimum(self.cloud.amax(0) + margin)
+        lower, upper = region.lower.where(region.periodic, lower), region.upper.where(region.periodic, upper)
         cells, split = (2000, 3) if dim == 1 else (100, 4)
         size = (upper - lower) / cells
         x = lower + size * cells * _cell_centres(cells, dim)
         # Refine the cells next to a change of some indicator, unless they are far less likely than that edge's best.
         phi = self.indicators(x).nan_to_num().T.reshape(-1, cells, cells if dim == 2 else 1)
-        change = torch.max_pool2d(phi, 3, 1, 1) + torch.max_pool2d(-phi, 3, 1, 1)
+        for axis in range(2):  # A rim of neighbours: those across the seam for an angle, and else the cells themselves.
+            rim = [phi.narrow(axis + 1, 0, 1), phi.narrow(axis + 1, -1, 1)]
+            before, after = rim[::-1] if axis < dim and region.periodic[axis] else rim
+            phi = torch.cat([before, phi, after], axis + 1)
+        change = torch.max_pool2d(phi, 3, 1) + torch.max_pool2d(-phi, 3, 1)
         log_flux = change.flatten(1).clamp(min=0).log() - potential(x) / eps
-        log_flux[change.flatten(1) < 1e-9] = -torch.inf
+        log_flux[(change.flatten(1) < 1e-9) | region.behind_cuts(x)] = -torch.inf
         chosen = x[(log_flux > log_flux.amax(1, keepdim=True) - 18).any(0)]
         fine = (chosen[:, None] + size * (_cell_centres(split, dim) - 0.5)).flatten(0, 1)
         return self._rule(fine, torch.zeros(len(fine), dtype=fine.dtype))
@@ -153,7 +167,10 @@ class Basins:
         passes = [(saddle.position, saddle.ends) for saddle in saddles]
         for k in set(range(len(attractors))) - {end for saddle in saddles for end in saddle.ends}:
             other = int(self.gaps[k].clone().index_fill_(0, torch.tensor(k), torch.inf).argmin())
-            passes.append(((attractors[k].orbit[0] + attractors[other].orbit[0]) / 2, (k, other)))
+            here, there = attractors[k].orbit[0], attractors[other].orbit[0]
+            if self.sde.region.has_angles:
+                there = here + self.sde.region.shortest(there - here)
+            passes.append(((here + there) / 2, (k, other)))
         broad = torch.diag(self.spread**2) / 4
         wells = [broad if covariance is None else eps * covariance for covariance in self.portrait.covariances]
         factors = torch.linalg.cholesky(torch.stack([(wells[i] + wells[j]) / 2 for _, (i, j) in passes]))
@@ -168,9 +185,12 @@ class Basins:
                 totals = self.indicators(chunk, width).sum(0)
                 parts.append(torch.stack([torch.autograd.grad(t, chunk, retain_graph=True)[0] for t in totals], 1))
         normals = torch.cat(parts)
-        one_way = ((normals @ self.metric) * normals).sum(2)
-        edges = Edges(x, log_volume, self.sde.drift(x), normals, one_way)
-        return edges.take((one_way.sum(1) > 0) & (one_way.sum(1) + edges.drift.sum(1)).isfinite())
+        local = None if self.sde.noise is None else self.sde.diffusion_at(x)
+        metric = (self.sde.diffusion if local is None else local) + self.softening
+        one_way = ((normals @ metric) * normals).sum(2)
+        edges = Edges(x, log_volume, self.sde.flux_drift(x), normals, one_way, local)
+        defined = (one_way.sum(1) + edges.drift.sum(1)).isfinite() & ~self.sde.region.behind_cuts(x)
+        return edges.take((one_way.sum(1) > 0) & defined)
 
 
 def _cell_centres(cells: int, dim: int) -> Tensor:

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
+from invdist.dynamics.angles import centre_and_spread, embedded
+from invdist.dynamics.local_noise import diffusion_on, random_divergence
 from invdist.dynamics.portrait import Portrait
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE
+from invdist.simulation.steps import Drift
 
 WALKERS = 1000
 MOST_STEPS = 1500
@@ -54,7 +57,7 @@ def draw_cloud(sde: SDE, portrait: Portrait, count: int, top: float, generator: 
     if uniform_count:
         # Outside the user's domain the drift may be nonsense, so there the points keep close to the walkers.
         x = box.uniform(3 * uniform_count, generator)
-        near = _near(x, walked, NEAR * dim)
+        near = _near(box, x, walked, NEAR * dim)
         far = x[~near & sde.domain.contains(x)][: uniform_count // 3]
         parts += [far, x[near][: uniform_count - len(far)]]
     x = torch.cat(parts)
@@ -69,14 +72,17 @@ def remote_points(sde: SDE, cloud: Cloud, count: int, generator: torch.Generator
     if sde.dim > LOW_DIMENSION:
         return cloud.x[:0]
     x = cloud.box.uniform(count, generator)
-    return x[~_near(x, cloud.walked, 1.5 * NEAR * sde.dim) & ~sde.domain.contains(x)]
+    x = x[~cloud.box.behind_cuts(x)]
+    return x[~_near(cloud.box, x, cloud.walked, 1.5 * NEAR * sde.dim) & ~sde.domain.contains(x)]
 
 
-def _near(x: Tensor, walked: Tensor, distance: float) -> Tensor:
+def _near(box: Box, x: Tensor, walked: Tensor, distance: float) -> Tensor:
     """Within so many standard deviations of two walkers' states: a single one may have jumped a singularity."""
-    spread = walked.std(0)
-    tree = scipy.spatial.KDTree((walked / spread).numpy())
-    return torch.from_numpy(tree.query((x / spread).numpy(), [2], distance_upper_bound=distance)[0][:, 0]).isfinite()
+    spread = centre_and_spread(box, walked)[1]
+    points, states = (embedded(box, part, 0.0, spread).numpy() for part in (x, walked))
+    return torch.from_numpy(
+        scipy.spatial.KDTree(states).query(points, [2], distance_upper_bound=distance)[0][:, 0]
+    ).isfinite()
 
 
 def _walk(sde: SDE, portrait: Portrait, temperatures: Tensor, snapshots: int, generator: torch.Generator) -> Tensor:
@@ -90,24 +96,35 @@ def _walk(sde: SDE, portrait: Portrait, temperatures: Tensor, snapshots: int, ge
         bottom = bottom.clamp(region.lower, region.upper)
         # Starting from the linearised process's Gaussian spares a stiff system the wait for its slow directions.
         start = region.clamp(bottom + _gaussian(portrait.covariances[k], temperatures[here], generator))
-        x[here] = start.where(region.contains(start)[:, None], bottom)
+        usable = region.contains(start)
+        if sde.noise is not None:  # A walker may never leave a wall at which the noise vanishes.
+            usable &= (start != region.lower).all(1) & (start != region.upper).all(1)
+        x[here] = start.where(usable[:, None], bottom)
     duration = 6 / portrait.slowest_rate
-    states = []
+    states, drift = [], _tempered(sde, temperatures, generator)
     for turn in range(snapshots + snapshots // 4):
         if turn & (turn - 1) == 0:  # At turns 0, 1, 2, 4...: the walkers are still spreading to stiffer places.
             fastest = float(spectral_radii(sde.drift, x[:100]).quantile(0.9))
         interval = duration / snapshots
         steps = min(math.ceil(interval * fastest / 0.5) or 1, max(1, MOST_STEPS // snapshots))
         # No step diffuses further than a tenth of the region.
-        crossing = 0.005 / (temperatures * (sde.diffusion.diagonal() / region.widths**2).max())
+        variances = diffusion_on(sde, x).diagonal(dim1=-2, dim2=-1)
+        crossing = 0.005 / (temperatures * (variances / region.widths**2).amax(-1, keepdim=True))
         dt = crossing.clamp(max=min(interval / steps, 0.5 / max(fastest, 1e-300)))
         for _ in range(steps):
-            moved = sde.step(x, dt, generator, eps=temperatures)
+            moved = sde.step(x, dt, generator, temperatures, drift)
             x = moved.where(
                 (region.contains(moved) & (((moved - x) / region.widths).abs().amax(1) < LONGEST_JUMP))[:, None], x
             )
         states.append(x)
-    return torch.cat(states[-snapshots:])
+    return region.wrap(torch.cat(states[-snapshots:]))
+
+
+def _tempered(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Drift:
+    """The drift that keeps f − ε div D as ε changes. With f itself, a hot walker would sink to where D is least."""
+    if sde.noise is None:
+        return sde.drift
+    return lambda x: sde.drift(x) + (temperatures - sde.eps) * random_divergence(sde, x, generator)
 
 
 def _over_passes(sde: SDE, portrait: Portrait, count: int, hottest: float, generator: torch.Generator) -> Tensor:
@@ -119,7 +136,7 @@ def _over_passes(sde: SDE, portrait: Portrait, count: int, hottest: float, gener
         flowing = path[(along[:, 0] * len(path)).long()]
         x = flowing.where(_uniform(size, generator) < 0.5, path[0].lerp(path[-1], along))
         parts.append(x + _gaussian(portrait.covariances[end], hottest * _uniform(size, generator), generator))
-    return sde.region.reflect(torch.cat(parts), sde.diffusion)
+    return sde.region.wrap(sde.region.reflect(torch.cat(parts), sde.diffusion))
 
 
 def _gaussian(covariance: Tensor | None, temperatures: Tensor, generator: torch.Generator) -> Tensor:

@@ -6,16 +6,21 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
+from invdist.dynamics.angles import embedded
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian, spectral_radii
 from invdist.simulation.steps import Drift
 
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
 FAR = 1e3  # A state this many widths away has escaped.
+LONGEST_TURN = 0.04  # Of an angle in one step, in periods. A steady rotation has no error to limit its step.
 
 
 class Flow:
-    """Lengths are in widths of the box and times in 1/rate, so that nothing depends on the user's units."""
+    """Lengths are in widths of the box and times in 1/rate, so that nothing depends on the user's units.
+
+    Paths are continuous, so their angles run on past the period.
+    """
 
     def __init__(self, drift: Drift, box: Box, rate: float | None = None) -> None:
         self.drift, self.box = drift, box
@@ -36,11 +41,14 @@ class Flow:
 
     def distance(self, x: Tensor, targets: Tensor) -> Tensor:
         """From each state to the nearest target."""
-        centre, widths = self.box.centre, self.box.widths
-        return torch.cdist((x - centre) / widths, (targets - centre) / widths).amin(1)
+        return torch.cdist(self.embedded(x), self.embedded(targets)).amin(1)
+
+    def embedded(self, x: Tensor) -> Tensor:
+        """Points whose plain distances are those of the states."""
+        return embedded(self.box, x, self.box.centre, self.box.widths)
 
     def escaped(self, x: Tensor) -> Tensor:
-        return ~(((x - self.box.centre) / self.box.widths).abs() < FAR).all(1)
+        return ~(self.embedded(x).abs() < FAR).all(1)
 
     def follow(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the states and their times. Each state has its own adaptive step (Bogacki–Shampine)."""
@@ -53,8 +61,11 @@ class Flow:
             k3 = self.field(x + 0.75 * dt * k2)
             moved = x + dt / 9 * (2 * k1 + 3 * k2 + 4 * k3)
             k4 = self.field(moved)
-            size = widths + (x - centre).abs()
+            size = widths + self.box.shortest(x - centre).abs()
             error = (dt / 72 * (6 * k2 - 5 * k1 + 8 * k3 - 9 * k4) / size).abs().amax(1, keepdim=True) / tolerance
+            if self.box.has_angles:
+                turn = ((moved - x) / widths)[:, self.box.periodic].abs().amax(1, keepdim=True)
+                error = error.maximum((turn / LONGEST_TURN) ** 3)
             accept = (error <= 1) & (size < 2 * FAR * widths).all(1, keepdim=True)
             x, k1, time = moved.where(accept, x), k4.where(accept, k1), time + dt * accept
             dt = (dt * (0.9 * error.nan_to_num(1e9) ** (-1 / 3)).clamp(0.2, 3)).clamp(max=1e6 / self.rate)
@@ -81,7 +92,7 @@ class Flow:
             if (length < 1e-10).all():
                 break
         still = (self.field(x) / widths).abs().amax(1) < 1e-9 * self.rate
-        x = self.distinct(x[still & ~self.escaped(x)], 1e-4)
+        x = self.box.wrap(self.distinct(x[still & ~self.escaped(x)], 1e-4))
         slopes = jacobian(self.field, x)[1]
         finite = slopes.isfinite().all(2).all(1)
         return x[finite], slopes[finite]

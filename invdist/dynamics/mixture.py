@@ -12,7 +12,10 @@ from invdist.box import Box
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Each coordinate is cut off given those before it (the GHK method), so no draw is lost in any dimension."""
+    """Each coordinate is cut off given those before it (the GHK method), so no draw is lost in any dimension.
+
+    An angle is cut off half a period from its component's mean, wherever the box's own period begins.
+    """
 
     means: Tensor  # (k, d)
     factors: Tensor  # (k, d, d), the covariances' Cholesky factors
@@ -28,18 +31,19 @@ class Mixture:
         for mean, factor, u in zip(self.means, self.factors, uniform.tensor_split(ends), strict=True):
             normal = torch.zeros_like(u)
             for i in range(self.box.dim):
-                low, high = self._quantiles(mean[i] + normal @ factor[i], factor[i, i], i)
+                low, high = self._quantiles(mean[i] + normal @ factor[i], factor[i, i], mean, i)
                 normal[:, i] = ndtri((low + u[:, i] * (high - low)).clamp(1e-15, 1 - 1e-15))
             draws.append(mean + normal @ factor.T)
-        return torch.cat(draws).clamp(self.box.lower, self.box.upper)
+        return self.box.wrap(torch.cat(draws)).clamp(self.box.lower, self.box.upper)
 
     def log_components(self, x: Tensor) -> Tensor:
         """(n, k): the log of each component's part of the density."""
         columns = []
         for mean, factor, share in zip(self.means, self.factors, self.shares, strict=True):
             spread = factor.diagonal()
-            normal = torch.linalg.solve_triangular(factor.T, x - mean, upper=True, left=False)
-            low, high = self._quantiles(x - normal * spread, spread, slice(None))
+            near = self._around(mean, x)
+            normal = torch.linalg.solve_triangular(factor.T, near - mean, upper=True, left=False)
+            low, high = self._quantiles(near - normal * spread, spread, mean, slice(None))
             kept = (high - low).clamp(min=1e-15).log().sum(1)
             columns.append(share.log() - normal.square().sum(1) / 2 - spread.log().sum() - kept)
         return torch.stack(columns, 1) - self.box.dim / 2 * math.log(2 * math.pi)
@@ -57,8 +61,9 @@ class Mixture:
             weights = column.softmax(0)
             effective = 1 / float(weights.square().sum())
             trust = effective / (effective + 4 * self.box.dim)
-            mean = weights @ x
-            covariance = inflation * (weights[:, None] * (x - mean)).T @ (x - mean)
+            near = self._around(means[k], x)
+            mean = weights @ near
+            covariance = inflation * (weights[:, None] * (near - mean)).T @ (near - mean)
             means[k] = means[k].lerp(mean, effective / (effective + 4))
             factors[k] = torch.linalg.cholesky((factors[k] @ factors[k].T).lerp(covariance, trust))
         return Mixture(means, factors, self.shares, self.box)
@@ -69,5 +74,11 @@ class Mixture:
         shares = torch.cat([0.75 * self.shares, 0.25 * self.shares])
         return Mixture(self.means.repeat(2, 1), torch.cat([self.factors, broader]), shares, self.box)
 
-    def _quantiles(self, centre: Tensor, spread: Tensor, axis: int | slice) -> tuple[Tensor, Tensor]:
-        return ndtr((self.box.lower[axis] - centre) / spread), ndtr((self.box.upper[axis] - centre) / spread)
+    def _around(self, mean: Tensor, x: Tensor) -> Tensor:
+        """The same states, with their angles within half a period of the mean's."""
+        return mean + self.box.shortest(x - mean) if self.box.has_angles else x
+
+    def _quantiles(self, centre: Tensor, spread: Tensor, mean: Tensor, axis: int | slice) -> tuple[Tensor, Tensor]:
+        box = self.box
+        shift = (mean - box.centre).where(box.periodic, 0)
+        return ndtr(((box.lower + shift)[axis] - centre) / spread), ndtr(((box.upper + shift)[axis] - centre) / spread)

@@ -1,6 +1,6 @@
 """The phase portrait: the attractors, and the saddles between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import scipy.linalg
@@ -10,10 +10,14 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.dynamics.attractors import Attractor, basins, distances, find_attractors
 from invdist.dynamics.flow import Flow
+from invdist.dynamics.local_noise import diffusion_on
 from invdist.errors import InputError
+from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 
 PATH_POINTS = 60
+WARM = 5  # In ε: about the hottest walkers' noise, which is what carries them as high as V matters.
+MUCH_SLOWER = 4  # Within this factor, the margins of the walk and of the flow cover an error in the rate.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +25,7 @@ class Saddle:
     position: Tensor
     rate: float  # Its one unstable eigenvalue.
     ends: tuple[int, int]  # The attractors that its unstable manifold leads to,
-    paths: Tensor  # along these two paths, (2, k, d).
+    paths: Tensor  # along these two paths, (2, k, d), whose angles run on past the period.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +51,15 @@ class Portrait:
             rises = []
             for end in saddle.ends:
                 if (covariance := self.covariances[end]) is not None:
-                    offset = saddle.position - self.attractors[end].orbit[0]
+                    offset = self.flow.box.shortest(saddle.position - self.attractors[end].orbit[0])
                     rises.append(float(offset @ torch.linalg.solve(covariance, offset)) / 6)
             heights += rises
         return max(heights, default=None)
 
 
 def survey(sde: SDE, starts: Tensor) -> Portrait:
-    flow = Flow(sde.drift, sde.region)
+    """The attractors that the drift leads to from `starts`, (n, d), and the saddles between them."""
+    flow = Flow(sde.drift, sde.region, None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
     if not attractors:
         raise InputError(
@@ -62,7 +67,37 @@ def survey(sde: SDE, starts: Tensor) -> Portrait:
             "Check the signs in the drift, or confine the system with walls=True."
         )
     saddles, attractors = _find_saddles(flow, attractors, starts)
-    return Portrait(flow, attractors, saddles, [_covariance(sde, a) for a in attractors], starts[escaped])
+    covariances = [_covariance(sde, a) for a in attractors]
+    if len(attractors) == 1 and covariances[0] is not None:
+        attractors = [_paced(sde, attractors[0], covariances[0])]
+    return Portrait(flow, attractors, saddles, covariances, starts[escaped])
+
+
+def _paced(sde: SDE, attractor: Attractor, covariance: Tensor) -> Attractor:
+    """Where the drift saturates, or presses on a wall, the well relaxes far more slowly than its very bottom does.
+
+    The linearised Gaussian is stretched until the drift's mean pull balances the noise. A linear drift needs none.
+    """
+    bottom, root = attractor.orbit, torch.linalg.cholesky(covariance)
+    normal = torch.randn(64, sde.dim, generator=stream(0, "pace"), dtype=torch.float64)
+    stretches = 2 ** torch.arange(24, dtype=torch.float64)
+    offsets = (WARM * sde.eps * stretches).sqrt()[:, None, None] * torch.cat([normal, -normal]) @ root.T
+    x = sde.region.reflect((bottom + offsets).flatten(0, 1), sde.diffusion)
+    precision = torch.cholesky_inverse(root)
+    pulls = -((x - bottom) @ precision * sde.drift(x)).sum(1).view(len(stretches), -1).nanmean(1)
+    rates = (precision * diffusion_on(sde, bottom)).sum()  # The sum of the linear ones.
+    balanced = (pulls > WARM * sde.eps * rates).nonzero()[:, 0]
+    if not len(balanced) or sde.region.has_angles:
+        return attractor
+    rate = float(rates / sde.dim / stretches[balanced[0]])
+    slower = stretches[balanced[0]] > MUCH_SLOWER and rate < attractor.rate / MUCH_SLOWER
+    return replace(attractor, rate=rate) if slower else attractor
+
+
+def _mixing_rate(sde: SDE, x: Tensor) -> float:
+    """With no drift, the noise alone sets the pace."""
+    variances = sde.diffusion_at(x).diagonal(dim1=1, dim2=2).nanmean(0)
+    return float(sde.eps * (variances * (torch.pi / sde.region.widths) ** 2).max())
 
 
 def spread_starts(region: Box, count: int, generator: torch.Generator) -> Tensor:
@@ -70,8 +105,9 @@ def spread_starts(region: Box, count: int, generator: torch.Generator) -> Tensor
     x = region.uniform(count, generator)
     origin = torch.zeros_like(region.lower).clamp(region.lower, region.upper)
     pull = torch.rand(count // 2, 1, generator=generator, dtype=x.dtype) ** 2
+    pull = pull.where(~region.periodic, 1)
     x[: count // 2] = origin + pull * (x[: count // 2] - origin)
-    return x
+    return region.clamp(x)
 
 
 def _covariance(sde: SDE, attractor: Attractor) -> Tensor | None:
@@ -80,7 +116,8 @@ def _covariance(sde: SDE, attractor: Attractor) -> Tensor | None:
     widths = sde.region.widths
     scale = widths.outer(widths)
     slopes = attractor.jacobian * widths / widths[:, None]
-    solved = scipy.linalg.solve_continuous_lyapunov(slopes.numpy(), -2 * (sde.diffusion / scale).numpy())
+    diffusion = diffusion_on(sde, attractor.orbit).reshape(sde.dim, sde.dim).nan_to_num(0, 0, 0)
+    solved = scipy.linalg.solve_continuous_lyapunov(slopes.numpy(), -2 * (diffusion / scale).numpy())
     covariance = torch.from_numpy(solved + solved.T) / 2
     variances = torch.linalg.eigvalsh(covariance)
     if variances[0] <= 1e-13 * variances[-1]:
@@ -128,6 +165,8 @@ def _near_boundaries(flow: Flow, attractors: list[Attractor]) -> Tensor:
     """Guesses of saddles: where the lines between attractors change basin, and where the flow takes those points."""
     pairs = list(combinations([attractor.orbit[0] for attractor in attractors], 2))[:120]
     first, second = (torch.stack(side)[:, None] for side in zip(*pairs, strict=True))
+    if flow.box.has_angles:
+        second = first + flow.box.shortest(second - first)
     # An even count has no midpoint, which between symmetric wells is a saddle, and would be followed in vain.
     fractions = torch.linspace(0, 1, 18, dtype=first.dtype)[:, None]
     for _ in range(2):

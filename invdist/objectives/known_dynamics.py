@@ -1,11 +1,14 @@
 """Known dynamics: V from the constraint r = ∇V·g − ε div g = 0, with f given.
 
-`KnownDynamics`, of the default solver, sets g := f + D∇V and trains V alone, by Levenberg–Marquardt. It follows the
-Fokker–Planck flow ∂V/∂t = −r by implicit steps from a steep quadratic, which keeps probability from entering through
-the edge; cools to the wanted ε with the basins' fluxes held in balance; and then polishes, widening the network while
-that pays. `PaperKnownDynamics` is the published form, which trains V and g together on L_dyn + λ L_con.
+`KnownDynamics`, of the default solver, sets g := f − ε div D + D∇V and trains V alone, by Levenberg–Marquardt. It
+follows the Fokker–Planck flow ∂V/∂t = −r by implicit steps from a steep quadratic, which keeps probability from
+entering through the edge; cools to the wanted ε with the basins' fluxes held in balance; and then polishes, widening
+the network while that pays.
+
+`PaperKnownDynamics` is the published form, which trains V and g together on L_dyn + λ L_con.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +18,9 @@ from torch import Tensor
 from invdist.datamodules.base import Batch
 from invdist.datamodules.collocation import Candidates
 from invdist.dynamics.balance import Basins, Edges
+from invdist.dynamics.faces import HAIR
 from invdist.dynamics.portrait import Portrait
+from invdist.networks.features import near_walls
 from invdist.networks.potential import PotentialNetwork
 from invdist.objectives.base import Objective
 from invdist.objectives.decomposition import Decomposition
@@ -48,7 +53,10 @@ class KnownDynamics(Objective):
         self.register_buffer("diffusion", network.whiten_diffusion(sde.diffusion))
         landmarks = [a.orbit for a in portrait.attractors] + [s.position[None] for s in portrait.saddles]
         inside = torch.cat(landmarks)[sde.region.contains(torch.cat(landmarks))]
+        if network.logs:  # A saddle on a wall where V is infinite says nothing of how high V matters.
+            inside = inside[near_walls(network.whiten(inside), network.faces, None).value.amin(1) > math.log(HAIR)]
         self.register_buffer("landmarks", network.whiten(inside))
+        self.noise = sde.noise
         self.edges: Edges | None = None
         self.errors: list[float] = []  # On fresh points, at each polishing step since the network last grew.
         self.work = 0.0  # Of the plan's budget.
@@ -78,7 +86,7 @@ class KnownDynamics(Objective):
 
     def final_constraint(self, batch: Candidates) -> Constraint:
         self.edges = None
-        return self._pose(self.plan.eps, 0.0, batch)[0]
+        return replace(self._pose(self.plan.eps, 0.0, batch)[0], noise=self.noise)
 
     def _stalled(self) -> bool:
         errors, may_grow = self.errors, self.network.width < self.plan.widest
@@ -101,14 +109,15 @@ class KnownDynamics(Objective):
         if self.edges is None or network.dim > 2 and (polished < 0 and polished % 3 == 0 or polished in (0, 6)):
             generator = stream(self.seed, "edges", step)
             found = self.basins.edges(self.current_potential, equation.eps * float(network.energy), generator)
-            found = Edges(*(part.to(self.device) for part in found))
+            found = found.to(self.device)
             self.edges = found._replace(
                 x=network.whiten(found.x),
                 drift=found.drift @ network.whitening,
                 normals=found.normals @ torch.linalg.inv(network.whitening).T,
                 one_way=found.one_way * network.energy,
+                diffusion=None if found.diffusion is None else network.whiten_diffusion(found.diffusion),
             )
-        self.edges = Edges(*(part.to(self.device) for part in self.edges))  # A checkpoint is loaded on the CPU.
+        self.edges = self.edges.to(self.device)  # A checkpoint is loaded on the CPU.
         if not self.edges.reach_every_basin():
             return None
         edges = self.edges.pruned(network.value(network.theta, self.edges.x), equation.eps, error * 0.003)

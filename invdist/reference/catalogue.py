@@ -8,7 +8,7 @@ import torch
 from invdist.box import Box
 from invdist.reference.blocks import block_references
 from invdist.reference.exact import formula_reference, gaussian_references, mixture_reference, solves
-from invdist.reference.grid import fits_a_grid, grid_reference
+from invdist.reference.grid import fits_a_grid, grid_reference, is_plain
 from invdist.reference.scoring import REGION_HEIGHT, Potential, Reference
 from invdist.systems.arguments import as_box
 from invdist.systems.builders import CoupledBlocks, GaussianMixture, LinearChain
@@ -26,7 +26,7 @@ def references(
     `system` must have its box. A reference that ought to exist but cannot be computed raises InvdistError.
     """
     box, wanted = system.box, config.get("reference") or {}
-    if box is None:
+    if box is None or not is_plain(system):
         return {}
     if quasipotential:
         if formula := _formula(config, "quasipotential", system, box, 0.0):

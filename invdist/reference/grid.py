@@ -22,7 +22,15 @@ _PAPER_CELLS = 500
 _MOST_POINTS = 250_000
 
 
+def is_plain(system: System) -> bool:
+    """Whether the noise is constant, and there are no angles and no slanted walls."""
+    return system.noise is None and not system.space.has_angles and not len(system.space.cuts)
+
+
 def fits_a_grid(system: System) -> bool:
+    """The scheme is for one or two variables with constant, independent noise, in a plain rectangle."""
+    if not is_plain(system):
+        return False
     variances = system.diffusion.diagonal()
     correlations = system.diffusion / variances.outer(variances).sqrt()
     return system.dim <= 2 and bool(((correlations - torch.eye(system.dim)).abs() < 1e-12).all())
@@ -44,7 +52,10 @@ def grid_reference(
     """
     box = system.box
     if box is None or not fits_a_grid(system):
-        raise InvdistError("A grid reference needs a domain, one or two variables, and independent noise on each.")
+        raise InvdistError(
+            "A grid reference needs a domain with no angles or slanted walls, one or two variables, and constant, "
+            "independent noise on each."
+        )
     generator = stream(0, "cache key")
     probes = torch.cat([box.widened(factor).uniform(20_000, generator) for factor in (1, 1.5, 3.5)]).numpy()
     # Single precision, because the last bits of a drift can depend on the number of threads.

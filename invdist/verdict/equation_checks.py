@@ -1,13 +1,17 @@
 """Checks of a fitted landscape that need no reference solution, on points that the fit has not seen."""
 
 import math
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor
 
 from invdist.checks import Check
+from invdist.dynamics.angles import centre_and_spread, embedded
 from invdist.dynamics.balance import Basins
 from invdist.dynamics.cloud import Cloud, reach
+from invdist.dynamics.faces import HAIR, quiet_faces
+from invdist.dynamics.local_noise import diffusion_on, times
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.density import Density
 from invdist.simulation.derivatives import spectral_radii, with_divergence
@@ -18,12 +22,14 @@ INFLOW = "probability entering through the edge"
 OUTSIDE = "probability beyond the edge"
 SIMULATION = "disagreement with simulation"
 BALANCE = "imbalance of the basins"
+COLLAPSE = "probability caught at a wall"
 SOLVER_CHECKS = {RESIDUAL, INFLOW, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
 
 PROBES = 256
 PATH_STEPS, RESIDUAL_EVERY = 160, 4
 WALKERS, WALKER_STEPS = 2000, 300
 RELAXATIONS = 4
+FLAT = 0.1  # In ε. Where V varies by less, p is even, and what is left of V is no statistic to go by.
 
 
 def probe_points(density: Density, sde: SDE, cloud: Cloud, height: float, generator: torch.Generator) -> Tensor:
@@ -43,19 +49,21 @@ def residual_checks(
 
     Those paths are the ways by which probability came to x. If they leave the support, it came from outside.
     """
-    x, support, spread = probes[:PROBES], density.support, probes.std(0)
-    size = density.potential(x).square().mean().sqrt()
+    x, support, spread = probes[:PROBES], density.support, centre_and_spread(density.support, probes)[1]
+    size = density.potential(x).square().mean().sqrt().clamp(min=sde.eps)  # A flat V is judged by the error of log p.
 
     def g(x: Tensor) -> Tensor:
-        return sde.drift(x) + density.gradient(x) @ sde.diffusion
+        return sde.flux_velocity(x, density.gradient(x))
 
     def backwards(x: Tensor) -> Tensor:
-        return -sde.drift(x) - 2 * density.gradient(x) @ sde.diffusion
+        """The reversed process's drift, −f − 2D∇V + 2ε div D."""
+        velocity = -sde.drift(x) - times(2 * density.gradient(x), diffusion_on(sde, x))
+        return velocity if sde.noise is None else velocity + 2 * sde.eps * sde.noise.divergence(x)
 
     duration = RELAXATIONS / portrait.slowest_rate
     remaining = x.new_full((len(x), 1), duration)
     dt, left = remaining * 1e-4, torch.zeros(len(x), dtype=torch.bool)
-    visited, times = [], []
+    visited, steps = [], []
     for _ in range(PATH_STEPS):
         velocity = backwards(x)
         # A path's step follows the stiffness and the speed where it is.
@@ -63,19 +71,19 @@ def residual_checks(
         rate = ((backwards(x + shift) - velocity) / spread).norm(dim=1) / 1e-4 + 2 * (velocity / spread).norm(dim=1)
         dt = (0.7 / rate[:, None]).nan_to_num(0).minimum(3 * dt).minimum(remaining).clamp(max=2 * duration / PATH_STEPS)
         visited.append(x)
-        times.append(dt[:, 0])
+        steps.append(dt[:, 0])
         moved = sde.step(x, dt, generator, eps, backwards)
         left |= ~support.contains(moved)
         x, remaining = moved.where(~left[:, None], x), (remaining - dt) * ~left[:, None]
     points = torch.cat(visited[RESIDUAL_EVERY // 2 :: RESIDUAL_EVERY])
     flux_velocity, divergence = with_divergence(g, points)
     residual = (density.gradient(points) * flux_velocity).sum(1) - eps * divergence
-    spans = torch.stack(times).view(-1, RESIDUAL_EVERY, len(x)).sum(1)
+    spans = torch.stack(steps).view(-1, RESIDUAL_EVERY, len(x)).sum(1)
     errors = (residual.view_as(spans) * spans).where(spans > 0, 0).sum(0)
     error = (errors - errors.median()).square().mean().sqrt() / size
     too_rough = "V does not satisfy its equation closely enough. Raise solver.effort, or solver.steps of solver=paper."
     inflow = "V depends on states beyond those it was solved on. Widen the domain, or give it walls."
-    return [Check.at_most(RESIDUAL, error, 0.02, too_rough), Check.at_most(INFLOW, left.double().mean(), 0.05, inflow)]
+    return [_at_most(RESIDUAL, error, 0.02, too_rough), _at_most(INFLOW, left.double().mean(), 0.05, inflow)]
 
 
 def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator: torch.Generator) -> list[Check]:
@@ -83,10 +91,10 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     start = density.sample(WALKERS, generator)
     radii = spectral_radii(sde.drift, start[:100])
     fastest = max(float(radii.quantile(0.9)) if len(radii) else 0, portrait.slowest_rate)
-    variances = start.var(0).maximum(
-        (1e-6 * density.support.widths) ** 2
-    )  # A spoilt V can put every sample in one spot.
-    crossing = 0.02 / float((sde.eps * sde.diffusion.diagonal() / variances).max())
+    centre, spread = centre_and_spread(density.support, start)
+    spread = spread.maximum(1e-6 * density.support.widths)  # A spoilt V can put every sample in one spot.
+    variances = diffusion_on(sde, start).diagonal(dim1=-2, dim2=-1).reshape(-1, sde.dim).nanmean(0)
+    crossing = 0.02 / max(float((sde.eps * variances / spread**2).max()), 1e-300)
     dt = min(0.25 / fastest, crossing)
     x = start
     for _ in range(min(math.ceil(RELAXATIONS / portrait.slowest_rate / dt), WALKER_STEPS)):
@@ -94,28 +102,49 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     inside = density.support.contains(x)
 
     def statistics(x: Tensor) -> Tensor:
-        z = (x[inside] - start.mean(0)) / start.std(0)
+        z = embedded(density.support, x[inside], centre, spread)
         return torch.cat([z, z.square(), density.potential(x[inside])[:, None]], 1)
 
-    shift = torch.tensor(torch.nan)
+    shift = torch.tensor(torch.inf)
     if inside.sum() > WALKERS // 10:
         before, after = statistics(start), statistics(x)
-        change = (after - before) / before.std(0)
+        scales = before.std(0)
+        scales[-1] = scales[-1].clamp(min=FLAT * sde.eps)
+        change = (after - before) / scales
         shift = (change.mean(0).abs() - 3 * change.std(0) / len(change) ** 0.5).clamp(min=0).max()
     strays = [a for a in portrait.attractors if not density.support.contains(a.orbit).all()]
     outside = "The system spends time beyond the states that V was solved on. Widen the domain, or give it walls."
     drifting = "Simulations that start from this density drift away from it. Raise solver.effort."
     return [
-        Check.at_most(OUTSIDE, (~inside).double().mean(), 0.005, outside),
-        Check.at_most("attractors beyond the edge", len(strays), 0, outside),
-        Check.at_most(SIMULATION, shift, 0.1, drifting),
+        _at_most(OUTSIDE, (~inside).double().mean(), 0.005, outside),
+        _at_most("attractors beyond the edge", len(strays), 0, outside),
+        _at_most(SIMULATION, shift, 0.1, drifting),
+        *_collapse_checks(density, sde, start),
     ]
+
+
+def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]:
+    """Where the noise vanishes p may rise too steeply to be integrated, in a layer too thin for any sample to find.
+
+    The value is about the probability within one factor e of a hair's distance from such a wall.
+    """
+    faces = quiet_faces(sde, samples)
+    masses = []
+    for k in range(len(faces.rows)):
+        close = faces.placed(samples, k, HAIR)
+        ratios = ((density.potential(samples) - density.potential(close)) / sde.eps).exp()
+        masses.append(HAIR * ratios.where(density.support.contains(close), 0).quantile(0.5, interpolation="lower"))
+    advice = (
+        "p rises without bound towards a wall at which the noise vanishes, so the process may end there for good. "
+        "Use a smaller eps, or move the wall to where there is still noise."
+    )
+    return [_at_most(COLLAPSE, torch.stack(masses).max(), 0.002, advice)] if masses else []
 
 
 def balance_check(density: Density, sde: SDE, portrait: Portrait, cloud: Cloud, generator: torch.Generator) -> Check:
     """The worst basin's net flux, as a share of its one-way flux, with the error of measuring it."""
     edges = Basins(sde, portrait, cloud.walked).edges(density.potential, sde.eps, generator)
-    imbalance = math.nan
+    imbalance = math.inf
     if edges.reach_every_basin():
         state = (density.potential(edges.x), density.gradient(edges.x), sde.diffusion, sde.eps)
         imbalance = float((edges.terms(*state).sum(0).abs() + edges.errors(*state)).max())
@@ -123,9 +152,14 @@ def balance_check(density: Density, sde: SDE, portrait: Portrait, cloud: Cloud, 
         "Probability flows from one basin to another, so the wells' probabilities and relative depths may be wrong, "
         "even if each one's shape is right. Use solver=fast with more effort, or a larger eps."
     )
-    return Check.at_most(BALANCE, imbalance, 0.25, advice)
+    return _at_most(BALANCE, imbalance, 0.25, advice)
 
 
 def normalisation_check(density: Density) -> Check:
     advice = "p is too far from a mixture of Gaussians to be sampled well, so probabilities are rough. V is unaffected."
-    return Check.at_most("standard error of log Z", density.log_normaliser.error, 0.05, advice)
+    return _at_most("standard error of log Z", density.log_normaliser.error, 0.05, advice)
+
+
+def _at_most(name: str, value: SupportsFloat, limit: float, advice: str) -> Check:
+    """A value that could not be computed is infinite, and fails."""
+    return Check.at_most(name, math.inf if math.isnan(value) else value, limit, advice)

@@ -1,4 +1,7 @@
-"""The paper's constraint with g := f + D∇V, as one weighted least-squares problem in the network's coordinates."""
+"""The paper's constraint with g := f̃ + D∇V, as one weighted least-squares problem in the network's coordinates.
+
+f̃ = f − ε div D is the drift itself where the noise is constant.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +13,9 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.datamodules.collocation import Points, SidePoints
 from invdist.dynamics.balance import Edges
+from invdist.dynamics.local_noise import times
 from invdist.networks.potential import PotentialNetwork
+from invdist.simulation.noise import StateNoise
 
 BLOCK_ENTRIES = 1_500_000  # Of the Jacobian, few enough to stay in the cache while they are multiplied.
 BLOCK_ROWS = 512
@@ -19,16 +24,23 @@ BLOCK_ROWS = 512
 @dataclass(frozen=True, eq=False)
 class Equation:
     network: PotentialNetwork
-    diffusion: Tensor
+    diffusion: Tensor  # Only a typical value, if the points bring their own.
     eps: float
 
+    def diffusion_on(self, points: Points | SidePoints) -> Tensor:
+        return self.diffusion if points.diffusion is None else points.diffusion
+
     def evaluate(self, theta: Tensor, points: Points) -> tuple[Tensor, Tensor, Tensor]:
-        """V, ∇V and r = ∇V·g − ε div g."""
+        """V, ∇V and r = ∇V·g − ε div g, where div g = div f̃ + tr(D∇²V) + div D·∇V."""
         rows = max(BLOCK_ROWS, 200_000 // (self.network.dim * self.network.width))
-        parts = [self.network.derivatives(theta, z, self.diffusion) for z in points.z.split(rows)]
+        blocks = (points.take(slice(start, start + rows)) for start in range(0, len(points.z), rows))
+        parts = [self.network.derivatives(theta, block.z, self.diffusion_on(block)) for block in blocks]
         value, gradient, laplacian = (torch.cat(part) for part in zip(*parts, strict=True))
-        g = points.drift + gradient @ self.diffusion
-        return value, gradient, (gradient * g).sum(1) - self.eps * (points.divergence + laplacian)
+        g = points.drift + times(gradient, self.diffusion_on(points))
+        divergence = points.divergence + laplacian
+        if points.diffusion_divergence is not None:
+            divergence = divergence + (points.diffusion_divergence * gradient).sum(1)
+        return value, gradient, (gradient * g).sum(1) - self.eps * divergence
 
     def side_residual(self, theta: Tensor, sides: SidePoints) -> tuple[Tensor, Tensor, Tensor]:
         """V, the residual, and its derivative with respect to n·D∇V.
@@ -38,7 +50,10 @@ class Equation:
         """
         value, gradient = self.network.value_and_gradient(theta, sides.z)
         factor = 2.0 - sides.wall.to(value.dtype)
-        outward = ((sides.drift + factor[:, None] * gradient @ self.diffusion) * sides.normal).sum(1)
+        drift = sides.drift
+        if sides.diffusion_divergence is not None:  # That velocity, in coordinates which make the noise even.
+            drift = drift - self.eps / 2 * sides.diffusion_divergence * ~sides.wall[:, None]
+        outward = ((drift + times(factor[:, None] * gradient, self.diffusion_on(sides))) * sides.normal).sum(1)
         active = sides.wall | (outward < 0)
         return value, outward * active, factor * active
 
@@ -68,6 +83,7 @@ class Constraint:
     anchors: Anchors
     edges: Edges | None = None
     edge_weights: Tensor | None = None
+    noise: StateNoise | None = None  # For posing the same problem with another drift.
 
     def residuals(self, theta: Tensor) -> Tensor:
         value, _, residual = self.equation.evaluate(theta, self.points)
@@ -80,21 +96,27 @@ class Constraint:
         return torch.cat(parts)
 
     def jacobian(self, theta: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
-        network, diffusion, eps = self.equation.network, self.equation.diffusion, self.equation.eps
-        # δr = (f + 2D∇V)·∇δV − ε tr(D∇²δV)
-        velocity = self.points.drift + 2 * network.value_and_gradient(theta, self.points.z)[1] @ diffusion
+        network, diffusion, eps = self.equation.network, self.equation.diffusion_on(self.points), self.equation.eps
+        on_sides = self.equation.diffusion_on(self.sides)
+        # δr = (f̃ + 2D∇V − ε div D)·∇δV − ε tr(D∇²δV)
+        velocity = self.points.drift + times(2 * network.value_and_gradient(theta, self.points.z)[1], diffusion)
+        if self.points.diffusion_divergence is not None:
+            velocity = velocity - eps * self.points.diffusion_divergence
         nothing = torch.zeros_like(self.side_weights)
         z = torch.cat([self.points.z, self.sides.z, self.anchors.z])
         alpha = torch.cat([self.weights * self.inverse_step, nothing, self.anchors.weights])
         factors = self.side_weights * self.equation.side_residual(theta, self.sides)[2]
-        across = factors[:, None] * self.sides.normal @ diffusion
+        across = times(factors[:, None] * self.sides.normal, on_sides)
         b = torch.cat([self.weights[:, None] * velocity, across, 0 * self.anchors.z])
         kappa = torch.cat([self.weights * eps, nothing, 0 * self.anchors.weights])
         rows = max(BLOCK_ROWS, BLOCK_ENTRIES // len(theta))
         balance = self._balance_rows(theta).to(dtype)
+        if diffusion.ndim == 3:  # The other rows have no second derivative, and so no use for D.
+            diffusion = torch.cat([diffusion, diffusion.new_zeros(len(z) - len(diffusion), *diffusion.shape[1:])])
         for start in range(0, len(z), rows):
-            here, *coefficients = (part[start : start + rows].to(dtype) for part in (z, alpha, b, kappa))
-            block = network.jacobian(theta.to(dtype), here, diffusion, *coefficients)
+            here, *coefficients = (part[start : start + rows] for part in (z, alpha, b, kappa))
+            local = diffusion if diffusion.ndim == 2 else diffusion[start : start + rows]
+            block = network.jacobian(theta.to(dtype), here, local, *coefficients)
             yield torch.cat([block, balance]) if len(balance) and start + rows >= len(z) else block
 
     def _balance_rows(self, theta: Tensor) -> Tensor:

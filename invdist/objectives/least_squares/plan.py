@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from invdist.dynamics.angles import centre_and_spread
 from invdist.dynamics.cloud import LOW_DIMENSION, Cloud, reach, tail
+from invdist.dynamics.faces import Faces, quiet_faces, variance_across
+from invdist.dynamics.local_noise import diffusion_on, times
 from invdist.dynamics.portrait import Portrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.seeds import stream
@@ -67,18 +70,22 @@ def first_network(
     sde: SDE, portrait: Portrait, cloud: Cloud, top: float, settings: FastSettings, seed: int
 ) -> PotentialNetwork:
     """A quadratic that is steeper than V, in coordinates in which the walkers have unit covariance."""
-    dim = sde.dim
+    dim, box = sde.dim, cloud.box
     wells = [(a.orbit[0], c) for a, c in zip(portrait.attractors, portrait.covariances, strict=True) if c is not None]
-    if dim <= LOW_DIMENSION or not 1 < len(wells) <= MOST_WELL_INPUTS:
+    if dim <= LOW_DIMENSION or not 1 < len(wells) <= MOST_WELL_INPUTS or box.has_angles:
         wells = []
     width = settings.width or FIRST_WIDTH
-    network = PotentialNetwork(dim, width, len(wells))
+    angles, quiet = box.periodic.nonzero()[:, 0].tolist(), quiet_faces(sde, cloud.walked)
+    network = PotentialNetwork(dim, width, len(wells), angles, len(quiet.rows))
     # Scaling first keeps the precision of small variables; the symmetric root keeps the axes close to the user's.
-    spread = cloud.walked.std(0)
-    variances, axes = torch.linalg.eigh(torch.cov((cloud.walked / spread).T).view(dim, dim))
+    network.centre, spread = centre_and_spread(box, cloud.walked)
+    correlation = torch.cov((cloud.walked / spread).T).view(dim, dim)
+    apart, identity = box.periodic | box.periodic[:, None], torch.eye(dim, dtype=torch.float64)
+    variances, axes = torch.linalg.eigh(identity.where(apart, correlation))
     length = settings.length_scale or 1.0
-    network.centre = cloud.walked.mean(0)
-    network.whitening = (axes / variances.clamp(min=1e-10).sqrt()) @ axes.T / spread[:, None] / length
+    decorrelating = identity.where(apart, (axes / variances.clamp(min=1e-10).sqrt()) @ axes.T)
+    network.whitening = decorrelating / spread[:, None] / length
+    network.frequencies = (math.tau * spread * length / box.widths)[angles]
     # The walkers' mean ε is near top/d, and a quadratic well of unit covariance is that times |z|²/2.
     network.energy = torch.tensor(top / dim, dtype=torch.float64)
     for k, (position, covariance) in enumerate(wells):
@@ -87,16 +94,34 @@ def first_network(
         offsets = network.whiten(cloud.x[:: max(1, len(cloud.x) // 2000)]) - network.well_centres[k]
         network.well_curvatures[k] = curvature / (((offsets @ curvature) * offsets).sum(1) / 2).median()
     # Steep enough that diffusion outruns the drift on most of the cloud's outskirts, so that V starts above the truth.
-    z = network.whiten(cloud.x[:: max(1, len(cloud.x) // 4000)]) * length
-    inward = -(z * (sde.drift(cloud.x[:: max(1, len(cloud.x) // 4000)]) @ network.whitening)).sum(1) * length
-    diffusion = network.whiten_diffusion(sde.diffusion) * length**2
-    outward = ((z @ diffusion) * z).sum(1) + 0.1 * diffusion.diagonal().mean() * z.square().sum(1)
+    x = cloud.x[:: max(1, len(cloud.x) // 4000)]
+    z = box.shortest(x - network.centre) @ network.whitening * length
+    inward = -(z * (sde.drift(x) @ network.whitening)).sum(1) * length
+    diffusion = network.whiten_diffusion(diffusion_on(sde, x)) * length**2
+    typical = diffusion.diagonal(dim1=-2, dim2=-1).nanmean()
+    outward = (times(z, diffusion) * z).sum(1) + 0.1 * typical * z.square().sum(1)
     outer = z.norm(dim=1) > z.norm(dim=1).median()
     steepness = max(0.7, float((inward / outward)[outer].nanquantile(0.9)))
     root = torch.eye(dim + 1, dim, dtype=torch.float64) * length * steepness**0.5
-    network.assign(network.unpack(network.theta)._replace(root=root))
+    # An angle's well is a cosine with the same curvature, as far as the walkers keep to one side of its circle.
+    gathered = (1 - (network.frequencies / length) ** 2).clamp(min=0)
+    cosines = steepness * length**2 * gathered / network.frequencies
+    direct = torch.cat([0 * cosines, cosines, _place_logarithms(sde, network, quiet, cloud.walked)])
+    network.assign(network.unpack(network.theta)._replace(root=root, direct=direct))
     network.widen(width, stream(seed, "network"), keep=0)
     return network
+
+
+def _place_logarithms(sde: SDE, network: PotentialNetwork, quiet: Faces, walked: Tensor) -> Tensor:
+    """Give the network its faces. Returns the factors of their logarithms that stop the flux of the nearest walkers."""
+    factors = torch.zeros(len(quiet.rows), dtype=torch.float64)
+    for k, (row, distances) in enumerate(zip(quiet.rows, quiet.distances(walked).T, strict=True)):
+        normal, offset = torch.linalg.solve(network.whitening, row[:-1]), row[:-1] @ network.centre + row[-1:]
+        network.faces[k] = torch.cat([normal, offset]) / distances.mean()
+        nearest = distances.argsort()[: len(walked) // 100]
+        push = sde.flux_drift(walked[nearest]) @ row[:-1] / variance_across(sde, walked[nearest], row[:-1])
+        factors[k] = -(push * distances[nearest]).nanmedian().nan_to_num(0, 0, 0).clamp(min=0) / network.energy
+    return factors
 
 
 def make_plan(
@@ -105,7 +130,8 @@ def make_plan(
     """`drift` is f on the collocation points, in the network's coordinates."""
     energy = float(network.energy)
     diffusion = network.whiten_diffusion(sde.diffusion)
-    spreading = network.unpack(network.theta).root[0, 0] ** 2 * diffusion.diagonal().max()
+    curvature = float(network.unpack(network.theta).root.diagonal().max() ** 2) or sde.eps / energy
+    spreading = curvature * diffusion.diagonal().max()
     fastest = max(float(drift.square().mean(1).sqrt().median()), float(spreading))
     first = settings.first_step or 0.1 / fastest
     last = max(10.0 / max(portrait.slowest_rate, 1e-4 * fastest), 30 * first)

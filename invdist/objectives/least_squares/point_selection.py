@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from invdist.datamodules.collocation import Candidates, SidePoints
+from invdist.datamodules.collocation import Candidates, Points, SidePoints
 from invdist.dynamics.cloud import reach, tail
+from invdist.dynamics.local_noise import times
+from invdist.networks.features import near_walls
 from invdist.objectives.least_squares.constraint import Anchors, Constraint, Equation
 from invdist.seeds import first_to_ring
 
@@ -15,6 +17,7 @@ OPEN_SIDE = 0.3  # The weight of an open side, beside a wall's 1.
 FAR = 3  # Points this many times higher than the top are anchored.
 FLOOR = 0.8  # Where the process does not go, V is at least this share of the top.
 FIRM = 0.3
+FLAT = 0.5  # Slopes are judged against at least so many ε in one standard deviation, or V = 0 could never be met.
 
 
 class CandidateResiduals:
@@ -23,7 +26,7 @@ class CandidateResiduals:
     def __init__(self, equation: Equation, candidates: Candidates, count: int, landmarks: Tensor, eps: float) -> None:
         """`landmarks` are the attractors and saddles; `eps` is the wanted one, which the equation's may exceed."""
         self.equation, self.candidates, self.count = equation, candidates, count
-        network, diffusion = equation.network, equation.diffusion
+        network = equation.network
         self.points = points = candidates.inside.take(slice(3 * count))
         self.value, gradient, residual = equation.evaluate(network.theta, points)
         levels = torch.cat([network.value(network.theta, landmarks), self.value.min()[None]])
@@ -32,12 +35,18 @@ class CandidateResiduals:
         self.height = (self.value - self.lowest).minimum(points.ceiling) / self.top
 
         # r / |velocity| is the error of ∇V along the direction in which the equation carries information.
-        steep = ((gradient @ diffusion) * gradient).sum(1)
-        softened = diffusion + 0.02 * diffusion.diagonal().mean() * torch.eye(network.dim, device=diffusion.device)
-        speed = steep + ((points.drift @ torch.linalg.inv(softened)) * points.drift).sum(1)
+        diffusion, typical = equation.diffusion_on(points), equation.diffusion.diagonal().mean()
+        steep = (times(gradient, diffusion) * gradient).sum(1)
+        softened = diffusion + 0.02 * typical * torch.eye(network.dim, device=diffusion.device)
+        speed = steep + (times(points.drift, torch.linalg.inv(softened)) * points.drift).sum(1)
         matters = self.height <= self.height.quantile(0.05).clamp(min=1)
-        self.unit = steep[matters].mean().sqrt()
-        self.weights = (speed + speed[matters].quantile(0.1)).rsqrt() / self.unit
+        flat = FLAT * eps * typical.sqrt()
+        slow = speed[matters].quantile(0.1).maximum(0.01 * flat**2)
+        # Next to a wall where D vanishes V's slope has no bound, and a mean should not follow it there.
+        usual = steep[matters].clamp(max=steep[matters].quantile(0.7)) if network.logs else steep[matters]
+        self.unit = usual.mean().sqrt().maximum(flat)
+        singular = self._wall_slope(points)
+        self.weights = (speed + slow + singular**2).rsqrt() / self.unit.hypot(singular)
         self.sizes = (self.weights * residual).abs()
         self.error = float(self.sizes[matters].square().mean().sqrt())  # The relative residual.
 
@@ -52,6 +61,11 @@ class CandidateResiduals:
         points, previous = self.points.take(chosen), self.value[chosen]
         return Constraint(self.equation, points, weights, previous, inverse_step, sides, mean * side_weights, anchors)
 
+    def _wall_slope(self, points: Points | SidePoints) -> Tensor:
+        """The slope of ε log(distance from the walls where D vanishes): the scale of ∇V close to them."""
+        logs = near_walls(points.z, self.equation.network.faces, self.equation.diffusion_on(points))
+        return self.equation.eps * logs.laplacian.sum(1).abs().sqrt()
+
     def _height_at(self, z: Tensor) -> Tensor:
         network = self.equation.network
         return (network.value(network.theta, z) - self.lowest) / self.top
@@ -62,7 +76,8 @@ class CandidateResiduals:
         relevance = _relevance(self._height_at(sides.z))
         chosen = _draw(relevance, self.count // 5, generator)
         sides = sides.take(chosen)
-        scale = self.unit * ((sides.normal @ self.equation.diffusion) * sides.normal).sum(1).sqrt()
+        variance = (times(sides.normal, self.equation.diffusion_on(sides)) * sides.normal).sum(1)
+        scale = self.unit.hypot(self._wall_slope(sides)) * variance.sqrt()
         push = (sides.drift * sides.normal).sum(1) / scale
         return sides, torch.where(sides.wall, 1, OPEN_SIDE) * (relevance[chosen] / (1 + push.square())).sqrt() / scale
 

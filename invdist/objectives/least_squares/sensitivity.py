@@ -16,7 +16,10 @@ DAMPING = 1e-12  # As a share of tr(JᵀJ). More would mute V's response, and wi
 
 
 def tangents(constraint: Constraint, alternatives: Iterable[tuple[Drift, Tensor]]) -> Tensor:
-    """(alternatives, parameters): the change of the network's parameters that each other drift and D calls for."""
+    """(alternatives, parameters): the change of the network's parameters that each other drift and D calls for.
+
+    A D that depends on the state is held as it is, and only the drift's part of the change is counted.
+    """
     theta = constraint.equation.network.theta.data
     residuals = constraint.residuals(theta)
     model = Linearisation(constraint, theta, len(residuals), torch.float64)
@@ -29,16 +32,19 @@ def tangents(constraint: Constraint, alternatives: Iterable[tuple[Drift, Tensor]
 def _with(constraint: Constraint, drift: Drift, diffusion: Tensor) -> Constraint:
     network = constraint.equation.network
     unwhitening = torch.linalg.inv(network.whitening)
+    noise, eps = constraint.noise, constraint.equation.eps * float(network.energy)
 
     def whitened(z: Tensor) -> Tensor:
-        return drift(z @ unwhitening + network.centre) @ network.whitening
+        x = z @ unwhitening + network.centre
+        return (drift(x) if noise is None else drift(x) - eps * noise.divergence(x)) @ network.whitening
 
     values, divergence = with_divergence(whitened, constraint.points.z)
-    edges = constraint.edges
+    sides, edges = constraint.sides, constraint.edges
+    on_sides = whitened(sides.z) if len(sides.z) else sides.drift
     return replace(
         constraint,
         equation=replace(constraint.equation, diffusion=network.whiten_diffusion(diffusion)),
         points=constraint.points._replace(drift=values, divergence=divergence),
-        sides=constraint.sides._replace(drift=whitened(constraint.sides.z)),
+        sides=sides._replace(drift=on_sides),
         edges=None if edges is None else edges._replace(drift=whitened(edges.x)),
     )

@@ -16,11 +16,13 @@ from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.portrait import Portrait
 from invdist.errors import FitError
 from invdist.networks.stored import StoredNetwork
+from invdist.sampling.warped import WarpedMixture, components_for
 from invdist.seeds import stream
 
 PARTICLES = 2**16
 ADAPTATIONS = 4
-METROPOLIS_STEPS = 4
+METROPOLIS_STEPS, MOST_METROPOLIS_STEPS = 4, 16
+UNMOVED = 0.15  # Steps go on until at most this share of the draws are still copies of the particles.
 CHUNK = 4096
 
 
@@ -55,7 +57,7 @@ class Particles(NamedTuple):
 class Density:
     network: StoredNetwork
     eps: float
-    proposal: Mixture  # Its box is the support: where V was solved for, and p is normalised.
+    proposal: Mixture | WarpedMixture  # Its box is the support: where V was solved for, and p is normalised.
     bottom: Tensor  # Where V is lowest.
 
     @property
@@ -83,7 +85,8 @@ class Density:
     def draw(self, count: int, generator: torch.Generator) -> Particles:
         x = self.proposal.sample(count, generator)
         log_proposal = torch.cat([self.proposal.log_density(part) for part in x.split(CHUNK)])
-        return Particles(x, (-self.potential(x) / self.eps - log_proposal).nan_to_num(-torch.inf, neginf=-torch.inf))
+        log_ratios = (-self.potential(x) / self.eps - log_proposal).nan_to_num(-torch.inf, neginf=-torch.inf)
+        return Particles(x, log_ratios.masked_fill(self.support.behind_cuts(x), -torch.inf))
 
     @cached_property
     def particles(self) -> Particles:
@@ -98,10 +101,14 @@ class Density:
         """Resample the particles, then part the repeated ones by Metropolis steps to fresh proposals."""
         chosen = torch.multinomial(self.particles.weights, count, replacement=True, generator=generator)
         x, log_ratios = (part[chosen] for part in self.particles)
-        for _ in range(METROPOLIS_STEPS):
+        moved = torch.zeros(count, dtype=torch.bool)
+        for step in range(MOST_METROPOLIS_STEPS):
+            if step >= METROPOLIS_STEPS and (moved.double().mean() > 1 - UNMOVED or count < self.particles.effective):
+                break
             trials = self.draw(max(count, 1024), generator)
             order = torch.randperm(len(trials.x), generator=generator)[:count]
             accept = torch.rand(count, generator=generator).log() < trials.log_ratios[order] - log_ratios
+            moved |= accept
             x, log_ratios = (
                 trials.x[order].where(accept[:, None], x),
                 trials.log_ratios[order].where(accept, log_ratios),
@@ -115,17 +122,34 @@ def normalised(network: StoredNetwork, eps: float, support: Box, portrait: Portr
     heights = network(landmarks)
     if not heights.isfinite().all():
         raise FitError("The fit diverged: V is not finite. Try another seed, or check that the drift is smooth.")
-    density = Density(network, eps, _first_proposal(eps, support, portrait, walkers), landmarks[heights.argmin()])
-    generator, even = stream(0, "proposal"), density.proposal.shares
+    proposal = _first_proposal(eps, support, portrait, walkers)
+    density = Density(network, eps, proposal, landmarks[heights.argmin()])
+    generator, even = stream(0, "proposal"), proposal.shares
     for _ in range(ADAPTATIONS):
         x, log_ratios = density.draw(PARTICLES // 8, generator)
         # Half the draws follow the mass. The other half keep a rare well as well measured as a likely one.
-        mass = log_ratios.softmax(0) @ density.proposal.log_components(x).softmax(1)
-        proposal = density.proposal.refitted(x, log_ratios, 1 + 1 / support.dim)
-        density = replace(density, proposal=replace(proposal, shares=(even + mass) / 2))
+        mass = log_ratios.softmax(0) @ proposal.log_components(x).softmax(1)
+        proposal = replace(proposal.refitted(x, log_ratios, 1 + 1 / support.dim), shares=(even + mass) / 2)
+        density = replace(density, proposal=proposal)
     x = torch.cat([x, landmarks])
     bottom = _descend(density, x[network(x).argmin()], walkers.std(0))
-    return replace(density, proposal=density.proposal.with_tails(), bottom=bottom)
+    return replace(density, proposal=proposal.with_tails(), bottom=bottom)
+
+
+def normalised_on(
+    network: StoredNetwork, eps: float, support: Box, states: Tensor, proposal: WarpedMixture | None = None
+) -> Density:
+    """The same for a thin, curved or skewed density, of which `states` (n, d) are roughly a sample.
+
+    The states only shape the proposal, unless one is given. Every draw is then weighed by V, which alone decides.
+    """
+    states = states[support.contains(states)]
+    proposal = proposal or WarpedMixture.fitted(states, support, components_for(support.dim), stream(0, "proposal"))
+    some = states[:: 1 + len(states) // 20_000]
+    if not (heights := network(some)).isfinite().all():
+        raise FitError("The fit diverged: V is not finite. Try another seed, or check that the drift is smooth.")
+    density = Density(network, eps, proposal, some[heights.argmin()])
+    return replace(density, bottom=_descend(density, density.bottom, some.std(0)))
 
 
 def _first_proposal(eps: float, support: Box, portrait: Portrait, walkers: Tensor) -> Mixture:

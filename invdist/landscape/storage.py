@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,8 @@ from invdist.landscape.queries import Queries
 from invdist.landscape.wells import Barrier, Well
 from invdist.networks.registry import NETWORKS
 from invdist.networks.stored import StoredNetwork
+from invdist.networks.valley import ValleyNetwork
+from invdist.sampling.warped import WarpedMixture
 from invdist.simulation.noise import StateNoise
 from invdist.systems.equations import drift_from_recipe
 from invdist.systems.noise import noise_from_recipe
@@ -63,7 +65,7 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
         "noise": noise and {"recipe": noise.recipe, "stratonovich": noise.stratonovich},
         "verdict": {key: value for key, value in asdict(land.verdict).items() if key != "checks"},
     }
-    tensors = {f"proposal/{key}": getattr(proposal, key) for key in ("means", "factors", "shares")}
+    tensors = {f"proposal/{key}": value for key, value in _tensors_of(proposal).items()}
     tensors |= {f"{role}/{key}": value for role, n in networks.items() for key, value in n.state_dict().items()}
     tensors |= {f"arrays/{key}": value for key, value in land._arrays.items()}
     if land._witness is not None:
@@ -104,6 +106,10 @@ def _file(path: str | os.PathLike[str]) -> Path:
     return path / FILE_NAME if path.is_dir() else path
 
 
+def _tensors_of(proposal: Mixture | WarpedMixture) -> dict[str, Tensor]:
+    return {field.name: getattr(proposal, field.name) for field in fields(proposal) if field.name != "box"}
+
+
 def _migrated(header: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had constant noise, no angles and one route, and its wells were the drift's attractors."""
     if header["format"] > 1:
@@ -119,9 +125,13 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
 
     networks = {}
     for role, entry in header["networks"].items():
-        networks[role] = NETWORKS[entry["kind"]](**entry["shape"]).requires_grad_(False)
+        networks[role] = (NETWORKS | {ValleyNetwork.__name__: ValleyNetwork})[entry["kind"]](
+            **entry["shape"]
+        ).requires_grad_(False)
         networks[role].load_state_dict(under(f"{role}/"))
-    proposal = Mixture(**under("proposal/"), box=_box(header["support"]))
+    proposal = (WarpedMixture if "proposal/knots" in tensors else Mixture)(
+        **under("proposal/"), box=_box(header["support"])
+    )
     bottom = torch.tensor(header["bottom"], dtype=torch.float64)
     density = Density(networks["potential"], header["eps"], proposal, bottom)
     vars(density)["log_normaliser"] = Estimate(*header["log_normaliser"])  # As saved, whatever torch now draws.

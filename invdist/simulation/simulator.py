@@ -98,7 +98,7 @@ class Simulator:
 
     @cached_property
     def _equations(self) -> Any:
-        from invdist.simulation import kernel  # Numba takes a while to import.
+        from invdist.simulation import kernel
 
         sde, box = self.sde, self.sde.region
         if sde.noise is None:
@@ -117,7 +117,8 @@ class Simulator:
         return kernel.Equations(*self._tape, kind, places, values, columns, float(sde.eps), *geometry)
 
     def _compiled_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
-        from invdist.simulation.kernel import LANES, advance
+        from invdist.simulation.interpreter import LANES
+        from invdist.simulation.kernel import advance
 
         records, pace = np.empty((count, *x.shape)), self.pace
         streams = torch.randint(-(2**63), 2**63 - 1, (len(x), 2), generator=generator).numpy().view(np.uint64)

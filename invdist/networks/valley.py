@@ -1,0 +1,149 @@
+"""The simulation-led route's V: a SiLU network plus the squares of further outputs, with its derivatives.
+
+The valley of a thin, curved attractor is then the zero set of a smooth function, which is far easier to learn than
+the valley itself. All but `forward` give U = V/ε, and work in single precision on the `standard` coordinates u.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from invdist.box import Box
+from invdist.networks.activation import tanh
+from invdist.networks.stored import StoredNetwork
+
+
+class ValleyNetwork(StoredNetwork):
+    """Besides whitened coordinates it reads a few tanh bends of each variable, or its harmonics if it is periodic."""
+
+    centre: Tensor
+    spread: Tensor
+    energy: Tensor  # ε
+    whitening: Tensor  # Zero for a periodic variable.
+    sharpness: Tensor  # (d, bends): a bend is tanh(sharpness u + shift), or the sine of that.
+    shift: Tensor
+    periodic: Tensor
+
+    def __init__(self, dim: int, width: int, depth: int, bends: int) -> None:
+        super().__init__()
+        self.sizes = {"dim": dim, "width": width, "depth": depth, "bends": bends}
+        shapes = {"centre": (dim,), "spread": (dim,), "energy": (), "whitening": (dim, dim)}
+        for name, shape in (shapes | {"sharpness": (dim, bends), "shift": (dim, bends)}).items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+        self.register_buffer("periodic", torch.zeros(dim, 1, dtype=torch.bool))
+        inputs = dim * (1 + bends)
+        # A matrix's last row is its bias. The output reads the inputs too, which gives U a full quadratic.
+        sizes = [*pairwise([inputs, *[width] * depth]), (inputs + width, 1 + dim)]
+        self.layers = nn.ParameterList(torch.zeros(before + 1, after) for before, after in sizes)
+
+    def shape(self) -> dict[str, Any]:
+        return dict(self.sizes)
+
+    @torch.no_grad()
+    def initialise(self, x: Tensor, box: Box, eps: float, generator: torch.Generator) -> None:
+        """Near the Gaussian of these (n, d) states, with each variable's bends spread over its quantiles."""
+        dim, bends = self.sharpness.shape
+        self.centre, self.periodic = x.mean(0), box.periodic[:, None].clone()
+        self.spread = x.std(0).where(~box.periodic, box.widths / (2 * math.pi))
+        self.energy.fill_(eps)
+        u, straight = (x - self.centre) / self.spread, (~box.periodic).double()
+        variances, axes = torch.linalg.eigh((u.T @ u / len(u)) * straight.outer(straight) + (1 - straight).diag())
+        self.whitening = (axes / variances.clamp(min=1e-8).sqrt()) @ axes.T * straight.outer(straight)
+        edges = u.sort(0).values[(torch.linspace(0.01, 0.99, bends + 1) * len(u)).long()].T
+        sharpness, order = 1 / edges.diff().clamp(min=1e-6), torch.arange(bends, dtype=torch.float64)
+        self.sharpness = sharpness.where(~self.periodic, 1 + order // 2)
+        self.shift = (-sharpness * (edges[:, 1:] + edges[:, :-1]) / 2).where(~self.periodic, order % 2 * math.pi / 2)
+        for layer in self.layers:
+            layer.normal_(0, len(layer) ** -0.5, generator=generator)
+        self.layers[-1].mul_(0.1)[:dim, 1:] += 0.7 * torch.eye(dim)
+
+    def standard(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.spread
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.energy * self.value(self.inputs(self.standard(x)), [layer.to(x) for layer in self.layers])
+
+    def inputs(self, u: Tensor) -> Tensor:
+        return torch.cat([u @ self.whitening.to(u), self._bends(u).flatten(1)], 1)
+
+    def value(self, inputs: Tensor, layers: Sequence[Tensor] | None = None) -> Tensor:
+        *hidden, last = layers or self.layers
+        h = inputs
+        for layer in hidden:
+            h = silu(_affine(h, layer))
+        out = _affine(torch.cat([inputs, h], 1), last)
+        return out[:, 0] + out[:, 1:].square().sum(1) / 2
+
+    def value_and_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """By the backward pass written out, which autograd then has to differentiate only once."""
+        *hidden, last = self.layers
+        bends, dim = self._bends(u), u.shape[1]
+        h = inputs = torch.cat([u @ self.whitening.to(u), bends.flatten(1)], 1)
+        slopes = []
+        for layer in hidden:
+            a = _affine(h, layer)
+            gate = a.sigmoid()
+            h = a * gate
+            slopes.append(gate + h * (1 - gate))
+        first, roots = _affine(torch.cat([inputs, h], 1), last).split([1, dim], 1)
+        direct, back = (torch.cat([torch.ones_like(first), roots], 1) @ last[:-1].T).split(
+            [inputs.shape[1], h.shape[1]], 1
+        )
+        for layer, slope in zip(hidden[::-1], slopes[::-1], strict=True):
+            back = (back * slope) @ layer[:-1].T
+        by_whitened, by_bends = (direct + back).split([dim, inputs.shape[1] - dim], 1)
+        through_bends = (by_bends.reshape(bends.shape) * self._bend_derivatives(u, bends)[0]).sum(2)
+        return first[:, 0] + roots.square().sum(1) / 2, by_whitened @ self.whitening.T.to(u) + through_bends
+
+    def operator(self, u: Tensor, b: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """b·∇U − tr(sᵀs ∇²U), and |s∇U|², for b of shape (n, d) and s of shape (n, m, d).
+
+        Each layer passes on its value, its m slopes along the rows of s, and that operator applied to it.
+        """
+        *hidden, last = self.layers
+        whitening, bends = self.whitening.to(u), self._bends(u)
+        slope, curvature = self._bend_derivatives(u, bends)
+        bent = slope * b[:, :, None] - curvature * s.square().sum(1)[:, :, None]
+        inputs = (
+            torch.cat([u @ whitening, bends.flatten(1)], 1),
+            torch.cat([s @ whitening, (s[..., None] * slope[:, None]).flatten(2)], 2).transpose(0, 1).contiguous(),
+            torch.cat([b @ whitening, bent.flatten(1)], 1),
+        )
+        h, tangents, applied = inputs
+        for layer in hidden:
+            weights = layer[:-1]
+            a, tangents = torch.addmm(layer[-1], h, weights), tangents @ weights
+            gate = a.sigmoid()
+            h, rest = a * gate, 1 - gate
+            slope = torch.addcmul(gate, h, rest)
+            curvature = (gate + slope) * rest - h * gate * rest
+            applied = slope * (applied @ weights) - curvature * (tangents * tangents).sum(0)
+            tangents = slope * tangents
+        h, tangents, applied = (torch.cat(pair, -1) for pair in zip(inputs, (h, tangents, applied), strict=True))
+        weights = last[:-1]
+        by_output = torch.cat([torch.ones_like(u[:, :1]), torch.addmm(last[-1], h, weights)[:, 1:]], 1)
+        tangents = tangents @ weights
+        operator = (by_output * (applied @ weights)).sum(1) - tangents[..., 1:].square().sum((0, 2))
+        return operator, (by_output * tangents).sum(2).square().sum(0)
+
+    def _bends(self, u: Tensor) -> Tensor:
+        a = torch.addcmul(self.shift.to(u), u[:, :, None], self.sharpness.to(u))
+        return a.sin().where(self.periodic, tanh(a)) if self.periodic.any() else tanh(a)
+
+    def _bend_derivatives(self, u: Tensor, bends: Tensor) -> tuple[Tensor, Tensor]:
+        sharpness = self.sharpness.to(u)
+        slope = 1 - bends * bends
+        curvature = -2 * bends * slope
+        if self.periodic.any():
+            slope = (u[:, :, None] * sharpness + self.shift.to(u)).cos().where(self.periodic, slope)
+            curvature = (-bends).where(self.periodic, curvature)
+        return slope * sharpness, curvature * sharpness**2
+
+
+def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
+    return torch.addmm(matrix[-1], inputs, matrix[:-1])

@@ -90,7 +90,7 @@ def test_what_is_skipped_is_announced(tmp_path, text, note):
         (EUROPEAN.replace("2,5", "2.500"), "both points .*line 3"),
         ("t\tx\n0\t999\n1\t1,002\n", "line 3 may mark decimals or thousands"),
         ("t,x\n0,1,5\n1,2,5\n", "decimal commas"),
-        ("t,x\n2024-01-01,1\n2024-01-02,2\n", "Line 2: '2024-01-01'"),
+        ("t,x\n2024-01-01,1\n2024-02-30,2\n", "Line 3: '2024-02-30'"),
         ("t,T,x\n0,1,2\n1,2,3\n", "could be the time"),
         pytest.param("1," * 10**5, "Line 1 has over", id="long line"),
     ],

@@ -8,7 +8,9 @@ import numpy as np
 
 from invdist.errors import InputError
 
-Periods = dict[str, tuple[float, float]]
+Period = tuple[float, float]
+Periods = dict[str, Period]
+USUAL_PERIODS = ((-math.pi, math.pi), (0.0, 2 * math.pi), (-180.0, 180.0), (0.0, 360.0))
 _WORDS = {"pi": math.pi, "2pi": 2 * math.pi}
 
 
@@ -21,8 +23,6 @@ def bound(value: Any) -> float:
 
 
 def checked_periods(periodic: Any, names: Sequence[str]) -> Periods:
-    if periodic is None:
-        return {}
     if not isinstance(periodic, Mapping):
         example = f"periodic={{{names[0]!r}: (-180, 180)}}"
         raise InputError(f"periodic= must give each variable the ends of its period, as in {example}.")
@@ -38,6 +38,16 @@ def checked_periods(periodic: Any, names: Sequence[str]) -> Periods:
             raise InputError(f"The period of {name!r} must be a lower and a higher number, not {ends!r}.")
         periods[name] = (lower, upper)
     return periods
+
+
+def filled_period(values: np.ndarray) -> Period | None:
+    """The usual period, in radians or degrees, that the values keep within and come near both ends of."""
+    least, most = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    for lower, upper in USUAL_PERIODS:
+        rounding, near = 1e-3 * (upper - lower), 0.1 * (upper - lower)
+        if lower - rounding <= least < lower + near and upper - near < most <= upper + rounding:
+            return lower, upper
+    return None
 
 
 def wrapped(states: np.ndarray, names: Sequence[str], periods: Periods) -> np.ndarray:

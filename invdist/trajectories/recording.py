@@ -1,15 +1,16 @@
 """Rows as they were recorded, and how they join into trajectories."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from invdist.errors import InputError
+from invdist.trajectories import patterns
+from invdist.trajectories.angles import Periods
 
-MAX_VARIABLES = 1000
+MAX_VARIABLES = 1000  # More are a table on its side.
 GAP_RATIO = 20  # A step this many times longer than all those near it is a pause in the recording.
 
 
@@ -29,34 +30,40 @@ class Recording:
     place: Callable[[int], str] = row_number  # Where the user finds a row, for messages.
     notes: list[str] = field(default_factory=list)
     apart: np.ndarray | None = None  # Whether the file has an empty row, or the like, between each row and the next.
+    ticks: np.ndarray | None = None  # Beside `step`: a clock in any unit, which orders the rows and shows lost ones.
+    backwards: bool = False  # Whether the clock counts back, as an age does; with no clock, whether the rows do.
+    may_branch: bool = False  # Whether a trajectory can be in two places at once, as a dividing cell's track is.
+    exact_times: bool = False  # Whether the times cannot have been rounded, as dates cannot.
+    tabular: bool = False  # Whether it comes from a table, whose values may be placeholders or wrapped angles.
+    angular: bool = False  # Whether its source says that all its values are angles.
+    periods: Periods = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
+
+    def only(self, kept: np.ndarray) -> "Recording":
+        """The rows that a mask keeps. They must have labels."""
+        rows = np.flatnonzero(kept)
+        times, ticks, labels = (None if part is None else part[rows] for part in (self.times, self.ticks, self.labels))
+        return replace(
+            self,
+            states=self.states[rows],
+            times=times,
+            ticks=ticks,
+            labels=labels,
+            place=lambda row: self.place(rows[row]),
+            apart=None,
+        )
 
 
 def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The states, their times, their trajectory, and the step from each to the next (0 where there is none)."""
     _check(recording)
-    if isinstance(every, bool) or not isinstance(every, int | np.integer) or every < 1:
-        raise InputError(f"every must be a whole number, 1 or more, not {every!r}.")
-    rows = np.arange(len(recording.states))
-    index = _trajectory_index(recording)
-    if (np.diff(index) < 0).any():
-        rows = np.argsort(index, kind="stable")
-    if recording.times is None:
-        assert recording.step is not None
-        times = (np.arange(len(rows)) - np.searchsorted(index[rows], index[rows])) * recording.step
-        steps = np.full(len(rows) - 1, float(recording.step))
-        if recording.labels is None and recording.apart is not None and recording.apart.any():
-            recording.notes.append("With no times to show otherwise, each skipped row was taken for a break.")
-            steps[recording.apart] = 0
-    else:
-        rows = _in_order_of_time(recording, recording.times, rows, index)
-        times = recording.times[rows]
-        steps = np.diff(times)
+    rows, index, times, steps = _timed_rows(recording)
     if every > 1:
-        kept = (np.arange(len(rows)) - np.searchsorted(index[rows], index[rows])) % every == 0
-        breaks = np.append(0, np.cumsum(~(steps > 0)))[kept]
-        rows, times = rows[kept], times[kept]
-        steps = np.where(np.diff(breaks) == 0, np.diff(times), 0.0)
-    states, index = recording.states[rows], index[rows]
+        _split_at_pauses(recording, rows, steps)
+        kept = np.flatnonzero((np.arange(len(rows)) - np.searchsorted(index, index)) % every == 0)
+        spans = np.add.reduceat(np.append(np.where(steps > 0, steps, np.nan), np.nan), kept)[:-1]
+        rows, index, times, steps = rows[kept], index[kept], times[kept], np.nan_to_num(spans)
+    states = recording.states[rows]
 
     whole = ~(np.isnan(states).any(1) | np.isnan(times))
     if not whole.all():
@@ -64,18 +71,16 @@ def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndar
             f"Skipped {(~whole).sum()} row(s) with a missing value, the first at "
             f"{recording.place(rows[~whole].min())}; no transition crosses them."
         )
-    steps = np.where(whole[:-1] & whole[1:] & (np.diff(index) == 0), steps, 0.0)
-    pauses = _pauses(steps)
-    if pauses.any():
-        recording.notes.append(
-            f"Split at {pauses.sum()} gap(s) in time, over {GAP_RATIO} times the steps nearby, the first before "
-            f"{recording.place(rows[1:][pauses].min())}; no transition crosses them."
-        )
-        steps[pauses] = 0
+    steps = np.where(whole[:-1] & whole[1:], steps, 0.0)
+    _split_at_pauses(recording, rows, steps)
     if not steps.any():
         raise InputError(
             "The data hold no transition: no trajectory has two complete rows in succession. "
-            "Check the time and trajectory columns, and leave out columns that are mostly empty."
+            + (
+                "Thin them less."
+                if every > 1
+                else "Check the time and trajectory columns, and leave out columns that are mostly empty."
+            )
         )
     alone = whole & (np.bincount(index)[index] == 1)
     if alone.any():
@@ -84,7 +89,7 @@ def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndar
             f"{recording.place(rows[alone].min())}."
         )
         whole &= ~alone
-    if recording.times is not None and (even := _even_step(times[whole], steps)):
+    if recording.times is not None and not recording.exact_times and (even := _even_step(times[whole], steps)):
         recording.notes.append(f"The times are those of an even step, rounded. Took every step to be {even:.9g}.")
         steps[steps > 0] = even
     return states[whole], times[whole], index[whole], np.append(steps, 0.0)[whole][:-1]
@@ -99,10 +104,6 @@ def _check(recording: Recording) -> None:
             if step is None
             else "Both time= and step= were given. Give one."
         )
-    if step is not None and (
-        isinstance(step, bool) or not isinstance(step, int | float | np.number) or not 0 < step < math.inf
-    ):
-        raise InputError(f"step must be a positive number, not {step!r}.")
     if not 1 <= dim <= MAX_VARIABLES:
         raise InputError(
             f"The data have {dim} variables, and 1 to {MAX_VARIABLES} are possible. "
@@ -110,8 +111,6 @@ def _check(recording: Recording) -> None:
         )
     if count < 2:
         raise InputError(f"The data have {count} row(s), and a transition takes two.")
-    if len(recording.names) != dim or len(set(recording.names)) != dim:
-        raise InputError(f"The {dim} variables need {dim} different names, not {list(recording.names)}.")
     for name, values in (("time", recording.times), ("trajectory", recording.labels)):
         if values is not None and values.shape != (count,):
             raise InputError(f"{name} must have one value for each of the {count} rows, not shape {values.shape}.")
@@ -121,18 +120,57 @@ def _check(recording: Recording) -> None:
             raise InputError(f"There is an infinite value at {recording.place(row)}. Remove it, or leave it empty.")
 
 
-def _trajectory_index(recording: Recording) -> np.ndarray:
+def _timed_rows(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows in order, their trajectories, their times, and the steps between them (0 where they do not join)."""
+    clock = recording.times if recording.ticks is None else recording.ticks
+    if recording.ticks is not None and (np.isnan(recording.ticks) & ~np.isnan(recording.states).any(1)).any():
+        recording.notes.append("The clock has empty cells, so the rows were taken in the order that they stand in.")
+        clock = None
+    if clock is not None and recording.backwards:
+        clock = -clock
+    index = _trajectory_index(recording, clock)
+    rows = np.arange(len(index))[:: -1 if recording.backwards else 1]
+    if (np.diff(index[rows]) < 0).any():
+        rows = rows[np.argsort(index[rows], kind="stable")]
+    if clock is not None:
+        rows = _in_order_of_time(recording, clock, rows, index)
+    index = index[rows]
+    joined = np.diff(index) == 0
+    if clock is not None and recording.step is None:
+        return rows, index, clock[rows], np.where(joined, np.nan_to_num(np.diff(clock[rows])), 0.0)
+    counts = joined.astype(np.float64)
+    if clock is not None:
+        ticks = np.where(joined, np.nan_to_num(np.diff(clock[rows])), 0.0)
+        unit = patterns.tick(ticks[ticks > 0]) or (1 if patterns.are_whole(ticks) and (ticks == 1).any() else None)
+        counts = np.maximum(np.round(ticks / unit), ticks > 0) if unit else np.sign(ticks)
+        if (skips := counts > 1).any():
+            recording.notes.append(
+                f"{skips.sum()} step(s) span missing frames and have their true duration, the first before "
+                f"{recording.place(rows[1:][skips].min())}."
+            )
+    elapsed = np.append(0, np.cumsum(np.maximum(counts, 1)))
+    if clock is None and recording.labels is None and recording.apart is not None and recording.apart.any():
+        recording.notes.append("With no times to show otherwise, each skipped row was taken for a break.")
+        counts[recording.apart[np.minimum(rows[:-1], rows[1:])]] = 0
+    assert recording.step is not None
+    return rows, index, (elapsed - elapsed[np.searchsorted(index, index)]) * recording.step, counts * recording.step
+
+
+def _trajectory_index(recording: Recording, clock: np.ndarray | None) -> np.ndarray:
     """Number the trajectories in order of first appearance."""
     if recording.labels is not None:
         _, first, index = np.unique(recording.labels, return_index=True, return_inverse=True)
         return first.argsort().argsort()[index]
     restarts = np.zeros(len(recording.states), dtype=bool)
-    if recording.times is not None:
-        timed = np.flatnonzero(~np.isnan(recording.times))
-        steps = np.diff(recording.times[timed])
-        if (steps < 0).all():  # One trajectory, newest first.
-            return restarts.astype(np.int64)
+    if clock is not None and not patterns.is_shuffled(clock):
+        timed = np.flatnonzero(~np.isnan(clock))
+        steps = np.diff(clock[timed]) * patterns.direction(clock)
         restarts[timed[1:]] = steps < 0
+        if recording.apart is not None:  # A simulation that is restarted writes its header, and its last time, again.
+            moved = (
+                (recording.states[timed[1:]] != recording.states[timed[:-1]]).any(1) if (steps == 0).any() else False
+            )
+            restarts[timed[1:]] |= (steps == 0) & recording.apart[timed[:-1]] & moved
         if restarts.sum() > len(restarts) / 4:
             raise InputError(
                 f"Time goes back at {recording.place(int(restarts.argmax()))}, and at {restarts.sum() - 1} more rows. "
@@ -154,13 +192,37 @@ def _in_order_of_time(recording: Recording, times: np.ndarray, rows: np.ndarray,
         first = rows[1:][steps(rows) < 0].min()
         recording.notes.append(f"Sorted the rows by time, which first goes back at {recording.place(first)}.")
         rows = np.lexsort((times, index))
-    if (repeats := np.flatnonzero(steps(rows) == 0)).size:
-        one, other = rows[repeats[0] : repeats[0] + 2]
+    if not (repeats := np.flatnonzero(steps(rows) == 0)).size:
+        return rows
+    one, other = rows[repeats], rows[repeats + 1]
+    differ = ~np.isclose(recording.states[one], recording.states[other], 0, 0, equal_nan=True).all(1)
+    if differ.any() and not recording.may_branch:
+        one, other = one[differ][0], other[differ][0]
         raise InputError(
-            f"One trajectory has the time {times[one]:g} at both {recording.place(one)} and {recording.place(other)}. "
+            f"One trajectory has the time {abs(times[one]) if recording.backwards else times[one]:g} at both "
+            f"{recording.place(one)} and {recording.place(other)}. "
             "Remove the repeat, save the times with more digits, or name the trajectory column with trajectory=."
         )
-    return rows
+    if differ.any():
+        recording.notes.append(
+            f"A track is in two places at once, as after a division, first at {recording.place(one[differ].min())}. "
+            "Those frames were taken as missing."
+        )
+        recording.states = recording.states.copy()
+        recording.states[np.append(one[differ], other[differ])] = np.nan
+    if not differ.all():
+        copies = other[~differ]
+        recording.notes.append(f"Skipped {len(copies)} repeated row(s), the first at {recording.place(copies.min())}.")
+    return np.delete(rows, repeats + 1)
+
+
+def _split_at_pauses(recording: Recording, rows: np.ndarray, steps: np.ndarray) -> None:
+    if len(steps) and (pauses := _pauses(steps)).any():
+        recording.notes.append(
+            f"Split at {pauses.sum()} gap(s) in time, over {GAP_RATIO} times the steps nearby, the first before "
+            f"{recording.place(rows[1:][pauses].min())}; no transition crosses them."
+        )
+        steps[pauses] = 0
 
 
 def _even_step(times: np.ndarray, steps: np.ndarray) -> float | None:

@@ -11,17 +11,35 @@ import torch
 from torch import Tensor
 
 from invdist.errors import InputError
-from invdist.trajectories.angles import checked_periods, wrapped
+from invdist.trajectories.angles import wrapped
+from invdist.trajectories.arrays import recording_from
+from invdist.trajectories.formats.files import read_recording, write_csv
+from invdist.trajectories.options import Options
 from invdist.trajectories.recording import Recording, join_rows
-from invdist.trajectories.tables import as_runs, recording_from
+from invdist.trajectories.values import interpret
 
 
 class Trajectories:
-    """States along one or more trajectories.
+    """States along one or more trajectories. A row with a NaN is a gap, which no transition crosses.
 
-    `states` is a (rows, d) array, a (trajectories, rows, d) array, a list of (rows, d) arrays, or a DataFrame. Give
-    either `time` or a constant `step`. For a DataFrame, `time` and `trajectory` name columns and `columns` picks the
-    variables; for arrays they hold a value for each row, and `names` names the variables. A row with a NaN is a gap.
+    Args:
+        states: A (rows, d) array, a (trajectories, rows, d) array, a list of (rows, d) arrays, or a DataFrame.
+        time: The column of times or dates; for arrays, a value for each row.
+        step: The time between rows. A column of frames still orders them, and shows which are missing.
+        trajectory: The column, or several, that tells the trajectories apart; for arrays, a value for each row.
+        columns: The variables. A tracked point, such as "nose", stands for its coordinates.
+        names: Names for the variables.
+        periodic: The ends of each angle's period, as in {"phi": (-pi, pi)}.
+        every: Keep one row in so many, of each trajectory.
+        runs: "rows" or "columns", if each of those is a run of one variable.
+        backwards: Whether the clock counts back, as years before the present do.
+        dayfirst: Whether 01/02/2024 is in February. It is needed only if no date tells.
+        log: The variables to take the natural logarithm of, or True for all. Ca becomes log_Ca.
+        missing: A value, or several, that means "not seen".
+        likelihood: The least likelihood, from 0 to 1, at which a tracked point counts as seen.
+
+    Raises:
+        InputError: If the data can be read in more than one way. The message shows the call that settles it.
     """
 
     names: tuple[str, ...]
@@ -43,8 +61,15 @@ class Trajectories:
         periodic: Mapping[str, Sequence[float]] | None = None,
         every: int | None = None,
         runs: str | None = None,
+        backwards: bool | None = None,
+        dayfirst: bool | None = None,
+        log: bool | str | Sequence[str] | None = None,
+        missing: float | str | Sequence[float | str] | None = None,
+        likelihood: float | None = None,
     ) -> None:
-        self._adopt(as_runs(recording_from(states, time, step, trajectory, columns, names), runs), periodic, every)
+        meaning = (periodic, every, runs, backwards, dayfirst, log, missing, likelihood)
+        options = Options(None, time, step, trajectory, columns, names, *meaning)
+        self._adopt(recording_from(states, options), options)
 
     @classmethod
     def read(
@@ -52,18 +77,28 @@ class Trajectories:
         path: str | PathLike[str],
         time: str | None = None,
         step: float | None = None,
-        trajectory: str | None = None,
+        trajectory: str | Sequence[str] | None = None,
         columns: Sequence[str] | None = None,
         *,
         periodic: Mapping[str, Sequence[float]] | None = None,
         every: int | None = None,
         runs: str | None = None,
+        backwards: bool | None = None,
+        dayfirst: bool | None = None,
+        log: bool | str | Sequence[str] | None = None,
+        missing: float | str | Sequence[float | str] | None = None,
+        likelihood: float | None = None,
+        sheet: str | None = None,
     ) -> "Trajectories":
-        """Read a CSV, TSV, `.npy` or `.npz` file. Time and trajectory columns with usual names are found unaided."""
-        from invdist.trajectories.formats.files import read_recording
+        """Read a text table, a tracker's or simulator's export, a spreadsheet, or a `.npy` or `.npz` file.
 
+        The clock, the trajectories and the state are found unaided where the file says enough. `sheet` names a
+        spreadsheet's sheet, and the other arguments are those of the class.
+        """
+        meaning = (periodic, every, runs, backwards, dayfirst, log, missing, likelihood)
+        options = Options(path, time, step, trajectory, columns, None, *meaning, sheet)
         self = cls.__new__(cls)
-        self._adopt(as_runs(read_recording(path, time, step, trajectory, columns), runs), periodic, every)
+        self._adopt(read_recording(options), options)
         self.source = Path(path).name
         return self
 
@@ -95,15 +130,16 @@ class Trajectories:
         self.periodic, self.source, self.cautions = {}, None, []
         return self
 
-    def _adopt(self, recording: Recording, periodic: Any, every: Any) -> None:
-        states, *others = join_rows(recording, 1 if every is None else every)
-        self.periodic, self.source, self.cautions = checked_periods(periodic, recording.names), None, []
+    def _adopt(self, recording: Recording, options: Options) -> None:
+        interpret(recording, options)
+        states, *others = join_rows(recording, int(options.every or 1))
+        self.periodic, self.source, self.cautions = recording.periods, None, recording.cautions
         rows = (wrapped(states, recording.names, self.periodic), *others)
         self.names, self.notes = recording.names, recording.notes
         # A step is the time to the next row, or 0 where that row is not this one's successor.
         self.states, self._times, self._index, self._steps = (torch.from_numpy(np.ascontiguousarray(a)) for a in rows)
         self._timed_throughout = False
-        for note in self.notes:
+        for note in (*self.notes, *self.cautions):
             warnings.warn(note, stacklevel=3)
 
     @property
@@ -124,10 +160,9 @@ class Trajectories:
 
     def write(self, path: str | PathLike[str]) -> None:
         """Save as CSV, in full precision. A gap becomes a row whose variables are empty."""
-        from invdist.trajectories.formats.files import write_csv
-
         gaps = (self._steps == 0) & (self._index.diff() == 0) & (not self._timed_throughout)
-        write_csv(path, self.names, self.states.numpy(), self._times.numpy(), self._index.numpy(), gaps.numpy())
+        states, times, index = self.states.numpy(), self._times.numpy(), self._index.numpy()
+        write_csv(path, self.names, states, times, index, gaps.numpy(), self.periodic)
 
     def __repr__(self) -> str:
         count, transitions = len(self._index.unique()), int(self._steps.count_nonzero())

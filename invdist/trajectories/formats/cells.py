@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from invdist.errors import InputError
+from invdist.trajectories.names import MISSING
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "?"}
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -33,29 +33,34 @@ def number(cell: str) -> float | None:
 class NumberReader:
     """Converts columns piece by piece, and sees that the file keeps to one decimal mark."""
 
-    def __init__(self) -> None:
+    def __init__(self, missing: frozenset[str]) -> None:
+        self.missing = missing  # The user's own words for a lost value.
         self.examples: dict[str, str] = {}
         self.commas_are_decimal = False
 
     def read(self, cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
         text = "\0".join(cells)
+        values = self._convert(text, cells, lines, name)
         for mark in ".,":
             if mark not in self.examples and mark in text:
                 row = text.count("\0", 0, text.index(mark))
                 self.examples[mark] = f"{cells[row].strip()[:40]!r} on line {lines[row]}"
         if "," in text and not self.commas_are_decimal:
             self.commas_are_decimal = any("," in c and not _MAYBE_THOUSANDS.fullmatch(c.strip()) for c in cells)
+        return values
+
+    def _convert(self, text: str, cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
         try:
             if "_" not in text:
                 return np.array(text.replace(",", ".").split("\0") if "," in text else cells, dtype=np.float64)
         except ValueError:
             pass
-        values = [number(cell) for cell in cells]
+        values = [np.nan if cell.strip().casefold() in self.missing else number(cell) for cell in cells]
         if None in values:
             row = values.index(None)
             raise InputError(
                 f"Line {lines[row]}: {cells[row].strip()[:40]!r} in column {name!r} is not a plain number. Write it "
-                "with no units, dates or thousands separators, or pick the variables with columns=."
+                "with no units or thousands separators, name it with missing=, or pick the variables with columns=."
             )
         return np.array(values, dtype=np.float64)
 

@@ -1,4 +1,4 @@
-"""Files of trajectories: text tables, and NumPy's arrays."""
+"""Files of trajectories: text tables, spreadsheets, and NumPy's arrays."""
 
 import csv
 import math
@@ -6,6 +6,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,32 +15,47 @@ import numpy as np
 from invdist.atomic import written_whole
 from invdist.errors import InputError
 from invdist.text import read_text
-from invdist.trajectories.formats.delimited import delimited_table
+from invdist.trajectories.angles import Periods
+from invdist.trajectories.arrays import recording_from, table_of_array
+from invdist.trajectories.formats import workbook
+from invdist.trajectories.formats.dialects import text_table
+from invdist.trajectories.names import TIME_NAMES, TRAJECTORY_NAMES, bare_name
+from invdist.trajectories.options import Options
 from invdist.trajectories.recording import Recording
-from invdist.trajectories.tables import TIME_NAMES, TRAJECTORY_NAMES, bare_name, choose_columns, recording_from
+from invdist.trajectories.roles import recording_of
 
-LIMIT_BYTES = 10**9
-OTHER_FORMATS = {".xls", ".xlsx", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".mat", ".pkl", ".pt", ".gz", ".zip"}
+LIMIT_BYTES = 10**9  # Reading text takes several times its size in memory.
+OTHER_FORMATS = {".parquet", ".feather", ".h5", ".hdf5", ".mat", ".pkl", ".pt", ".gz", ".zip"}
 
 
-def read_recording(path: Any, time: Any, step: Any, trajectory: Any, columns: Sequence[str] | None) -> Recording:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The path of the trajectories must be a file name, not {type(path).__name__}.")
-    path = Path(path).expanduser()
-    if path.suffix.lower() in OTHER_FORMATS:
-        raise InputError(f"{path} is a {path.suffix} file, which is not read. Save it as CSV, .npy or .npz.")
-    if path.suffix.lower() not in (".npy", ".npz"):
-        return choose_columns(delimited_table(read_text(path, LIMIT_BYTES)), time, step, trajectory, columns)
+def read_recording(options: Options) -> Recording:
+    if not isinstance(options.path, str | os.PathLike):
+        raise InputError(f"The path of the trajectories must be a file name, not {type(options.path).__name__}.")
+    path = Path(options.path).expanduser()
+    suffix = path.suffix.lower()
+    if suffix in OTHER_FORMATS:
+        raise InputError(f"{path} is a {path.suffix} file, which is not read. Save it as CSV, .xlsx, .npy or .npz.")
+    if suffix in workbook.SUFFIXES:
+        return recording_of(text_table(workbook.sheet_text(path, options, LIMIT_BYTES), path, options), options)
+    if options.sheet is not None:
+        raise InputError(f"sheet= is for spreadsheets, and {path} is none.")
+    if suffix not in (".npy", ".npz"):
+        return recording_of(text_table(read_text(path, LIMIT_BYTES), path, options), options)
     arrays = _arrays(path)
     if len(arrays) == 1 and (array := next(iter(arrays.values()))).dtype.names:
         arrays = {name: array[name] for name in array.dtype.names}
     if len(arrays) > 1 and all(array.ndim == 1 for array in arrays.values()):
-        return recording_from(arrays, time, step, trajectory, columns, None)
-    return _bundle(arrays, time, step, trajectory, columns)
+        return recording_from(arrays, options)
+    if len(arrays) == 1 and array.ndim == 2 and min(array.shape) > 1 and options.runs is None:
+        unnamed = all(given is None for given in (options.time, options.trajectory, options.columns))
+        if unnamed:  # One of its columns may be a clock, as in any table.
+            return recording_of(table_of_array(array, None), options)
+    return _bundle(arrays, options)
 
 
-def _bundle(arrays: dict[str, np.ndarray], time: Any, step: Any, trajectory: Any, columns: Any) -> Recording:
+def _bundle(arrays: dict[str, np.ndarray], options: Options) -> Recording:
     """Arrays of states, with their times, step, trajectory labels and names in arrays beside them."""
+    time, step, trajectory = options.time, options.step, options.trajectory
 
     def take(given: Any, usual: Sequence[str]) -> Any:
         keys = [key for key in arrays if key == given or (given is None and bare_name(key) in usual)]
@@ -60,7 +76,8 @@ def _bundle(arrays: dict[str, np.ndarray], time: Any, step: Any, trajectory: Any
             "(trajectories, rows, variables), or number the trajectories alike, as in run0 and run1."
         )
     names = None if names is None else [str(name) for name in names.ravel()]
-    recording = recording_from(parts if len(parts) > 1 else parts[0], time, step, trajectory, columns, names)
+    stored = replace(options, time=time, step=step, trajectory=trajectory, names=names)
+    recording = recording_from(parts if len(parts) > 1 else parts[0], stored)
     if len(parts) > 1:
         recording.notes.append(f"Took each of the {len(parts)} arrays for one trajectory.")
     return recording
@@ -100,15 +117,23 @@ def _array(file: IO[bytes], room: int) -> np.ndarray:
 
 
 def write_csv(
-    path: Any, names: Sequence[str], states: np.ndarray, times: np.ndarray, index: np.ndarray, gaps: np.ndarray
+    path: Any,
+    names: Sequence[str],
+    states: np.ndarray,
+    times: np.ndarray,
+    index: np.ndarray,
+    gaps: np.ndarray,
+    periods: Periods,
 ) -> None:
-    """`gaps` marks the rows after which an empty one is written."""
+    """`gaps` marks the rows after which an empty one is written. Periods go above the header, as PLUMED has them."""
     path = Path(path).expanduser()
-    if path.suffix.lower() in OTHER_FORMATS | {".npy", ".npz"}:
+    if path.suffix.lower() in OTHER_FORMATS | workbook.SUFFIXES | {".npy", ".npz"}:
         raise InputError(f"Trajectories are written as CSV, so {path.name} would be misnamed. End the name in .csv.")
     heading = [next(name for name in usual if name not in names) for usual in (TRAJECTORY_NAMES, TIME_NAMES)]
     try:
         with written_whole(path, "w", encoding="utf-8", newline="") as file:
+            for name, (lower, upper) in periods.items():
+                file.write(f"#! SET min_{name} {lower!r}\n#! SET max_{name} {upper!r}\n")
             writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",", lineterminator="\n")
             writer.writerow([*heading, *names])
             for label, time, state, gap in zip(index.tolist(), times.tolist(), states, [*gaps, False], strict=True):

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 from invdist.errors import InputError
 from invdist.trajectories.formats.cells import number
-from invdist.trajectories.tables import TIME_NAMES, bare_name, default_names
+from invdist.trajectories.moments import looks_like_moment
+from invdist.trajectories.names import TIME_NAMES, bare_name, is_missing
+from invdist.trajectories.tables import default_names
 
-SNIFFED_LINES = 300
+SNIFFED_LINES = 300  # More than twice the lines of any preamble met with, so that most are rows.
 
 
 class Layout(NamedTuple):
@@ -20,6 +22,10 @@ class Layout(NamedTuple):
     first: int  # The index of the first line of data.
     titles: list[int]  # Those of the other lines above it that are not the header.
     text_columns: list[int]
+    date_columns: list[int]
+    aliases: list[list[str]]  # The further rows of names in a header of several.
+    headed: bool
+    posed: bool  # Whether the header is DeepLabCut's, whose first column has the frames.
 
 
 def is_blank(line: str) -> bool:
@@ -36,11 +42,16 @@ def split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def find_layout(lines: list[str]) -> Layout:
+def find_layout(lines: list[str], ragged: bool = False) -> Layout:
+    """With `ragged`, the rows may differ in length, and the table is as wide as the longest."""
     filled = ((i, line) for i, line in enumerate(lines) if not is_blank(line) and not line.startswith("sep="))
     head = dict(islice(filled, SNIFFED_LINES))
     separator = _separator([line for line in head.values() if not is_comment(line)])
     rows = {i: _split(line, separator) for i, line in head.items() if not is_comment(line)}
+    if ragged and rows:
+        body = (line for line in lines if not is_comment(line))
+        longest = max(len(_split(line, separator)) for line in body)
+        rows = {i: row + [""] * (longest - len(row)) for i, row in rows.items()}
     numeric = [row for row in rows.values() if any(map(_is_number, row))]
     if not numeric:
         raise InputError("Found no rows of numbers, separated by commas, semicolons, tabs or spaces.")
@@ -56,7 +67,10 @@ def find_layout(lines: list[str]) -> Layout:
     starts = [i for i, row in rows.items() if is_data(row)]
     if not starts:
         raise InputError(f"Found no rows of numbers below line {min(head) + 1}.")
-    first = starts[1] if starts[0] == min(rows) and _is_counting(rows[starts[0]], usual[1:5]) else starts[0]
+    top = rows[starts[0]]
+    times_on_top = ragged and 0 in of_numbers and number(top[0]) is None  # As in "cell, 0, 10, 20".
+    numbered = starts[0] == min(rows) and _is_counting(top, usual[1:5])
+    first = starts[1] if len(starts) > 1 and (times_on_top or numbered) else starts[0]
     # numpy.savetxt writes its header as a comment.
     above = {
         i: _split(line.lstrip("#%/ ") if i not in rows else line, separator) for i, line in head.items() if i < first
@@ -71,7 +85,11 @@ def find_layout(lines: list[str]) -> Layout:
     count = 1 + max(
         j for row in (*usual, [] if header is None else above[header]) for j, cell in enumerate(row) if cell
     )
-    names = list(default_names(count)) if header is None else above[header][:count]
+    count = width if ragged and header is None else count
+    posed = _pose_names([row for i, row in above.items() if i in rows and len(row) >= count], count)
+    stacked = [] if header is None or posed else _stacked(above, header)
+    header = stacked[0] if stacked else header
+    names = posed or (list(default_names(count)) if header is None else above[header][:count])
     if header is not None:
         if len(names) < count or count > width:
             raise InputError(
@@ -79,10 +97,45 @@ def find_layout(lines: list[str]) -> Layout:
                 f"{width} values. Give each column a name; with decimal commas, separate the columns by semicolons."
             )
         first = min([first, *(i for i, row in rows.items() if i > header and any(map(_is_number, row)))])
-    columns = enumerate(zip(*(row for i, row in rows.items() if i >= first and len(row) == width), strict=True))
-    text = [j for j, cells in columns if any(cells) and not any(cell.lstrip("+-.($")[:1].isdigit() for cell in cells)]
-    text = [j for j in text if any(number(row[j]) is None for row in usual)]
-    return Layout(separator, names, first, [i for i in above if i < first and i != header], text)
+    columns = list(zip(*(row for i, row in rows.items() if i >= first and len(row) == width), strict=True))[:count]
+    dates = [j for j, cells in enumerate(columns) if _are_moments(cells)]
+    text = [j for j, cells in enumerate(columns) if j not in dates and _are_words(cells)]
+    titles = [] if posed else [i for i in above if i < first and i not in stacked]
+    aliases = [above[i][:count] for i in stacked[1:]]
+    return Layout(separator, names, first, titles, text, dates, aliases, header is not None, bool(posed))
+
+
+def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
+    """The lines that name the same columns in other ways, as TrackMate's keys, names and short names do."""
+
+    def alike(row: list[str]) -> bool:
+        shared = sum(bool(a) and bare_name(a) == bare_name(b) for a, b in zip(row, above[header], strict=False))
+        return len(row) == len(above[header]) and shared > 1
+
+    return [i for i, row in above.items() if i == header or alike(row)]
+
+
+def _pose_names(header: list[list[str]], count: int) -> list[str] | None:
+    """DeepLabCut heads each column with its scorer, perhaps an individual, a body part, and a coordinate."""
+    levels = {row[0].casefold(): row[1:count] for row in header}
+    if not {"bodyparts", "coords"} <= levels.keys():
+        return None
+    parts = [levels[level] for level in ("individuals", "bodyparts", "coords") if level in levels]
+    # A spreadsheet merges equal neighbours, and leaves the name in the first.
+    for cells in parts:
+        for j in range(1, len(cells)):
+            cells[j] = cells[j] or cells[j - 1]
+    return ["frame", *("_".join(cells) for cells in zip(*parts, strict=True))]
+
+
+def _are_moments(cells: tuple[str, ...]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(looks_like_moment, filled)) > len(filled)
+
+
+def _are_words(cells: tuple[str, ...]) -> bool:
+    digits = any(cell.lstrip("+-.($")[:1].isdigit() for cell in cells)
+    return not digits and any(number(cell) is None for cell in cells)
 
 
 def _split(line: str, separator: str) -> list[str]:

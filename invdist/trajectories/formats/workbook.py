@@ -1,0 +1,69 @@
+"""Spreadsheets. A sheet is written out as text, so that its titles and headers are found as a CSV file's are."""
+
+import csv
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from invdist.errors import InputError
+from invdist.trajectories.options import Options, listed
+
+SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+MAX_CELLS = 10**8  # calamine keeps a sheet's whole rectangle, so one stray cell far out could take all the memory.
+
+
+def sheet_text(path: Path, options: Options, limit_bytes: int) -> str:
+    """The chosen sheet, or the only one with numbers, as tab-separated lines that are numbered as its rows are."""
+    from python_calamine import CalamineError, CalamineWorkbook  # Only those who read spreadsheets wait for it.
+
+    try:
+        _check_size(path, limit_bytes)
+        with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+            names = book.sheet_names
+            if options.sheet is not None and str(options.sheet) not in names:
+                raise InputError(f"sheet= names {options.sheet!r}, but the sheets are {listed(names, 40)}.")
+            wanted = names if options.sheet is None else [str(options.sheet)]
+            sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in wanted}
+    except FileNotFoundError:
+        raise InputError(f"There is no file {path} (the working folder is {Path.cwd()}).") from None
+    except (OSError, CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot read {path} as a spreadsheet ({error}). Save it again, or as CSV.") from None
+    sizes = {name: sum(any(map(_has_digits, row)) for row in rows) for name, rows in sheets.items()}
+    filled = sorted((name for name in sheets if sizes[name] > 1), key=lambda name: -sizes[name])
+    if not filled:
+        raise InputError(f"Found no rows of numbers in {path}, in the sheet(s) {listed(wanted)}.")
+    if len(filled) > 1:
+        cause = f"The sheets {listed(filled, 40)} all hold numbers. Pick one with sheet=."
+        raise options.refusal(cause, {"sheet": filled[0]})
+    rows = sheets[filled[0]]
+    margin = min(next((j for j, cell in enumerate(row) if cell != ""), len(row)) for row in rows)
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_spelled, row[margin:]) for row in rows)
+    return text.getvalue()
+
+
+def _has_digits(cell: Any) -> bool:
+    return isinstance(cell, int | float) or (isinstance(cell, str) and bool(re.fullmatch(r"-?[\d.,]+", cell.strip())))
+
+
+def _spelled(cell: Any) -> str:
+    return repr(cell).removesuffix(".0") if isinstance(cell, float) else " ".join(str(cell).split())
+
+
+def _check_size(path: Path, limit_bytes: int) -> None:
+    size, cells = path.stat().st_size, 0
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    if match := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', member.read(2000)):
+                        width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(match[1])))
+                        cells = max(cells, width * int(match[2]))
+    if size > limit_bytes or cells > MAX_CELLS:
+        raise InputError(
+            f"{path} is larger than the limit of {limit_bytes / 1e6:g} MB unpacked, or {MAX_CELLS:,} cells in a "
+            "sheet. Delete what lies outside the table, or save it as CSV."
+        )

@@ -1,0 +1,135 @@
+"""Which columns of a table tell its trajectories apart."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from invdist.errors import InputError
+from invdist.trajectories import names, patterns
+from invdist.trajectories.options import Doubts, Options, as_list
+from invdist.trajectories.tables import Table
+
+
+class Labels(NamedTuple):
+    columns: list[int]
+    codes: np.ndarray  # For each row, the number of its trajectory.
+    untracked: np.ndarray  # Whether a tracker gave the row to none.
+
+
+def label_columns(table: Table, options: Options, free: Sequence[int]) -> list[int]:
+    """The columns that the user names, or else the one that can only be the trajectory's."""
+    if options.trajectory is not None:
+        several = isinstance(options.trajectory, Sequence) and all(isinstance(n, str) for n in options.trajectory)
+        given = as_list(options.trajectory) if several else [options.trajectory]
+        return [table.named(name, "trajectory")[0] for name in given]
+    usual = table.where(lambda name: names.bare_name(name) in names.TRAJECTORY_NAMES[:-1], free)
+    if len(usual) > 1:
+        cause = f"Each of the columns {table.listed(usual)} could be the trajectory. Name the right one, or several."
+        choices = [*(table.names[i] for i in usual), [table.names[i] for i in usual]]
+        raise options.refusal(cause, *({"trajectory": choice} for choice in choices))
+    return usual or table.where(names.is_track, free)[:1]
+
+
+def read_labels(table: Table, columns: list[int]) -> Labels | None:
+    parts, untracked = [], []
+    for column in columns:
+        codes, spellings = table.texts(column)
+        name = table.names[column]
+        tracked = "track" in names.words(name)
+        lacking = np.array([names.is_missing(text) if tracked else not text for text in spellings])[codes]
+        if lacking.all():
+            continue
+        if lacking.any() and not tracked:
+            place = table.place(int(lacking.argmax())).capitalize()
+            raise InputError(f"{place} has no value for {name!r}. Each row needs its trajectory.")
+        parts.append(_merge_spellings(spellings, table.notes)[codes])
+        untracked.append(lacking)
+    if not parts:
+        return None
+    codes = parts[0] if len(parts) == 1 else patterns.codes_of(*parts)
+    if len(codes) > 1 and np.bincount(codes).max() == 1:
+        raise InputError(
+            f"The column {table.listed(columns)} was taken for the trajectory, but differs in every row. "
+            "Remove or rename it, or name the right one with trajectory=."
+        )
+    return Labels(columns, codes, np.any(untracked, 0))
+
+
+def hinted_labels(table: Table, hinted: Sequence[int], clock: np.ndarray | None) -> Labels | None:
+    """A column such as "particle" or "cell", if its values tell runs apart, and are not a count of cells."""
+    mingled = clock is not None and _mingled(clock)
+    found = []
+    for column in hinted:
+        if (codes := _codes(table, column)) is None or codes.max() + 1 == len(codes):
+            continue
+        repeats = 0 if clock is None else patterns.repeats(clock, codes)
+        sure = names.is_identifier(table.names[column]) and (codes.any() or len(hinted) == 1)
+        if sure or patterns.in_blocks(codes) or patterns.take_turns(codes) or (mingled and not repeats):
+            # An object's number within its frame also has no repeats, but its name ends in "number".
+            found.append((repeats, not sure, -codes.max(), column))
+    if not found or names.bare_name(table.names[column := min(found)[-1]]) == "objectnumber":
+        return None
+    if names.bare_name(table.names[column]) != "id":
+        table.notes.append(f"Took the column {table.names[column]!r} to tell the trajectories apart.")
+    return read_labels(table, [column])
+
+
+def doubt_labels(
+    table: Table, labels: Labels | None, clock: np.ndarray | None, free: Sequence[int], doubts: Doubts
+) -> Labels | None:
+    """Ask about a column with no telling name that seems to part rows which would otherwise be joined."""
+    if clock is not None:
+        clock = clock if labels is None else np.where(labels.untracked, np.nan, clock)
+        if not (_mingled(clock) if labels is None else patterns.repeats(clock, labels.codes)):
+            return labels
+    elif labels is not None:
+        return labels
+    table.fetch([i for i in free if i not in table.text_columns], [i for i in free if i in table.text_columns])
+    found = []
+    for column in free:
+        if (own := _codes(table, column)) is None or names.axis_of(table.names[column]) and table.headed:
+            continue
+        codes = own if labels is None else patterns.codes_of(labels.codes, own)
+        orderly = patterns.in_blocks(own) or patterns.take_turns(own)
+        if clock is None:
+            parts = orderly or (column in table.text_columns and 1 < own.max() + 1 < len(own))
+        else:
+            plausible = orderly or labels is None or column in table.text_columns
+            parts = plausible and 2 * (codes.max() + 1) <= len(codes) and not patterns.repeats(clock, codes)
+        if parts:
+            found.append((codes.max(), column, codes))
+    if not found:
+        return labels
+    _, column, codes = min(found, key=lambda entry: entry[:2])
+    columns = [*(labels.columns if labels else ()), column]
+    given = [table.names[i] for i in columns]
+    doubts.add(
+        f"The column {table.names[column]!r} seems to tell the trajectories apart. "
+        + ("If it does not, pick the variables with columns=." if clock is None else "Without it, times repeat."),
+        {"trajectory": given if len(given) > 1 else given[0]},
+    )
+    return Labels(columns, codes, np.zeros(len(codes), bool))
+
+
+def _mingled(clock: np.ndarray) -> bool:
+    """Whether times repeat, and not because one run follows another."""
+    steps = np.diff(clock) * patterns.direction(clock)
+    return (steps <= 0).sum() > (1 - patterns.MOSTLY) * len(clock) and len(np.unique(clock)) < len(clock)
+
+
+def _codes(table: Table, column: int) -> np.ndarray | None:
+    """The column as labels 0, 1, 2..., unless it holds fractions."""
+    if (values := table.numbers_if_any(column)) is None:
+        return table.texts(column).codes
+    return patterns.codes_of(values) if patterns.are_whole(values) else None
+
+
+def _merge_spellings(labels: list[str], notes: list[str]) -> np.ndarray:
+    """For each label, the first that differs from it at most in letter case or Unicode form."""
+    firsts: dict[str, int] = {}
+    same = [firsts.setdefault(unicodedata.normalize("NFKC", text).casefold(), i) for i, text in enumerate(labels)]
+    if merged := [(labels[j], labels[i]) for i, j in enumerate(same) if i != j]:
+        notes.append(f"Took labels that differ only in spelling, such as {merged[0]}, for one trajectory.")
+    return np.array(same)

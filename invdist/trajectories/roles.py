@@ -1,0 +1,143 @@
+"""A table as a recording: each column is its clock, a label, a variable, or something beside them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from invdist.errors import InputError
+from invdist.trajectories import bias, clocks, names, patterns, state, wide
+from invdist.trajectories.clocks import Clock
+from invdist.trajectories.labels import Labels, doubt_labels, hinted_labels, label_columns, read_labels
+from invdist.trajectories.options import Doubts, Options
+from invdist.trajectories.recording import Recording
+from invdist.trajectories.tables import Table
+
+
+@np.errstate(invalid="ignore")  # A column that is left out may hold infinities.
+def recording_of(table: Table, options: Options) -> Recording:
+    """Raises an InputError, with the call that settles it, if the table can be read in more than one way."""
+    table.check_names()
+    picked = state.picked_columns(table, options)
+    if options.runs == "rows":
+        return wide.runs_in_rows(table, options, list(picked))
+    doubts = Doubts()
+    clock, labels, free = _clock_and_labels(table, options, list(picked), doubts)
+    count = table.length()
+    codes = None if labels is None else labels.codes
+    rows = patterns.succession(count, codes, None if clock is None else clock.values)
+
+    candidates, others = (list(picked), {}) if picked else state.possible_variables(table, free, rows)
+    if not candidates:
+        raise InputError(f"The columns ({table.listed()}) hold no variable besides the time and the trajectory.")
+    if not picked and clock is None and options.runs is None and wide.looks_wide(table, candidates):
+        raise options.refusal(
+            f"The table has {count} rows of {len(candidates)} unnamed values, so each row seems to be a run. If so, "
+            "give the time between its values with step=. If not, list the variables with columns=.",
+            {"runs": "rows"} | ({} if options.step else {"step": 1}),
+        )
+    if clock is None and options.step is None:
+        counters = [i for i in others.get("of clocks or counters", ()) if _rises(table, i, rows)]
+        cause = f"None of the columns ({table.listed()}) is called time or t."
+        if counters:
+            doubts.add(f"{cause} Name the clock with time=, or give step=.", {"time": table.names[counters[0]]})
+        else:
+            remedy = "Name the clock with time=, or give the time between rows with step=, in place of the 1 here."
+            doubts.add(f"{cause} {remedy}", {"step": 1})
+    for kind, columns in others.items():
+        table.notes.append(f"Skipped the column(s) {kind} {table.listed(columns, 6)}.")
+    plain = _is_plain(table, options, clock, labels, others)
+    if not picked and options.runs is None:
+        candidates = state.choose_state(table, candidates, plain, labels is not None, doubts)
+    backwards = clocks.runs_backwards(table, options, clock, doubts) if clock else bool(options.backwards)
+    doubts.raise_any(options)
+
+    for column in candidates:
+        if not picked and (not table.names[column] or table.names[column].startswith("Unnamed: ")):
+            raise InputError(f"Column {column + 1} has no name. Name it, or pick the variables with columns=.")
+    values = np.stack([table.numbers(i) for i in candidates], 1)
+    state.without_unlikely(table, options, candidates, values)
+    variables = tuple(picked.get(i, table.names[i]) for i in candidates)
+    recording = Recording(variables, values, None, options.step, codes, table.loaded.place, table.notes)
+    recording.apart, recording.backwards, recording.tabular = table.loaded.apart, backwards, True
+    recording.angular = table.angular
+    recording.cautions = [*table.cautions, *bias.cautions(table)]
+    recording.periods = {
+        name: table.periods[i] for i, name in zip(candidates, variables, strict=True) if i in table.periods
+    }
+    if clock is not None and options.step is None:
+        clocks.announce(table, options, clock)
+        recording.times, recording.exact_times = clock.values, clock.unit in ("days", "frames")
+    elif clock is not None:
+        recording.ticks = clocks.ticks_for_step(table, options, clock, codes)
+    if labels is not None:
+        recording.may_branch = not plain and any(names.is_track(table.names[i]) for i in labels.columns)
+        if labels.untracked.any():
+            first = table.place(int(labels.untracked.argmax()))
+            table.notes.append(f"Skipped {labels.untracked.sum()} row(s) in no track, the first at {first}.")
+            recording = recording.only(~labels.untracked)
+    return wide.runs_in_columns(recording) if options.runs == "columns" else recording
+
+
+def _clock_and_labels(
+    table: Table, options: Options, picked: Sequence[int], doubts: Doubts
+) -> tuple[Clock | None, Labels | None, list[int]]:
+    """The clock, the labels, and the columns that are neither these nor picked."""
+    given = [] if options.time is None else [table.named(options.time, "time")[0]]
+    free = [i for i in range(len(table.names)) if i not in picked and i not in given]
+    labelling = label_columns(table, options, free)
+    free = [i for i in free if i not in labelling]
+    timing = clocks.clock_columns(table, options, free)
+    hinted = [] if labelling or options.runs else table.where(names.hints_individual, free)
+    hinted = [i for i in hinted if not names.is_frame(table.names[i]) and i not in table.date_columns]
+    if not picked and len(unused := {*free} - {*timing[:1], *table.text_columns}) == 1:
+        hinted = [i for i in hinted if i not in unused]  # The only column left is the variable.
+
+    ratings = state.ratings_of(table, picked).values()
+    wanted = [*picked, *timing, *hinted, *ratings, *bias.bias_columns(table), *(() if picked else free)]
+    worded = {*table.text_columns, *table.date_columns}
+    table.fetch([i for i in wanted if i not in worded], [*labelling, *hinted, *worded.intersection(timing)])
+
+    labels = read_labels(table, labelling)
+    if labels is None and table.labels is not None:
+        labels = Labels([], table.labels, np.zeros(len(table.labels), bool))
+    elif hinted:
+        numeric = (table.numbers_if_any(i) for i in timing if i not in hinted)
+        rough = next((values for values in numeric if values is not None), None)
+        if rough is None and (dated := [i for i in timing if i in table.date_columns]):
+            rough = table.texts(dated[0]).codes.astype(np.float64)
+        labels = hinted_labels(table, hinted, rough)
+    taken = labels.columns if labels else []
+    clock = clocks.find_clock(table, options, [i for i in timing if i not in taken], labels.codes if labels else None)
+    taken = [*taken, *((clock.column, clock.date_column) if clock else ())]  # type: ignore[list-item]
+    if clock is None:
+        for column in table.where(lambda name: names.bare_name(name) in names.TIME_NAMES, timing):
+            table.notes.append(f"Ignored the column {table.names[column]!r}, since step= was given.")
+            taken.append(column)
+    free = [i for i in free if i not in taken]
+    if options.runs is None and (clock is not None or not picked) and (picked or len(free) > 1):
+        found = doubt_labels(table, labels, clock.values if clock else None, free, doubts)
+        labels, free = found, [i for i in free if found is None or i not in found.columns]
+    return clock, labels, free
+
+
+def _rises(table: Table, column: int, rows: patterns.Succession) -> bool:
+    values = table.numbers_if_any(column)
+    if values is None or names.is_calendar_part(table.names[column]):
+        return False
+    return bool(rows.steps(values).all())
+
+
+def _is_plain(
+    table: Table, options: Options, clock: Clock | None, labels: Labels | None, others: dict[str, list[int]]
+) -> bool:
+    """Whether the table holds nothing but variables and a time and a trajectory that were named or have usual names."""
+    counters = ("frame", "step")
+    usual = (*names.TIME_NAMES, *names.TRAJECTORY_NAMES, *counters)
+    found = [clock.column] if clock and options.time is None else []
+    found += labels.columns if labels and options.trajectory is None else []
+    skipped = [i for kind, columns in others.items() if kind not in ("of text", "of row numbers") for i in columns]
+    return (
+        table.clock is None
+        and all(names.bare_name(table.names[i]) in usual for i in found)
+        and all(names.bare_name(table.names[i]) in counters for i in skipped)
+    )

@@ -1,16 +1,18 @@
-# The settings that are not listed here, and all their defaults, are those of invdist/settings/: see --help.
-# In rising precedence: those defaults, the system's `eps` and `paper` block, an experiment, the command line.
+# Python reads its defaults from the same files. In rising precedence: those of mode/ and solver/, the system's `eps`
+# and `paper` block, an experiment, the command line. --help lists every setting.
 defaults:
-  - options # Generated from the dataclasses. It leaves solver.* and data.* open, and invdist checks their names.
+  - options # Generated: every mode takes the same top-level settings, and invdist itself checks solver.* and data.*.
   - _self_
-  - system: example3
-  - optional free_parameters: ${system} # A model file's parameters can be set without a `+`.
+  - mode: auto
   - solver: auto
+  - optional published: ${solver} # Generated: lays a system's `paper.solver` block over solver/paper.yaml.
+  - system: example3
+  - optional free_parameters: ${system} # Generated: a model file's parameters can be set without a `+`.
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-mode: null # known, or trajectory for system=data
+mode: ${method.name}
 eps: null # the system's own
 
 resume: null # the folder of a run or a sweep to finish

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,3 +21,14 @@ def written_whole(path: Path, mode: str = "wb", **options: Any) -> Iterator[IO[A
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_whole_archive(path: Path) -> bool:
+    """Whether a zip file, such as a landscape or a checkpoint, is there and matches its checksums."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except PermissionError:  # Unreadable is not lost.
+        raise
+    except Exception:  # Damage shows as many kinds of error.
+        return False

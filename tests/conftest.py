@@ -27,3 +27,10 @@ def cli(tmp_path, monkeypatch, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Runs draw no figures, which take longer than a tiny fit."""
+    monkeypatch.setattr("invdist.cli.pipeline._draw", lambda *_: {})
+    monkeypatch.setattr("invdist.cli.pipeline.report_page", lambda *_: "")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import invdist
 from invdist.cli import monitor, pipeline
@@ -50,14 +51,25 @@ def test_a_run_writes_its_files_and_ends_with_the_verdict(cli, tmp_path):
     assert yaml.safe_load((folder / "config.yaml").read_text())["solver"]["effort"] == 1
     assert list(folder.glob("checkpoints/*.ckpt")) and (folder / "figures" / "comparison.png").exists()
     assert "python -m invdist.run system=double_well" in (folder / "report.html").read_text()
-    events = EventAccumulator(str(folder / "tensorboard")).Reload()
+    assert (metrics["version"], metrics["route"], metrics["depth"]) == (invdist.__version__, "residual", 20)
+    assert metrics["wall_seconds"] > metrics["fit_seconds"] + metrics["verdict_seconds"]
+    assert "residual route" in out and f"{metrics['wall_seconds']:.1f} s in all" in out
+    events = EventAccumulator(str(folder / "tensorboard" / "double_well-known-fast-eps0.1-seed0")).Reload()
     assert any(tag.endswith("/loss") for tag in events.Tags()["scalars"]) and "landscape" in events.Tags()["images"]
     assert events.Scalars("error/rrmse")[0].value > 10 * events.Scalars("final/rrmse")[0].value
-    assert events.PluginTagToContent("hparams")
+    losses, logarithms = ([e.value for e in events.Scalars(f"potential/{tag}")] for tag in ("loss", "log10 loss"))
+    assert logarithms == pytest.approx(np.log10(losses), abs=1e-5)
+    for check in invdist.load(folder).verdict.checks:
+        assert events.Scalars(f"checks/{check.name}")[0].value == pytest.approx(check.value)
+    view = [HParamsPluginData.FromString(content) for content in events.PluginTagToContent("hparams").values()]
+    row = view[1].session_start_info.hparams
+    assert [row[name].string_value for name in ("system", "mode", "verdict")] == ["double_well", "known", "trusted"]
+    assert (row["eps"].number_value, row["seed"].number_value) == (0.1, 0)
+    assert [column.name.tag for column in view[0].experiment.metric_infos][:2] == ["final/rrmse", "final/trusted"]
 
 
 @pytest.mark.parametrize(("number", "exit_status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_an_interrupted_run_resumes_to_the_same_result(cli, tmp_path, monkeypatch, number, exit_status):
+def test_an_interrupted_run_resumes_to_the_same_result(cli, undrawn, tmp_path, monkeypatch, number, exit_status):
     assert cli(*TINY, "hydra.run.dir=whole")[0] == 0
     with monkeypatch.context() as patch:
         signal_at_step(patch, number, 15)
@@ -93,7 +105,7 @@ def test_failures_after_the_fit_are_reported_and_keep_the_landscape(cli, tmp_pat
     assert "rrmse" not in read(tmp_path / "run") and np.isfinite(invdist.load(tmp_path / "run").potential(X)).all()
 
 
-def test_a_model_without_a_domain_is_scored_and_a_changed_file_is_noticed(cli, tmp_path):
+def test_a_model_without_a_domain_is_scored_and_a_changed_file_is_noticed(cli, undrawn, tmp_path):
     model = tmp_path / "decay.ode"
     model.write_text("par a=1\nx'=-a*x\ndone\n")
     status, _, _ = cli("system=file", "system.path=decay.ode", "system.parameters.a=3", "eps=0.2", "hydra.run.dir=run")
@@ -121,16 +133,30 @@ def test_a_saved_config_is_only_data(cli, tmp_path, monkeypatch):
     assert status == 1 and "no setting solver._target_" in err and not (tmp_path / "made").exists()
 
 
-def test_interrupted_runs_of_format_1_are_finished(cli, tmp_path):
-    for solver in ("fast", "paper"):
-        shutil.copytree(Path(__file__).parent / "saved" / f"format1_{solver}_run", tmp_path / solver)
-    assert cli("resume=fast")[0] == cli(*TINY, "hydra.run.dir=paper")[0] == 0
-    assert cli("system=double_well", "hydra.run.dir=fast")[0] == 0
-    assert "solver.route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=fast")[2]
-    assert read(tmp_path / "fast")["rrmse"] < 1e-4 and read(tmp_path / "fast")["trusted"]
+def test_interrupted_runs_of_each_format_are_finished(cli, undrawn, tmp_path):
+    for name in ("format1_fast", "format1_paper", "format2_paper"):
+        shutil.copytree(Path(__file__).parent / "saved" / f"{name}_run", tmp_path / name)
+    assert cli("resume=format1_fast")[0] == cli("resume=format2_paper")[0] == 0
+    assert cli(*TINY, "hydra.run.dir=format1_paper")[0] == cli("system=double_well", "resume=format1_fast")[0] == 0
+    assert "route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=format1_fast")[2]
+    assert read(tmp_path / "format1_fast")["rrmse"] < 1e-4 and read(tmp_path / "format1_fast")["trusted"]
+    assert read(tmp_path / "format1_fast", "status.json")["format"] == 2
     cli(*TINY, "hydra.run.dir=whole")
-    assert invdist.load(tmp_path / "paper").potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)
+    for name in ("format1_paper", "format2_paper"):
+        assert invdist.load(name).potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)
     # A run that had started again would have logged its first steps too.
-    for solver, stage, cut in (("fast", "potential", 8), ("paper", "known", 15)):
-        events = EventAccumulator(str(tmp_path / solver / "tensorboard")).Reload()
-        assert events.Scalars(f"{stage}/loss")[0].step == cut + 1
+    cuts = (("format1_fast", "potential", 8), ("format1_paper", "known", 15), ("format2_paper", "known", 15))
+    for name, stage, cut in cuts:
+        (log,) = (tmp_path / name / "tensorboard").iterdir()
+        assert EventAccumulator(str(log)).Reload().Scalars(f"{stage}/loss")[0].step == cut + 1
+
+
+def test_a_model_file_needs_eps_only_if_it_sets_none(cli, undrawn, tmp_path, monkeypatch):
+    (tmp_path / "plain.ode").write_text("x'=-x\ndone\n")
+    status, _, err = cli("system=file", "system.path=plain.ode")
+    assert status == 1 and "eps=0.1" in err and len(err.splitlines()) == 1
+    system = invdist.System.from_file("plain.ode", domain=(-3, 3))
+    system.default_eps = 1.0
+    monkeypatch.setattr(pipeline, "build_system", lambda _: system)
+    assert cli("system=file", "system.path=plain.ode", *TINY[1:], "hydra.run.dir=run")[0] == 0
+    assert read(tmp_path / "run")["eps"] == 1 and "rrmse" in read(tmp_path / "run")

@@ -8,9 +8,12 @@ import pytest
 import yaml
 from hydra import compose, initialize_config_dir
 
-from invdist.cli.main import CONF
+from invdist import InputError
+from invdist.cli.folder import RunFolder
 from invdist.cli.settings import complete_settings, given_settings, options_from, register_defaults
 from invdist.settings.fast import FastSettings
+from invdist.settings.files import CONF, built_in, choices
+from invdist.settings.methods import SOLVERS, modes
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 
@@ -42,6 +45,31 @@ def test_published_values_beat_the_defaults_and_the_command_line_beats_both():
     assert published["solver"]["depth"] == PaperSettings().depth
     changed = settings("system=example3", "solver=paper", "solver.width=7", "data.trajectories=1e3", "eps=0.3")
     assert (changed["solver"]["width"], changed["data"]["trajectories"], changed["eps"]) == (7, 1000, 0.3)
+
+
+def test_an_experiment_lies_between_the_published_values_and_the_command_line(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    text = "# @package _global_\nmode: trajectory\nresamples: 8\nsolver: {width: 50}"
+    (tmp_path / "experiment" / "mine.yaml").write_text(text)
+    mine = [f"hydra.searchpath=['file://{tmp_path}']", "experiment=mine", "system=example3"]
+    preset, changed = settings(*mine, "solver=paper"), settings(*mine, "mode=noisy", "solver.width=9")
+    assert (preset["mode"], preset["solver"]["width"], preset["solver"]["learning_rate"]) == ("trajectory", 50, 0.005)
+    assert (changed["mode"], changed["solver"]["width"], changed["resamples"]) == ("noisy", 9, 8)
+
+
+def test_each_mode_and_solver_has_its_file_with_every_setting():
+    assert {built_in("mode", name)["method"]["name"] for name in choices("mode")} == {None, *modes()}
+    for name, kind in SOLVERS.items():
+        assert built_in("solver", name) == {"name": name, **asdict(kind())}
+
+
+def test_a_run_saved_before_a_reader_gained_a_key_is_the_same_run(tmp_path):
+    now = settings("system=data", "system.path=a.csv", "eps=1")
+    folder = RunFolder(tmp_path)
+    folder.claim({**now, "system": {key: value for key, value in now["system"].items() if key != "every"}}, "")
+    folder.claim(now, "")
+    with pytest.raises(InputError, match="system.every"):
+        folder.claim(settings("system=data", "system.path=a.csv", "eps=1", "system.every=3"), "")
 
 
 def test_the_fast_solver_gets_the_published_data_but_no_tuning():
@@ -79,6 +107,12 @@ def test_data_default_to_trajectories_and_need_no_eps_when_noisy():
         ("system=file eps=1", "system.path=PATH"),
         ("system=data system.path=a.csv", "eps=0.1"),
         ("system=data system.path=a.csv eps=1 mode=known", "needs equations"),
+        ("mode=knwon", "Did you mean mode=known?"),
+        ("+method.depth=3", "no setting method.depth"),
+        ("-m system=glob(none*)", "no jobs"),
+        ("-m eps=-1,-2 hydra.sweep.subdir=same", "Two jobs would share"),
+        ("solver.width=1e7", "solver.width=10000000 needs at least 2,400,000.0 GB"),
+        ("mode=noisy transitions=1e13", "transitions=10000000000000 needs at least"),
         ("accelerator=mps", "accelerator must be"),
         ("eps=1,2", "--multirun"),
         ("eps=[1", "Cannot read eps=[1"),
@@ -101,10 +135,13 @@ def test_a_config_that_a_built_in_would_hide_is_refused(cli, tmp_path):
     assert status == 1 and "Rename it" in err
 
 
-@pytest.mark.parametrize(("argument", "status", "text"), [("--help", 0, "solver.effort=1.0"), ("eps=-1", 1, "Error")])
+@pytest.mark.parametrize(
+    ("argument", "status", "text"), [("--help", 0, "mode:         auto, density, known"), ("eps=-1", 1, "Error")]
+)
 def test_help_and_refusals_do_not_import_torch(tmp_path, argument, status, text):
     command = [sys.executable, "-X", "importtime", "-m", "invdist.run", argument]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert result.returncode == status and text in result.stdout + result.stderr
-    assert "hydra" in imported and "torch" not in imported
+    assert "hydra" in imported and not {"torch", "numba"} & imported
+    assert status or "solver.effort=1.0" in result.stdout

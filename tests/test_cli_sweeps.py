@@ -1,6 +1,7 @@
 """Sweeps: their tables, their failed jobs, finishing them, and the parallel launchers."""
 
 import csv
+import itertools
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ import pytest
 from invdist.cli import pipeline
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.sweep import THREAD_VARIABLES
+from invdist.settings.files import built_in
 
 TINY = ["system=double_well", "solver=paper", "solver.width=8", "solver.batch_size=64", "progress=false"]
 SWEEP = ["-m", "hydra.sweep.dir=sweep", *TINY]
@@ -31,7 +33,7 @@ def start(folder, *arguments):
     return subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.PIPE, text=True)
 
 
-def test_an_interrupted_sweep_with_a_failed_job_is_finished_and_summarised(cli, tmp_path, monkeypatch):
+def test_an_interrupted_sweep_with_a_failed_job_is_finished_and_summarised(cli, undrawn, tmp_path, monkeypatch):
     solved, solve = [], pipeline.solve
 
     def interrupt_the_second(source, options, session):
@@ -55,6 +57,80 @@ def test_an_interrupted_sweep_with_a_failed_job_is_finished_and_summarised(cli, 
     assert all((tmp_path / "sweep" / f"summary.{suffix}").exists() for suffix in ("md", "tex"))
     cli(*SWEEP, "solver.steps=10", "eps=-1,0.2", "seed=range(3)")  # The same folder again.
     assert solved == [0, 1, 1, 2]
+
+
+@pytest.fixture
+def planned(cli, tmp_path, monkeypatch):
+    """Run a sweep whose jobs fit nothing. Gives the runs by their paths in it."""
+    monkeypatch.setattr(pipeline, "run_pipeline", lambda folder, *_: folder.write_metrics({"trusted": True}))
+
+    def sweep(*arguments):
+        status, _, err = cli("-m", "hydra.sweep.dir=sweep", *arguments)
+        assert status == 0, err
+        runs = {run.path.relative_to(tmp_path / "sweep").as_posix(): run for run in runs_under(tmp_path / "sweep")}
+        assert err.count(": finished\n") == len(runs)
+        return runs
+
+    return sweep
+
+
+def test_each_job_resolves_its_own_interpolations(planned):
+    runs = planned("system=double_well", "seed=1,2", "system.parameters.tilt=${seed}").values()
+    assert [run.settings()["system"]["parameters"]["tilt"] for run in runs] == [1, 2]
+    assert all("tilt=${seed}" in run.status()["command"] for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("naming", "folders"),
+    [
+        ("subdir=${seed}", ["1", "2"]),
+        ("subdir=${hydra.job.override_dirname}", ["seed=1,system=ring", "seed=2,system=ring"]),
+        ("subdir=${system.name}_${hydra:job.num}", ["ring_0", "ring_1"]),
+        ("dir=sweep/${seed}", ["1/0", "2/1"]),
+    ],
+)
+def test_a_jobs_folder_can_be_named_by_its_settings(planned, naming, folders):
+    runs = planned("system=ring", "seed=1,2", f"hydra.sweep.{naming}")
+    assert {name: run.settings()["seed"] for name, run in runs.items()} == dict(zip(folders, [1, 2], strict=True))
+
+
+def test_the_jobs_of_a_sweep_share_its_default_folder(cli, planned, tmp_path):
+    assert cli("-m", "seed=0,1")[0] == 0
+    (folder,) = (tmp_path / "outputs").iterdir()
+    assert [(run.path.parent, run.is_finished) for run in runs_under(folder)] == [(folder, True)] * 2
+
+
+def test_a_glob_sweeps_the_matching_configs(planned):
+    runs = planned("system=glob(example*,exclude=example2)").values()
+    assert [run.settings()["system"]["name"] for run in runs] == ["example1", "example3"]
+
+
+def test_systems_modes_and_noise_levels_compose(planned):
+    runs = planned("system=example1,double_well", "mode=null,trajectory", "eps=0.2,0.1").values()
+    jobs = [(run.settings()["system"]["name"], run.settings()["mode"], run.settings()["eps"]) for run in runs]
+    assert jobs == list(itertools.product(["example1", "double_well"], ["known", "trajectory"], [0.2, 0.1]))
+
+
+@pytest.mark.parametrize(
+    ("preset", "system", "modes", "levels"),
+    [
+        ("table2", "example1", ["known", "density"], [0.2, 0.1, 0.05]),
+        ("table3", "example2", ["known"], [0.3, 0.2, 0.1]),
+        ("figure1", "example1", ["known", "density"], [0.1, 0.05]),
+        ("figure2", "example1", ["trajectory"], [0.2, 0.1, 0.05]),
+        ("figure3", "example1", ["quasipotential"], [0.1]),
+        ("figure4", "example2", ["known"], [0.1]),
+        ("figure5", "example3", ["trajectory"], [0.1]),
+    ],
+)
+def test_a_preset_runs_the_papers_cases(planned, preset, system, modes, levels):
+    jobs = [run.settings() for run in planned(f"experiment={preset}", "seed=0").values()]
+    assert [(job["mode"], job["eps"]) for job in jobs] == list(itertools.product(modes, levels))
+    width = {"example1": 50, "example2": 80, "example3": 100}[system]
+    assert {(job["system"]["name"], job["solver"]["name"], job["solver"]["width"]) for job in jobs} == {
+        (system, "paper", width)
+    }
+    assert built_in("experiment", preset)["hydra"]["sweeper"]["params"]["seed"] == "range(10)"
 
 
 def test_any_folder_is_grouped_by_what_varied_and_no_more(cli, tmp_path):
@@ -88,7 +164,7 @@ def test_joblib_workers_leave_checkpoints_on_sigterm(tmp_path):
     process = start(tmp_path, *SWEEP, "solver.steps=100000", "seed=0,1,2", *launcher)
 
     def training(job):
-        return any(b"/loss" in events.read_bytes() for events in tmp_path.glob(f"sweep/{job}/tensorboard/events*"))
+        return any(b"/loss" in events.read_bytes() for events in tmp_path.glob(f"sweep/{job}/tensorboard/*/events*"))
 
     deadline = time.monotonic() + 300
     while not (training(0) and training(1)) and process.poll() is None and time.monotonic() < deadline:

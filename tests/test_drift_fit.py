@@ -63,14 +63,21 @@ def test_an_interrupted_fit_resumes_to_the_same_drift(tmp_path):
             if objective.steps_done == 1:
                 os.kill(os.getpid(), signal.SIGINT)
 
-    data = Trajectories(runs([0.05] * 30), step=0.05)
+    class Count(pl.Callback):
+        def on_train_batch_start(self, trainer, objective, *_):
+            steps.append(objective.steps_done)
+
+    data, steps = Trajectories(runs([0.05] * 30), step=0.05), []
     whole = Session()
     expected = fit_drift(data, whole, 0).drift
     assert len(whole.curves["drift/loss"]) > 2
+    assert "drift/width" not in whole.curves and whole.curves["drift width/width"]  # No loss, so in its own panel.
     with pytest.raises(Interrupted):
         fit_drift(data, Session(tmp_path, callbacks=[Interrupt()]), 0)
-    for _ in range(2):  # The second time, from a fit that has finished.
-        resumed = fit_drift(data, Session(tmp_path), 0).drift
+    for remaining in (range(2, len(whole.curves["drift/loss"])), []):  # The second time, from a fit that has finished.
+        steps.clear()
+        resumed = fit_drift(data, Session(tmp_path, callbacks=[Count()]), 0).drift
+        assert steps == list(remaining)
         assert torch.equal(resumed.hidden, expected.hidden) and torch.equal(resumed.output, expected.output)
     rebuilt = DriftNetwork(**expected.shape())
     rebuilt.load_state_dict(expected.state_dict())

@@ -1,2 +1,2 @@
-# The fast solver, save in the two modes that only the paper's has: density and quasipotential.
+# The mode's first solver in invdist/settings/methods.py: paper for density and quasipotential, and otherwise fast.
 name: null

@@ -1,2 +1,13 @@
-# Its settings are the fields of invdist.settings.fast.FastSettings, e.g. solver.effort=2.
+# The default solver. It chooses what is null from the system itself.
 name: fast
+effort: 1.0 # trades time for accuracy: scales the iterations, and tightens the tolerance
+width: null # units in each of the two hidden layers; a given width is never grown
+points: null # collocation points of one iteration
+first_step: null # the first pseudo-time step, in the system's unit of time
+pseudo_steps: null # steps along the Fokker-Planck flow; 0 is plain least squares
+iterations: null # the most iterations after those steps
+tolerance: null # the relative residual at which to stop
+length_scale: null # the network's unit of length, in standard deviations of the points
+balance: true # cool from a higher eps, and hold each basin's net flux at zero
+retries: 1 # further attempts after a failed verdict
+route: auto # residual or simulation; auto takes the first, and the second where that fails

@@ -3,17 +3,25 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
-from invdist.atomic import written_whole
+from invdist.atomic import is_whole_archive, written_whole
 from invdist.cli.settings import Settings, flattened, with_later_defaults
 from invdist.errors import InputError, InvdistError
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2  # Of status.json, which speaks for the folder. Format 2 has more settings, and landscapes of format 2.
+METRICS_FORMAT = 1
+
+
+class FolderInUse(InputError):
+    """Another process is at work in the folder, whose files must be left to it."""
 
 
 @dataclass(frozen=True)
@@ -28,24 +36,52 @@ class RunFolder:
 
     @property
     def is_finished(self) -> bool:
+        """Whether the run ended, and its results are still there."""
         try:
-            return self.status().get("state") == "finished"
+            status = self.status()
+            return status.get("state") == "finished" and not self.lost_landscape and bool(self.metrics())
         except InputError:
             return False
+
+    @property
+    def lost_landscape(self) -> bool:
+        return bool(self.status().get("fitted")) and not is_whole_archive(self.path / "landscape.npz")
 
     @property
     def has_work(self) -> bool:
         return (self.path / "checkpoints").exists() or (self.path / "landscape.npz").exists()
 
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other processes out. The operating system ends the lock with its process, however that ends."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise FolderInUse(
+                f"{self.path} is in use by another run. Wait for that one, stop it, or use another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
     def claim(self, settings: Settings, command: str) -> None:
         """Make this the folder of a run. Checkpoints are picked up from it, so it must not be that of another."""
+
+        def is_free() -> bool:
+            return not self.exists or (self.status().get("state") == "failed" and not self.has_work)
+
         if not self.exists and (self.has_work or (self.path / "config.yaml").exists()):
             raise InputError(f"{self.path} holds files that a run would overwrite. Choose another folder.")
-        if not self.exists or (self.status().get("state") == "failed" and not self.has_work):
+        if is_free():
             self.path.mkdir(parents=True, exist_ok=True)
-            write_whole(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
-            self._write_json("status.json", {"state": "waiting", "command": command})
-            return
+            with self.locked():
+                if is_free():  # Still, now that no other process can be claiming it.
+                    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+                    write_whole(self.path / "config.yaml", text)
+                    self._write_json("status.json", {"state": "waiting", "command": command}, RUN_FORMAT)
+                    return
         saved, wanted = (flattened(with_later_defaults(each)) for each in (self.settings(), settings))
         for name in {**wanted, **saved}:
             if repr(saved.get(name)) != repr(wanted.get(name)):
@@ -67,10 +103,10 @@ class RunFolder:
         return self._read("metrics.json")
 
     def update(self, **status: Any) -> None:
-        self._write_json("status.json", {**self.status(), **status})
+        self._write_json("status.json", {**self.status(), **status}, RUN_FORMAT)
 
     def write_metrics(self, metrics: dict[str, Any]) -> None:
-        self._write_json("metrics.json", metrics)
+        self._write_json("metrics.json", metrics, METRICS_FORMAT)
 
     def pin_input(self) -> None:
         """Note the model or data file's digest, and refuse to go on from work that was done on another version."""
@@ -84,10 +120,11 @@ class RunFolder:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         if self.has_work and self.status().get("input_sha256") != digest:
             raise InputError(f"{path} has changed since the run in {self.path} began. Restore it, or start a new run.")
-        self.update(input_sha256=digest)
+        if self.status().get("input_sha256") != digest:
+            self.update(input_sha256=digest)
 
-    def _write_json(self, name: str, content: dict[str, Any]) -> None:
-        write_whole(self.path / name, json.dumps({**content, "format": RUN_FORMAT}, indent=2, allow_nan=False) + "\n")
+    def _write_json(self, name: str, content: dict[str, Any], version: int) -> None:
+        write_whole(self.path / name, json.dumps({**content, "format": version}, indent=2, allow_nan=False) + "\n")
 
     def _read(self, name: str) -> dict[str, Any]:
         path = self.path / name

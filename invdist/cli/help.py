@@ -1,4 +1,4 @@
-"""The text of --help, with the settings and their defaults read from the dataclasses."""
+"""The text of --help, with the settings and their defaults read from where they are defined."""
 
 import textwrap
 from collections.abc import Mapping
@@ -9,7 +9,8 @@ from invdist.cli.job import PROGRAM
 from invdist.cli.settings import FLAT_OPTIONS
 from invdist.settings.data import DataSettings
 from invdist.settings.files import built_in, choices
-from invdist.settings.methods import SOLVERS, modes
+from invdist.settings.methods import SOLVERS, default_solver, modes
+from invdist.settings.options import Options
 
 
 def help_text() -> str:
@@ -20,23 +21,24 @@ def help_text() -> str:
     def defaults(values: Mapping[str, Any], prefix: str = "") -> str:
         return " ".join(f"{prefix}{name}={'null' if v is None else str(v).lower()}" for name, v in values.items())
 
-    entries = {
-        "system": ", ".join(choices("system")),
-        "mode": f"{', '.join(modes())}. By default known, or trajectory for system=data.",
-        "solver": "fast, paper. By default fast, or paper for mode=density and mode=quasipotential.",
-        "eps": "The noise level. By default the built-in system's own.",
-        "experiment": ", ".join(choices("experiment")),
+    def listed(entries: Mapping[str, str]) -> str:
+        return "\n".join(
+            textwrap.fill(text or "none", 100, initial_indent=f"  {name:<13} ", subsequent_indent=" " * 16)
+            for name, text in entries.items()
+        )
+
+    groups = {f"{group}:": ", ".join(choices(group)) for group in ("system", "mode", "solver", "experiment")}
+    own = {mode: Options(mode, solver=SOLVERS[default_solver(mode)]()).method for mode in modes()}
+    settings = {
+        "eps": "The noise level. By default the system's own.",
         "system=file": keys("file"),
         "system=data": keys("data"),
+        **{f"mode={mode}": defaults(values, "method.") for mode, values in own.items() if values},
         **{f"solver={name}": defaults(asdict(kind()), "solver.") for name, kind in SOLVERS.items()},
         "datasets": defaults(asdict(DataSettings()), "data."),
         "others": defaults({name: value for name, value in FLAT_OPTIONS.items() if value is not None}),
         "running": "progress=false accelerator=cpu|cuda hydra.run.dir=FOLDER hydra.sweep.dir=FOLDER",
     }
-    settings = "\n".join(
-        textwrap.fill(text or "none", 100, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
-        for name, text in entries.items()
-    )
     return f"""\
 Compute the invariant density p of dx = f dt + sqrt(2 eps) sigma dW, and the landscape V = -eps log p.
 
@@ -47,7 +49,11 @@ Compute the invariant density p of dx = f dt + sqrt(2 eps) sigma dW, and the lan
   {PROGRAM} resume=FOLDER       finish an interrupted run or sweep
   {PROGRAM} summarise=FOLDER    tabulate the runs in a folder
 
+Config groups: choose with GROUP=NAME. mode=auto is known, or trajectory for system=data, and
+solver=auto is fast wherever the mode has it.
+{listed(groups)}
+
 Settings. Null is chosen from the system, and the paper's examples preset the published values.
-{settings}
+{listed(settings)}
 
 Add `--cfg job` to see a system's own settings, and use --hydra-help for Hydra's flags."""

@@ -3,24 +3,27 @@
 import os
 import shlex
 import sys
+import time
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from invdist.cli.folder import RunFolder, cause_of
+from invdist.cli.folder import FolderInUse, RunFolder, cause_of, write_whole
 from invdist.cli.settings import LAUNCH_SETTINGS, check_launch_settings, complete_settings, given_settings, options_from
 from invdist.cli.signals import interruptible
-from invdist.errors import InputError, InvdistError
+from invdist.errors import FitError, InputError, InvdistError
 from invdist.report.measures import REFERENCES
+from invdist.settings.memory import OUT_OF_MEMORY, cost_warning, is_out_of_memory
 
 PROGRAM = "python -m invdist.run"
 
+command_started = 0.0  # By `time.perf_counter`.
 _interruption: KeyboardInterrupt | None = None  # A worker that was told to stop is still handed the next jobs.
 
 
@@ -34,6 +37,12 @@ def past_hydra() -> Iterator[None]:
         yield
     except Exception as error:
         raise Failure from error
+
+
+def as_typed(overrides: Any) -> list[str]:
+    """Hydra's list of overrides, with each ${...} kept. Reading its items would resolve them."""
+    words: Any = OmegaConf.to_container(overrides, resolve=False)
+    return words
 
 
 def run_job(config: DictConfig) -> None:
@@ -51,12 +60,12 @@ def _run_alone(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
         check_launch_settings(config)
         if not config.resume:
             settings = complete_settings(given_settings(config))
-            folder.claim(settings, command_for(hydra.overrides.task, hydra.runtime.config_sources))
+            folder.claim(settings, command_for(as_typed(hydra.overrides.task), hydra.runtime.config_sources))
     finally:
         with suppress(OSError):  # A refused run leaves no empty folder behind.
             folder.path.rmdir()
     try:
-        _finish(folder, config.progress, config.accelerator)
+        _finish(folder, config.progress, config.accelerator, command_started)
     except KeyboardInterrupt:
         print(f"Interrupted. Continue with: {resume_command(folder.path)}", file=sys.stderr)
         raise
@@ -97,7 +106,9 @@ def closing_lines(folder: RunFolder) -> str:
     for suffix, reference in REFERENCES.values():
         if metrics.get(f"rrmse{suffix}") is not None:
             lines.append(f"rRMSE {metrics[f'rrmse{suffix}']:.2e}, rMAE {metrics[f'rmae{suffix}']:.2e} ({reference})")
-    lines.append(f"Fitted in {metrics['fit_seconds']:.1f} s")
+    route = f" by the {metrics['route']} route" if metrics.get("route") else ""
+    whole = f"; {metrics['wall_seconds']:.1f} s in all" if "wall_seconds" in metrics else ""
+    lines.append(f"Fitted{route} in {metrics['fit_seconds']:.1f} s{whole}")
     report = folder.path / "report.html"
     lines.append(f"Files: {shown(folder.path)}" + (f" (open {report.name})" if report.exists() else ""))
     verdict = "trusted, every check passed." if metrics["trusted"] else f"NOT TRUSTED. {' '.join(metrics['reasons'])}"
@@ -111,41 +122,64 @@ def _run_in_sweep(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
     if _interruption and is_worker:
         raise _interruption
     if not folder.exists:  # A sweeper that chooses its jobs as it goes.
-        plan_job(folder, config, hydra.overrides.task, hydra.runtime.config_sources)
+        plan_job(folder, config, as_typed(hydra.overrides.task), hydra.runtime.config_sources)
     name = f"[{folder.path.name}] {folder.status().get('command', '').removeprefix(PROGRAM).strip()}"
     done_before = folder.is_finished
     try:
         with interruptible() if is_worker else nullcontext():
-            _finish(folder, config.progress and not is_worker, config.accelerator)
+            _finish(folder, config.progress and not is_worker, config.accelerator, time.perf_counter())
         outcome = "finished earlier" if done_before else "finished"
     except KeyboardInterrupt as interruption:
         _interruption = interruption
         raise
+    except FolderInUse:
+        outcome = "left to another process, which is running it"
     except Exception as error:
         folder.update(state="failed", cause=cause_of(error))
         outcome = "failed"
     print(f"{name}: {outcome}", file=sys.stderr, flush=True)
 
 
-def _finish(folder: RunFolder, progress: bool, accelerator: str) -> None:
+def _finish(folder: RunFolder, progress: bool, accelerator: str, started: float) -> None:
     """Do whatever remains of the run, from its saved settings, and record how that ended."""
     if folder.is_finished:
         folder.pin_input()
         return
-    try:
-        folder.update(state="running", cause=None)
-        settings = folder.settings()
-        options = options_from(settings)
-        folder.pin_input()
-        from invdist.cli.pipeline import run_pipeline
+    with folder.locked():
+        earlier = folder.status().get("wall_seconds", folder.status().get("fit_seconds", 0.0))
 
-        run_pipeline(folder, settings, options, progress, accelerator)
-        folder.update(state="finished")
-    except KeyboardInterrupt:
-        folder.update(state="interrupted")
-        raise
+        def elapsed() -> float:
+            return earlier + time.perf_counter() - started
+
+        try:
+            folder.update(state="running", cause=None)
+            _work(folder, progress, accelerator, elapsed)
+            folder.update(state="finished", wall_seconds=elapsed())
+        except (KeyboardInterrupt, SystemExit):  # A launcher exits once it has requeued the job.
+            folder.update(state="interrupted", wall_seconds=elapsed())
+            raise
+        except Exception as error:
+            folder.update(state="failed", cause=cause_of(error), wall_seconds=elapsed())
+            if not isinstance(error, InvdistError):
+                write_whole(folder.path / "traceback.txt", traceback.format_exc())
+            raise
+
+
+def _work(folder: RunFolder, progress: bool, accelerator: str, elapsed: Callable[[], float]) -> None:
+    settings = folder.settings()
+    options = options_from(settings)
+    folder.pin_input()
+    if warning := cost_warning(options.solver):
+        print(f"Warning: {warning}", file=sys.stderr, flush=True)
+    from invdist.cli.pipeline import run_pipeline
+
+    try:
+        run_pipeline(folder, settings, options, progress, accelerator, elapsed)
+    except SystemExit as stop:
+        if stop.code:
+            raise
+        raise FitError("Something called sys.exit() before the run had finished. Check the model's code.") from stop
     except Exception as error:
-        folder.update(state="failed", cause=cause_of(error))
-        if not isinstance(error, InvdistError):
-            (folder.path / "traceback.txt").write_text(traceback.format_exc(), encoding="utf-8")
-        raise
+        if not is_out_of_memory(error):
+            raise
+        raise FitError(OUT_OF_MEMORY) from error

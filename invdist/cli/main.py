@@ -1,9 +1,12 @@
 """Hand the arguments to Hydra, and turn whatever happens into a few plain lines and an exit status."""
 
+import io
 import os
 import re
 import sys
+import time
 import traceback
+import warnings
 from pathlib import Path
 
 import hydra
@@ -13,6 +16,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from invdist.cli import job
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.help import help_text
 from invdist.cli.job import Failure, run_job
@@ -22,17 +26,28 @@ from invdist.cli.summary import summarise
 from invdist.cli.sweep import SweepPlanner, any_job_running
 from invdist.errors import InputError, InvdistError, suggestion
 from invdist.settings.files import CONF
+from invdist.settings.memory import CostWarning
 
 _OVERRIDE = re.compile(r"~|[^-][^=]*=")
 _PATH_SETTINGS = ("system.path", "hydra.run.dir", "hydra.sweep.dir")
 _READABLE = (InvdistError, HydraException, OmegaConfBaseException, YAMLError, OSError)
 
 
-def main(arguments: list[str]) -> int:
-    """Returns 0 for a landscape, trusted or not, 1 for a failure, and 128 plus the number of a signal."""
-    SweepPlanner.folder = None
+def main(arguments: list[str], started: float | None = None) -> int:
+    """Run the command line.
+
+    Args:
+        arguments: The words after the program's name.
+        started: `time.perf_counter()` as the program began, from which a single run counts its wall time.
+
+    Returns:
+        0 for a landscape, trusted or not, 1 for a failure, and 128 plus the number of a signal.
+    """
+    SweepPlanner.folder, job.command_started = None, started or time.perf_counter()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal or pipe has an ε.
     try:
-        with interruptible(any_job_running):
+        with interruptible(any_job_running), warnings.catch_warnings(action="ignore", category=CostWarning):
             try:
                 _dispatch(arguments)
             except Failure as failure:
@@ -61,7 +76,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> None:
-    overrides = [_with_path_quoted(word) for word in arguments if _OVERRIDE.match(word)]
+    overrides = [_with_path_quoted(_as_mode_choice(word)) for word in arguments if _OVERRIDE.match(word)]
     flags = [word for word in arguments if not _OVERRIDE.match(word)]
     if folder := _take_folder("summarise", overrides):
         if overrides or flags:
@@ -111,6 +126,12 @@ def _resuming(folder: Path, overrides: list[str], flags: list[str]) -> tuple[lis
 
 def _quoted(path: Path | str) -> str:
     return QuotedString(str(path), Quote.single).with_quotes()
+
+
+def _as_mode_choice(word: str) -> str:
+    """`mode` may be written as a value, but Hydra takes neither null nor ++ for a group."""
+    name, _, value = word.partition("=")
+    return "mode=" + re.sub(r"(?i)\bnull\b", "auto", value) if name in ("mode", "++mode") else word
 
 
 def _with_path_quoted(word: str) -> str:

@@ -14,9 +14,10 @@ import torch
 from matplotlib.image import imread
 from pytorch_lightning.loggers import TensorBoardLogger
 
+from invdist.cli.board import log_outcome, run_logger, system_name
 from invdist.cli.folder import RunFolder, cause_of, write_whole
 from invdist.cli.monitor import ErrorMonitor
-from invdist.cli.settings import Settings, flattened, missing_eps
+from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
 from invdist.landscape.drawing.canvas import Canvas
@@ -33,11 +34,19 @@ from invdist.solvers.loop import Session
 from invdist.systems.catalogue import build_system
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
+from invdist.version import VERSION
 
 
-def run_pipeline(folder: RunFolder, settings: Settings, options: Options, progress: bool, accelerator: str) -> None:
-    if accelerator == "cuda" and not torch.cuda.is_available():
-        raise InputError("accelerator=cuda, but torch finds no CUDA device. Use accelerator=cpu.")
+def run_pipeline(
+    folder: RunFolder,
+    settings: Settings,
+    options: Options,
+    progress: bool,
+    accelerator: str,
+    elapsed: Callable[[], float],
+) -> None:
+    """Fit, unless the landscape is saved already, and describe it. `elapsed` gives the run's wall time so far."""
+    session = Session(folder.path, progress=progress, accelerator=accelerator)
     if os.environ.get("OMP_NUM_THREADS", "").isdigit():
         torch.set_num_threads(max(1, int(os.environ["OMP_NUM_THREADS"])))
     with warnings.catch_warnings(record=True) as remarks:  # What the readers skipped or assumed.
@@ -46,18 +55,23 @@ def run_pipeline(folder: RunFolder, settings: Settings, options: Options, progre
         if source.default_eps is None:
             raise missing_eps(settings["system"]["name"])
         options = dataclasses.replace(options, eps=source.default_eps)
-    logger = TensorBoardLogger(folder.path, name="", version="tensorboard", default_hp_metric=False)
+    if isinstance(source, System):
+        options.check_cost(source.dim)
+    logger = run_logger(folder.path, settings, options.eps)
     monitor = ErrorMonitor(settings, options, source if isinstance(source, System) else None, logger)
+    session.logger, session.callbacks = logger, [monitor]
     try:
+        if folder.lost_landscape:
+            session.note("landscape.npz was missing or damaged, and is made again from what checkpoints there are.")
+            folder.update(fitted=False)
         if folder.status().get("fitted"):
             land = load(folder.path)
         else:
-            session = Session(folder.path, logger, [monitor], progress, accelerator)
             land = _fit(folder, source, settings["system"], options, session, monitor)
         if monitor.system is not None and monitor.system.box is None:
             monitor.system = monitor.system.with_box(land.box)
-        notes = list(dict.fromkeys([*(str(remark.message) for remark in remarks), *land.notes]))
-        _describe(folder, settings, land, notes, monitor, logger)
+        notes = list(dict.fromkeys([*(str(remark.message) for remark in remarks), *land.notes, *session.notes]))
+        _describe(folder, settings, land, notes, monitor, logger, elapsed)
     finally:
         logger.finalize("success")
 
@@ -87,7 +101,7 @@ def _fit(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UntrustedWarning)  # The last line of the run says it.
             land = solve(source, options, session, **given)
-    except KeyboardInterrupt:
+    except BaseException:
         folder.update(fit_seconds=earlier + time.perf_counter() - started - monitor.seconds)
         raise
     land.save(folder.path / "landscape.npz")
@@ -111,6 +125,7 @@ def _describe(
     notes: list[str],
     monitor: ErrorMonitor,
     logger: TensorBoardLogger,
+    elapsed: Callable[[], float],
 ) -> None:
     """Score the landscape, and write the metrics, the figures and the report."""
     status, problems = folder.status(), list[str]()
@@ -122,17 +137,21 @@ def _describe(
                 errors[measure + REFERENCES[name][0]] = value if math.isfinite(value) else None
             scored[name] = reference
     metrics = {
+        "version": VERSION,
         "system": settings["system"]["name"],
         "solver": settings["solver"]["name"],
         "mode": land.mode,
+        "route": land.route,
         "eps": land.eps,
         "seed": settings["seed"],
         **errors,
         "references": {name: reference.description for name, reference in scored.items()},
         "fit_seconds": status["fit_seconds"],
         **{f"{name}_seconds": seconds for name, seconds in land.seconds.items() if name != "fit"},
+        "wall_seconds": elapsed(),
         "threads": torch.get_num_threads(),
         "trusted": land.verdict.trusted,
+        "depth": land.verdict.depth if math.isfinite(land.verdict.depth) else None,
         "reasons": list(land.verdict.reasons),
         "notes": notes,
         "problems": problems,
@@ -140,15 +159,15 @@ def _describe(
     folder.write_metrics(metrics)
     curves = {**land.curves, **({"error against the reference/rRMSE": monitor.curve} if monitor.curve else {})}
     images = _draw(folder, land, scored.get("converged") or scored.get("paper"), curves, problems)
+    metrics["wall_seconds"] = elapsed()
+    with _optional("The report", problems):
+        page = report_page(system_name(settings), land, metrics, images, status["command"])
+        write_whole(folder.path / "report.html", page)
     with _optional("The TensorBoard summary", problems):
         for name in images.keys() & {"landscape", "comparison"}:
             logger.experiment.add_image(name, imread(folder.path / "figures" / f"{name}.png"), dataformats="HWC")
-        results = {**errors, "fit_seconds": metrics["fit_seconds"], "trusted": float(land.verdict.trusted)}
-        finals = {f"final/{name}": value for name, value in results.items() if value is not None}
-        logger.log_hyperparams(_hyperparameters(settings), finals)
-    with _optional("The report", problems):
-        title = os.path.basename(settings["system"].get("path") or settings["system"]["name"])
-        write_whole(folder.path / "report.html", report_page(title, land, metrics, images, status["command"]))
+        metrics["wall_seconds"] = elapsed()
+        log_outcome(logger, settings, metrics, land.verdict)
     folder.write_metrics(metrics)
 
 
@@ -172,13 +191,6 @@ def _draw(
             (folder.path / "figures" / f"{name}.png").write_bytes(image)
             images[name] = image
     return images
-
-
-def _hyperparameters(settings: Settings) -> Settings:
-    """Those that the run used, as the plain values that TensorBoard takes."""
-    flat = {key: value for key, value in flattened(settings).items() if value is not None}
-    unused = ("system.paper.", "system.reference.", "system.eps")
-    return {k: str(v) if isinstance(v, list) else v for k, v in flat.items() if not k.startswith(unused)}
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """From a composed config to the complete, plain settings of one run, and from those to the solver's options."""
 
+import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, get_args, get_type_hints
 
 from hydra.core.config_store import ConfigStore
@@ -12,24 +13,30 @@ from omegaconf import DictConfig, OmegaConf
 from invdist.errors import InputError, suggestion
 from invdist.settings.data import DataSettings
 from invdist.settings.files import built_in
-from invdist.settings.methods import METHODS, SOLVERS, default_solver, method_for
-from invdist.settings.options import Options
+from invdist.settings.methods import METHODS, default_solver, method_for, settings_of
+from invdist.settings.options import ACCELERATORS, Options
+from invdist.settings.recipe import PaperSettings
 
 Settings = dict[str, Any]
 
-FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in ("solver", "data")}
+GROUPS = ("solver", "data", "method")
+FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in GROUPS}
 LAUNCH_SETTINGS = ("resume", "progress", "accelerator")  # How a job is run, rather than what it computes.
-ACCELERATORS = ("auto", "cpu", "cuda")
 
 
 def register_defaults() -> None:
-    """Give Hydra the options' defaults, and open the nodes whose keys depend on the solver or on a model file."""
-    options = OmegaConf.create({**FLAT_OPTIONS, "solver": {}, "data": {}})
+    """Give Hydra the three generated entries of conf/config.yaml's defaults list."""
+    options = OmegaConf.create({**FLAT_OPTIONS, "solver": {}, "data": {}, "method": {"name": None}})
     model_file = OmegaConf.create({"system": {"parameters": {}}})
     for node in (options.solver, options.data, model_file.system.parameters):
         OmegaConf.set_struct(node, False)
+    published = {
+        name: f"${{oc.select:system.paper.solver.{name},{json.dumps(value)}}}"
+        for name, value in asdict(PaperSettings()).items()
+    }
     store = ConfigStore.instance()
     store.store("options", options)
+    store.store("paper", published, group="published", package="solver")
     store.store("file", model_file, group="free_parameters", package="_global_")
 
 
@@ -37,11 +44,12 @@ def given_settings(config: DictConfig) -> Settings:
     """The settings as composed, with the choices made that depend on one another, but unchecked."""
     names = [str(name) for name in config if name not in ("hydra", *LAUNCH_SETTINGS)]
     given: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, names), resolve=True)
-    for name in ("system", "solver", "data"):
+    for name in ("system", *GROUPS):
         if not isinstance(given.get(name), dict):
             raise InputError(f"{name} is a group of settings: set one of them, as in {name}.NAME=VALUE. See --help.")
     system, solver = given["system"], given["solver"]
-    if given.get("mode") is None:
+    given["mode"] = given["method"].pop("name", None) or given.get("mode")  # An experiment may set it as a value.
+    if given["mode"] is None:
         given["mode"] = "trajectory" if system.get("name") == "data" else "known"
     if given.get("eps") is None:
         given["eps"] = system.get("eps")
@@ -60,20 +68,23 @@ def complete_settings(given: Settings) -> Settings:
 
 
 def options_from(settings: Settings) -> Options:
-    system, solver = settings["system"], dict(settings["solver"])
-    name = solver.pop("name")
-    if name not in list(SOLVERS):
-        raise InputError(f"solver must be fast or paper, but is {name!r}.")
-    published = system.get("paper") or {}
-    if name == "paper":
+    """The checked options of given or saved settings."""
+    system, solver, own = settings["system"], dict(settings["solver"]), dict(settings.get("method") or {})
+    name, recipe = solver.pop("name", None), own.pop("recipe", {})
+    kind, published = settings_of(name), system.get("paper") or {}
+    if kind is PaperSettings:
         solver = {**published.get("solver", {}), **solver}
+        solver |= {key: value for key, value in recipe.items() if solver.get(key) is None}
     data = {**published.get("data", {}), **settings["data"]}
-    flat = {key: value for key, value in settings.items() if key not in ("system", "solver", "data")}
+    flat = {key: value for key, value in settings.items() if key not in ("system", *GROUPS)}
     options = Options(
         **_typed(Options, flat, "", "invdist"),
-        solver=SOLVERS[name](**_typed(SOLVERS[name], solver, "solver.", f"solver={name}")),
+        solver=kind(**_typed(kind, solver, "solver.", f"solver={name}")),
         data=DataSettings(**_typed(DataSettings, data, "data.", "invdist")),
+        method=own,
     )
+    if isinstance(options.solver, PaperSettings):
+        options = replace(options, solver=options.solver.for_mode(str(options.mode)))
     _check_source(system, options)
     return options
 
@@ -127,7 +138,7 @@ def missing_eps(system: str) -> InputError:
 
 def with_later_defaults(saved: Settings) -> Settings:
     """A saved run's settings, and the defaults of those that invdist has gained since."""
-    with suppress(InputError, KeyError):  # A refused job's settings are kept as they were given.
+    with suppress(InputError, KeyError, TypeError):  # A refused job's settings are kept as they were given.
         saved = complete_settings(saved)
     name = saved["system"].get("name")
     return {**saved, "system": {**built_in("system", name), **saved["system"]}} if name in ("file", "data") else saved

@@ -7,13 +7,13 @@ from typing import Any
 
 from invdist.cli.folder import RunFolder, runs_under, write_whole
 from invdist.cli.job import resume_command, shown
-from invdist.cli.settings import flattened
+from invdist.cli.settings import flattened, with_later_defaults
 from invdist.errors import InputError
 from invdist.report.measures import ERRORS
 from invdist.report.tables import Spread, Table
 
 MAIN_SETTINGS = {"system.name": "system", "mode": "mode", "solver.name": "solver", "eps": "eps"}
-MEASURES = (*ERRORS, "fit_seconds")
+MEASURES = (*ERRORS, "fit_seconds", "wall_seconds")
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,10 @@ def summarise(folder: Path) -> bool:
 
 def _read(folder: RunFolder) -> _Run:
     try:
-        status, settings = folder.status(), flattened(folder.settings())
+        status, settings = folder.status(), flattened(with_later_defaults(folder.settings()))
         state = status.get("state")
+        if state == "finished" and folder.lost_landscape:
+            return _Run(folder, settings, None, "has lost its landscape.npz.")
         metrics = folder.metrics() if state == "finished" else None
     except InputError as error:
         return _Run(folder, {}, None, f"is unreadable: {error}")

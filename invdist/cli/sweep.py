@@ -3,22 +3,30 @@
 import itertools
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hydra import compose
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from invdist.cli.folder import RunFolder, runs_under
-from invdist.cli.job import past_hydra, plan_job
+from invdist.cli.job import as_typed, past_hydra, plan_job
 from invdist.cli.settings import check_launch_settings
+from invdist.errors import InputError
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
+Job = dict[str, str]  # Each override as Hydra's sweeper rewrites it, and as it was typed.
+
 
 class SweepPlanner(Callback):
+    """Hydra calls it once, before the first job."""
+
     folder: ClassVar[Path | None] = None  # Of the sweep under way, to be summarised however it ends.
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
@@ -26,10 +34,8 @@ class SweepPlanner(Callback):
             check_launch_settings(config)
             jobs = _expand(config)
             if SweepPlanner.folder is None:  # Else the sweep is a resumed one, planned before.
-                folder = Path(config.hydra.sweep.dir).absolute()
-                if config.hydra.sweeper._target_.endswith(".BasicSweeper"):
-                    _plan(config, jobs, folder)
-                SweepPlanner.folder = folder
+                foreseen = config.hydra.sweeper._target_.endswith(".BasicSweeper")
+                SweepPlanner.folder = _plan(config, jobs) if foreseen else Path(config.hydra.sweep.dir).absolute()
         os.environ["INVDIST_SWEEP_PID"] = str(os.getpid())
         _share_cores(config.hydra.launcher, len(jobs))
         print(f"{len(jobs)} job{'s' * (len(jobs) != 1)} in {SweepPlanner.folder}", file=sys.stderr)
@@ -40,25 +46,51 @@ def any_job_running() -> bool:
     return any(run.status().get("state") == "running" for run in runs)
 
 
-def _expand(config: DictConfig) -> list[tuple[str, ...]]:
+def _expand(config: DictConfig) -> list[Job]:
     """Each job's overrides, in the order in which Hydra's sweeper numbers them."""
     preset = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-    choices = {}
-    for override in OverridesParser.create().parse_overrides([*preset, *config.hydra.overrides.task]):
-        swept = override.is_sweep_override() and override.is_discrete_sweep()
-        values = override.sweep_string_iterator() if swept else [(override.input_line or "").partition("=")[2]]
+    parser, choices = OverridesParser.create(GlobalHydra.instance().config_loader()), {}
+    for override in parser.parse_overrides([*preset, *as_typed(config.hydra.overrides.task)]):
         key = override.get_key_element()
-        choices[key] = [key if override.is_delete() else f"{key}={value}" for value in values]
-    return list(itertools.product(*choices.values()))
+        if not override.is_sweep_override():
+            rewritten = key if override.is_delete() else f"{key}={override.get_value_element_as_str()}"
+            choices[key] = [(rewritten, str(override.input_line))]
+        elif override.is_discrete_sweep():
+            choices[key] = [(f"{key}={value}",) * 2 for value in override.sweep_string_iterator()]
+    return [dict(job) for job in itertools.product(*choices.values())]
 
 
-def _plan(config: DictConfig, jobs: list[tuple[str, ...]], folder: Path) -> None:
-    name, shared = config.hydra.job.config_name, list(config.hydra.overrides.hydra)
-    composed = [compose(name, [*shared, *job], return_hydra_config=True) for job in jobs]  # All, before any is written.
-    for number, (job, job_config) in enumerate(zip(jobs, composed, strict=True)):
+def _plan(config: DictConfig, jobs: list[Job]) -> Path:
+    """Write down every job, and return the folder that holds them all."""
+    if not jobs:
+        raise InputError("This sweep has no jobs: a glob or a range in it matches nothing.")
+    planned: dict[Path, tuple[Job, DictConfig]] = {}
+    roots = []
+    for number, job in enumerate(jobs):  # All are composed before any is written.
+        job_config = GlobalHydra.instance().config_loader().load_sweep_config(config, list(job))
         job_config.hydra.job.num = job_config.hydra.job.id = number
-        run = RunFolder(folder / str(job_config.hydra.sweep.subdir))
-        plan_job(run, job_config, job, config.hydra.runtime.config_sources)
+        with _as_current(job_config):
+            roots.append(os.path.abspath(str(job_config.hydra.sweep.dir)))
+            path = Path(roots[-1], str(job_config.hydra.sweep.subdir))
+        OmegaConf.copy_cache(job_config, config)  # Every job must read the same ${now:...}.
+        if planned.setdefault(path, (job, job_config))[0] != job:
+            raise InputError(f"Two jobs would share {path}. Put all that is swept in hydra.sweep.subdir.")
+    for path, (job, job_config) in planned.items():
+        with _as_current(job_config):
+            plan_job(RunFolder(path), job_config, list(job.values()), config.hydra.runtime.config_sources)
+    return Path(os.path.commonpath(roots))
+
+
+@contextmanager
+def _as_current(job_config: DictConfig) -> Iterator[None]:
+    """Let ${hydra:...} be read as it will be in the job."""
+    current = HydraConfig.instance()
+    previous = current.cfg
+    current.set_config(job_config)
+    try:
+        yield
+    finally:
+        current.cfg = previous
 
 
 def _share_cores(launcher: DictConfig, jobs: int) -> None:

@@ -11,12 +11,21 @@ CHECKPOINT_FORMAT = 1
 
 
 class Objective(pl.LightningModule):
-    """A training problem. `training_step` returns its scalar terms by name, with the total under "loss"."""
+    """A training problem. `training_step` returns its scalar terms by name, with the total under "loss".
+
+    Attributes:
+        gauges: The terms that are no losses, and are drawn apart from them.
+        steps_done: Counted by the loop, over all sittings.
+        finished: Set by an objective that stops itself.
+        curves: The (step, value) pairs of each term.
+    """
+
+    gauges: tuple[str, ...] = ("width", "held_out_gain")
 
     def __init__(self) -> None:
         super().__init__()
         self.steps_done = 0
-        self.finished = False  # Set by an objective that stops itself.
+        self.finished = False
         self.curves: dict[str, list[tuple[int, float]]] = {}
 
     def current_potential(self, x: Tensor) -> Tensor | None:

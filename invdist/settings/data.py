@@ -8,6 +8,8 @@ from invdist.settings.validation import require_count, require_positive
 
 @dataclass(frozen=True)
 class DataSettings:
+    """The command line's `data.*`. The sizes are those of the paper's Example 1."""
+
     uniform_points: int = 10_000  # Dataset (i): uniform on the domain.
     sde_points: int = 0  # Dataset (ii): from the SDE, and mixed with (i).
     sde_step: float | None = None  # Δt₁, of Euler–Maruyama.

@@ -2,22 +2,27 @@
 
 from dataclasses import dataclass
 
+from invdist.settings.files import built_in
 from invdist.settings.validation import require_choice, require_count, require_positive
+
+_DEFAULTS = built_in("solver", "fast")
 
 
 @dataclass(frozen=True)
 class FastSettings:
-    effort: float = 1.0  # Trades time for accuracy: scales the iterations, and tightens the tolerance.
-    width: int | None = None  # Units in each of the two hidden layers; a given width is never grown.
-    points: int | None = None  # Collocation points of one iteration.
-    first_step: float | None = None  # The first pseudo-time step, in the system's unit of time.
-    pseudo_steps: int | None = None  # Steps along the Fokker–Planck flow; 0 is plain least squares.
-    iterations: int | None = None  # The most iterations after those steps.
-    tolerance: float | None = None  # The relative residual at which to stop.
-    length_scale: float | None = None  # The network's unit of length, in standard deviations of the points.
-    balance: bool = True  # Cool from a higher ε, and hold each basin's net flux at zero.
-    retries: int = 1  # Further attempts after a failed verdict.
-    route: str = "auto"  # "residual" or "simulation"; by default the first, and the second where that fails.
+    """The `solver.*` of solver=fast. conf/solver/fast.yaml holds their defaults, and says what each does."""
+
+    effort: float = _DEFAULTS["effort"]
+    width: int | None = _DEFAULTS["width"]
+    points: int | None = _DEFAULTS["points"]
+    first_step: float | None = _DEFAULTS["first_step"]
+    pseudo_steps: int | None = _DEFAULTS["pseudo_steps"]
+    iterations: int | None = _DEFAULTS["iterations"]
+    tolerance: float | None = _DEFAULTS["tolerance"]
+    length_scale: float | None = _DEFAULTS["length_scale"]
+    balance: bool = _DEFAULTS["balance"]
+    retries: int = _DEFAULTS["retries"]
+    route: str = _DEFAULTS["route"]
 
     def __post_init__(self) -> None:
         require_positive("solver.effort", self.effort)

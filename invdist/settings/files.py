@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-import yaml
+from omegaconf import OmegaConf
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # In a wheel; in a checkout.
@@ -18,4 +18,10 @@ def built_in(group: str, name: object) -> dict[str, Any]:
     """The content of conf/GROUP/NAME.yaml, or nothing if there is no such file."""
     if name not in choices(group):
         return {}
-    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
+    content: Any = OmegaConf.to_container(OmegaConf.load(CONF / group / f"{name}.yaml"))  # PyYAML reads 1e-3 as text.
+    return content
+
+
+def mode_block(mode: str) -> dict[str, Any]:
+    """The `method` block of a mode's file: its name, the paper solver's `recipe` for it, and its own settings."""
+    return built_in("mode", mode).get("method", {})

@@ -22,7 +22,8 @@ class Method(NamedTuple):
     learns_eps: bool = False
 
 
-SOLVERS: dict[str, type[FastSettings] | type[PaperSettings]] = {"fast": FastSettings, "paper": PaperSettings}
+SolverSettings = FastSettings | PaperSettings
+SOLVERS: dict[str, type[SolverSettings]] = {"fast": FastSettings, "paper": PaperSettings}
 
 # A mode's first line gives its default solver.
 METHODS = {
@@ -53,7 +54,7 @@ def method_for(mode: str, solver: str) -> Method:
     return METHODS[mode, solver]
 
 
-def settings_of(solver: object) -> type[FastSettings] | type[PaperSettings]:
+def settings_of(solver: object) -> type[SolverSettings]:
     """The class of a solver's settings."""
     if not isinstance(solver, str) or solver not in SOLVERS:
         raise InputError(f"solver must be {' or '.join(SOLVERS)}, but is {solver!r}.")

@@ -19,30 +19,75 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
+from invdist.atomic import is_whole_archive
 from invdist.datamodules.base import StepData
-from invdist.errors import FitError, Interrupted
+from invdist.errors import FitError, InputError, Interrupted, InvdistError
 from invdist.objectives.base import Objective
+from invdist.settings.memory import OUT_OF_MEMORY, is_out_of_memory
+from invdist.settings.options import ACCELERATORS
+from invdist.settings.validation import require_choice
+from invdist.solvers.checkpoints import WholeCheckpoints
 
-CHECKPOINT_SECONDS = 120
-CURVE_POINTS = 300
+CHECKPOINT_SECONDS = 120  # The most training that a kill can cost.
+CURVE_POINTS = 300  # Enough for a figure, and few enough to cost a quick step nothing.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# A cluster's notice that the job is about to end, which its launcher handles. Windows has neither.
+NOTICE_SIGNALS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 
 
 @dataclass
 class Session:
-    """Where and how visibly a fit trains. The default writes no files."""
+    """Where and how visibly a fit trains. The default writes no files.
 
-    folder: Path | None = None  # Checkpoints go to folder/checkpoints, and training resumes from those found there.
+    Attributes:
+        folder: Checkpoints go to folder/checkpoints, and training resumes from those found there.
+        logger: Is given the terms of each stage.
+        callbacks: For the Trainer of each stage.
+        progress: Whether to show a bar.
+        accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
+        curves: Filled by the training, as "stage/term".
+        notes: Filled with what went wrong with the checkpoints.
+    """
+
+    folder: Path | None = None
     logger: Logger | None = None
     callbacks: Sequence[pl.Callback] = ()
     progress: bool = False
     accelerator: str = "auto"
-    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # Filled as "stage/term".
+    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        require_choice("accelerator", self.accelerator, ACCELERATORS)
+        if self.accelerator == "cuda" and not torch.cuda.is_available():
+            raise InputError("accelerator=cuda, but torch finds no CUDA device. Use accelerator=cpu.")
+
+    def note(self, text: str) -> None:
+        """Say it at once too, since the run may not reach its end."""
+        if text not in self.notes:
+            self.notes.append(text)
+            tqdm.write(text, file=sys.stderr)
 
 
 def train(objective: Objective, data: StepData, session: Session, stage: str, max_steps: int) -> None:
-    """Train until `objective.finished` or `max_steps`, and leave the objective on the CPU."""
+    """Train until `objective.finished` or `max_steps`, and leave the objective on the CPU.
+
+    Args:
+        objective: What is trained, in place.
+        data: Its batches.
+        session: Where to checkpoint and log.
+        stage: Names the checkpoint and the curves, and so must differ between the stages of one fit.
+        max_steps: Over all sittings.
+
+    Raises:
+        Interrupted: After Ctrl-C or SIGTERM, once the step has ended and its checkpoint is written.
+        FitError: If the loss is not finite, the memory runs out, or the checkpoint is that of another fit.
+    """
     checkpoint = session.folder / "checkpoints" / f"{stage}.ckpt" if session.folder else None
     resume = checkpoint if checkpoint and checkpoint.exists() else None
+    if resume and not is_whole_archive(resume):  # Torch's loader ignores the checksums.
+        session.note(f"{resume} was damaged, so that stage starts again.")
+        resume = None
     supervisor = _Supervisor(session, stage, max_steps, checkpoint)
     accelerator = session.accelerator
     if accelerator == "auto":  # Lightning's own choice could be Apple's MPS, which has no float64.
@@ -54,7 +99,8 @@ def train(objective: Objective, data: StepData, session: Session, stage: str, ma
             max_epochs=-1,
             logger=False,
             callbacks=[*session.callbacks, supervisor],
-            plugins=[LightningEnvironment()],  # A Slurm job of a sweep is one process, and not Lightning's to requeue.
+            # A Slurm job of a sweep is one process, and not Lightning's to requeue.
+            plugins=[LightningEnvironment(), WholeCheckpoints()],
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
@@ -63,12 +109,23 @@ def train(objective: Objective, data: StepData, session: Session, stage: str, ma
             trainer.fit(objective, datamodule=data, ckpt_path=resume, weights_only=True)
         except _Stop:
             pass
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise FitError(OUT_OF_MEMORY) from error
+            if resume and not supervisor.started and not isinstance(error, InvdistError):
+                raise FitError(f"{resume} is no checkpoint of this fit. Delete it to do that stage again.") from error
+            raise
         finally:
             supervisor.bar.close()
     objective.cpu()
     if supervisor.signal_number:
         raise Interrupted(supervisor.signal_number)
-    session.curves.update({f"{stage}/{name}": curve for name, curve in objective.curves.items()})
+    session.curves.update({_curve_name(objective, stage, name): curve for name, curve in objective.curves.items()})
+
+
+def _curve_name(objective: Objective, stage: str, term: str) -> str:
+    """What precedes the slash chooses the panel, in the report and in TensorBoard."""
+    return f"{stage} {term}/{term}" if term in objective.gauges else f"{stage}/{term}"
 
 
 class _Stop(Exception):
@@ -79,28 +136,44 @@ class _Supervisor(pl.Callback):
     """Counts and records the steps, and ends the training only where its state is whole."""
 
     def __init__(self, session: Session, stage: str, max_steps: int, checkpoint: Path | None) -> None:
-        self.logger, self.stage, self.max_steps, self.checkpoint = session.logger, stage, max_steps, checkpoint
+        self.session, self.stage, self.max_steps, self.checkpoint = session, stage, max_steps, checkpoint
         pause = 0.5 if sys.stderr and sys.stderr.isatty() else 30  # A log file keeps every redrawn bar.
         self.bar = tqdm(
             total=max_steps, desc=stage, disable=not session.progress, leave=False, mininterval=pause, miniters=1
         )
-        self.signal_number = 0
+        self.started = False
+        self.signal_number = 0  # Of a request to stop.
+        self.notices: list[int] = []  # Signals that their own handlers get once a checkpoint is written.
+        self.handlers: dict[int, Any] = {}  # Those that were in place before.
         self.saved_at = time.monotonic()
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        def note(number: int, _frame: object) -> None:
-            self.signal_number = number
-
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        previous = {number: signal.signal(number, note) for number in numbers}
+        if threading.current_thread() is threading.main_thread():
+            handled = [number for number in NOTICE_SIGNALS if callable(signal.getsignal(number))]
+            self.handlers = {number: signal.signal(number, self._hold) for number in (*STOP_SIGNALS, *handled)}
         try:
             yield
         finally:
-            for number, handler in previous.items():
+            for number, handler in self.handlers.items():
                 signal.signal(number, handler)
+            self._pass_on(len(self.notices))
+
+    def _hold(self, number: int, _frame: object) -> None:
+        if number in STOP_SIGNALS:
+            self.signal_number = number
+        else:
+            self.notices.append(number)
+
+    def _pass_on(self, count: int) -> None:
+        for _ in range(count):
+            number = self.notices.pop(0)
+            self.handlers[number](number, None)
 
     def on_train_start(self, trainer: pl.Trainer, objective: Any) -> None:
+        self.started = True
+        if self.handlers:  # Lightning has added its own by now, which would exit with status 0 and no checkpoint.
+            signal.signal(signal.SIGTERM, self._hold)
         self.bar.update(objective.steps_done)
         if objective.finished:
             raise _Stop
@@ -111,12 +184,22 @@ class _Supervisor(pl.Callback):
         if objective.finished or objective.steps_done % max(1, self.max_steps // CURVE_POINTS) == 0:
             self._record(objective, outputs)
         self.bar.update()
-        stopping = objective.finished or self.signal_number
-        if self.checkpoint and (stopping or time.monotonic() - self.saved_at > CHECKPOINT_SECONDS):
-            trainer.save_checkpoint(self.checkpoint, weights_only=False)
-            self.saved_at = time.monotonic()
+        stopping, notices = objective.finished or self.signal_number, len(self.notices)
+        if self.checkpoint and (stopping or notices or time.monotonic() - self.saved_at > CHECKPOINT_SECONDS):
+            self._save(trainer, self.checkpoint)
+        self._pass_on(notices)
         if stopping:
             raise _Stop
+
+    def _save(self, trainer: pl.Trainer, checkpoint: Path) -> None:
+        try:
+            trainer.save_checkpoint(checkpoint, weights_only=False)
+        except OSError as error:  # The fit itself can still end well.
+            self.session.note(
+                f"No checkpoint could be written to {checkpoint}: {error.strerror or error}. "
+                "A resumed run repeats the work that was not saved."
+            )
+        self.saved_at = time.monotonic()
 
     def _record(self, objective: Objective, outputs: Mapping[str, Any]) -> None:
         terms = {name: float(torch.as_tensor(value).detach()) for name, value in outputs.items()}
@@ -127,8 +210,12 @@ class _Supervisor(pl.Callback):
             )
         for name, value in terms.items():
             objective.curves.setdefault(name, []).append((objective.steps_done, value))
-        if self.logger:
-            self.logger.log_metrics({f"{self.stage}/{name}": v for name, v in terms.items()}, objective.steps_done)
+        if logger := self.session.logger:
+            values = {_curve_name(objective, self.stage, name): value for name, value in terms.items()}
+            # TensorBoard's axes start linear, on which a loss that falls by decades is a flat line.
+            losses = {name: value for name, value in terms.items() if name not in objective.gauges and value > 0}
+            values |= {f"{self.stage}/log10 {name}": math.log10(value) for name, value in losses.items()}
+            logger.log_metrics(values, objective.steps_done)
         self.bar.set_postfix(loss=f"{terms['loss']:.1e}", refresh=False)
 
 

@@ -88,16 +88,16 @@ def test_xpp_arithmetic(load, formula, expected):
 
 def test_xpp_arrays(load):
     system = load("m.ode", "u0'=-u[0]\nu[1..2]'=u[j-1]-[j]*u[j]\n%[1..2]\nv[j]'=w[j]\nw[j]=u[j]\n%\nu[1..2](0)=[j]")
-    assert system.names == ("u0", "u1", "u2", "v1", "v2")
+    assert list(system.about["equations"]) == ["u0", "u1", "u2", "v1", "v2"]
     np.testing.assert_allclose(system.drift([1, 2, 3, 0, 0]), [-1, -1, -4, 2, 3])
-    assert system.initial.tolist() == [0, 1, 2, 0, 0]
+    assert system.initial[:3].tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("global 1 x-1 {x=0}", "events"),
-        ("wiener w", "noise terms"),
+        ("@ fold=z", "not a variable"),
         ("markov z 2", "Markov"),
         ("table f data.tab", "tables"),
         ("y'=delay(x,2)", "delay"),
@@ -196,8 +196,8 @@ def reactions(level=3):
 def test_sbml_amounts_concentrations_rules_and_local_parameters(load, level):
     text = libsbml.writeSBMLToString(reactions(level)[0])
     system = load("m.xml", text, "utf-16")
-    assert system.names == ("A", "B", "z")
-    assert system.initial.tolist() == [2, 8, 100]
+    assert system.names == ("A", "z") and system.initial.tolist() == [2, 100]
+    assert system.eliminated["B"].tolist() == [-2, 0, 12]
     # The rate is 0.5 × (8/4) × 3², and start is 2 + 8 + 1.
     np.testing.assert_allclose(system.drift([3, 1, 0]), [-2 * 9 / 4, 9, 4 + 11 - 100])
     changed = load("m.xml", text, parameters={"bind_k": 1, "source": 1, "k": 0})
@@ -255,7 +255,7 @@ def test_sbml_refusals(load, change, message):
 def test_sbml_packages_are_refused_only_when_required(load):
     text = libsbml.writeSBMLToString(reactions()[0])
     package = '<sbml xmlns:{0}="http://www.sbml.org/sbml/level3/version1/{0}/version1" {0}:required="{1}" '
-    assert load("m.xml", text.replace("<sbml ", package.format("layout", "false"))).dim == 3
+    assert load("m.xml", text.replace("<sbml ", package.format("layout", "false"))).dim == 2
     with pytest.raises(InputError, match="packages.*comp"):
         load("m.xml", text.replace("<sbml ", package.format("comp", "true")))
 

@@ -29,6 +29,8 @@ class Settings:
     periodic: Any = None
     calculus: str | None = None
     initial: Any = None
+    time: Any = None
+    noise: str | None = None
 
 
 def as_sigma(sigma: Any, names: Sequence[str]) -> Tensor:

@@ -1,7 +1,7 @@
-"""From a model and its settings to the parts of a system."""
+"""From a model and its settings to the parts of a system: freeze time, find the noise, eliminate, and confine."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -11,56 +11,165 @@ from invdist.box import Box
 from invdist.errors import InputError
 from invdist.systems import limits
 from invdist.systems.arguments import Settings, as_numbers, as_sigma, by_name
+from invdist.systems.chemical import chemical_formulas
+from invdist.systems.description import described, described_sigma
+from invdist.systems.elimination import Elimination, for_free, is_listed
 from invdist.systems.expressions.model import Model, map_leaves
 from invdist.systems.expressions.parser import Expression
+from invdist.systems.formulas import Formulas
 from invdist.systems.noise import sigma_from_graph
-from invdist.systems.space import as_space
+from invdist.systems.reduction import LiftedSigma, Reduction
+from invdist.systems.space import as_space, confined
+from invdist.systems.timing import Timeline, as_time
+from invdist.systems.wiener import wiener_formulas
 
 
 @dataclass
 class Parts:
-    """What a `System` is made of. `sigma` is a matrix, a recipe or a function; `space` is a domain if `bounded`."""
+    """What a `System` is made of. Fields that it does not describe itself are described here."""
 
     names: tuple[str, ...]
     space: Box
-    bounded: bool
-    sigma: Tensor | dict[str, Any] | Callable[[Any], Any]
+    bounded: bool  # Whether the space is a whole domain.
+    bounds: Tensor  # Rows (a, b) that keep a·x + b ≥ 0 on any domain.
+    sigma: Tensor | dict[str, Any] | Callable[[Any], Any]  # A matrix, a recipe or a function.
     stratonovich: bool
     initial: Tensor | None
-    recipe: dict[str, Any] | None = None
-    eliminated: dict[str, Tensor] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    about: dict[str, Any] = field(default_factory=dict)
-    default_eps: float | None = None
+    recipe: dict[str, Any] | None
+    whole: dict[str, Any] | None  # The recipe of the drift before variables were eliminated.
+    eliminated: dict[str, Tensor]
+    law_remedy: str  # For a conservation law that is left.
+    notes: list[str]
+    about: dict[str, Any]
+    default_eps: float | None
 
 
 def parts_of_function(names: Sequence[str], settings: Settings) -> Parts:
     """All but the drift, which is not written as text."""
     if not 0 < len(names) <= limits.VARIABLES:
         raise InputError(f"A system needs 1 to {limits.VARIABLES} variables, and this has {len(names)}.")
-    return replace(parts_of_model(Model(dict.fromkeys(names, Expression((0.0,), ""))), settings), recipe=None)
+    if settings.time is not None:
+        raise InputError("time= is for equations and model files. A Python drift takes the state alone.")
+    parts = parts_of_model(Model(dict.fromkeys(names, Expression((0.0,), ""))), settings, has_drift=False)
+    return replace(parts, recipe=None, about={"noise": parts.about["noise"]})
 
 
-def parts_of_model(model: Model, given: Settings) -> Parts:
+def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Parts:
     """A setting that is None is taken from the model's file."""
+    settings = _completed(given, model)
+    initial = _initial(model, settings.initial)
+    start = torch.zeros(len(model.names), dtype=torch.float64) if initial is None else initial
+    texts = [model.parsed(leaf, "sigma") for leaf in _leaves(settings.sigma) if isinstance(leaf, str | Expression)]
+    timeline = Timeline(model, texts, as_time(settings.time, model), start)
+    model = timeline.model
+    formulas, noise_notes = _formulas(model, settings, start)
+    notes, is_own = timeline.notes + noise_notes, bool(formulas.sigma)
+
+    plan = Elimination(model, settings, formulas, timeline, start)
+    sigma = _matrix(formulas) if is_own else _sigma_of_all(model, settings.sigma)
+    if has_drift:
+        plan.choose(sigma, initial is not None or model.dialect.xpp)
+    reduction = plan.reduction
+    names = tuple(model.names[axis] for axis in reduction.free)
+    reduced = plan.formulas.restricted(reduction.free, reduction.lift) if reduction.dropped else formulas
+    if reduction.dropped or sigma is None:
+        sigma = _matrix(reduced) if is_own else _given_sigma(model, settings.sigma, reduction)
+
+    domain = for_free(settings.domain, model.names, reduction, axes=2)
+    walls = for_free(settings.walls, model.names, reduction)
+    space, bounded = as_space(domain, walls, settings.periodic, names)
+    bounds = plan.bounds()
+    stratonovich = _is_stratonovich(settings.calculus)
+    noise = noise_notes[0].rstrip(".") if is_own else described_sigma(settings.sigma)
+    reading = "" if isinstance(sigma, Tensor) else f", read as {'Stratonovich' if stratonovich else 'Itô'}'s"
+    return Parts(
+        names=names,
+        space=confined(space, bounds) if len(bounds) else space,
+        bounded=bounded,
+        bounds=bounds,
+        sigma=sigma,
+        stratonovich=stratonovich,
+        initial=None if initial is None else plan.state[reduction.free],
+        recipe=reduced.recipe(),
+        whole=formulas.recipe() if reduction.dropped else None,
+        eliminated={model.names[axis]: torch.tensor(reduction.lift[axis]) for axis in reduction.dropped},
+        law_remedy=plan.remedy,
+        notes=notes + plan.notes,
+        about=described(model) | {"noise": f"{noise}{reading}."},
+        default_eps=1.0 if is_own and model.wieners else None,
+    )
+
+
+def _completed(given: Settings, model: Model) -> Settings:
     unset = [item.name for item in fields(given) if getattr(given, item.name) is None]
     settings = replace(given, **{key: model.settings.get(key) for key in unset})
-    recipe, names, periodic = model.recipe(), model.names, settings.periodic
-    periodic = model.numbers(periodic, "periodic") if isinstance(periodic, Mapping) else periodic
-    space, bounded = as_space(model.numbers(settings.domain, "domain"), settings.walls, periodic, names)
-    sigma, initial = _sigma(model, settings.sigma), _initial(model, settings.initial)
-    return Parts(names, space, bounded, sigma, _is_stratonovich(settings.calculus), initial, recipe)
+    periodic = (
+        model.numbers(settings.periodic, "periodic") if isinstance(settings.periodic, Mapping) else settings.periodic
+    )
+    noise = None if settings.noise is None else str(settings.noise).lower()
+    if noise not in (None, "chemical"):
+        raise InputError(f"noise can only be chemical, not {settings.noise!r:.40}. Give any other noise as sigma.")
+    if noise and settings.sigma is not None:
+        raise InputError("noise=chemical sets the noise itself, so leave sigma out. Its strength is eps = 1 / size.")
+    if noise and _is_stratonovich(settings.calculus):
+        raise InputError("The chemical Langevin equation is Itô's, so leave calculus out.")
+    return replace(settings, domain=model.numbers(settings.domain, "domain"), periodic=periodic, noise=noise)
 
 
-def _sigma(model: Model, sigma: Any) -> Any:
+def _formulas(model: Model, settings: Settings, start: Tensor) -> tuple[Formulas, list[str]]:
+    """The drift, with the model's own noise if that is the one to use. The first note then describes it."""
+    if settings.noise == "chemical":
+        formulas, notes = chemical_formulas(model, start)
+        if not formulas.sigma:
+            raise InputError("With these parameters every reaction's rate is 0, so there is no chemical noise.")
+        return formulas, notes
+    if not model.wieners:
+        return Formulas(*model.expanded(list(model.equations.values()))), []
+    terms = f"the file's wiener terms ({', '.join(model.wieners[:8])})"
+    if settings.sigma is not None:
+        return Formulas(*model.expanded(list(model.equations.values()))), [f"sigma takes the place of {terms}."]
+    formulas = wiener_formulas(model)
+    if not formulas.sigma:
+        return formulas, [f"With these parameters {terms} are 0, so the noise is sigma = 1 at the eps that you give."]
+    return formulas, [f"The noise is that of {terms}, which have their own strength at eps = 1."]
+
+
+def _matrix(formulas: Formulas) -> Tensor | dict[str, Any]:
+    """With no empty columns."""
+    columns = {column: k for k, column in enumerate(sorted({column for _, column in formulas.sigma}))}
+    entries = {(row, columns[column]): node for (row, column), node in formulas.sigma.items()}
+    return sigma_from_graph(formulas.graph, entries, max(len(columns), 1))
+
+
+def _leaves(setting: Any) -> list[Any]:
     leaves: list[Any] = []
-    layout = map_leaves(lambda leaf: leaves.append(leaf) or len(leaves), sigma)  # type: ignore[func-returns-value]
+    map_leaves(leaves.append, setting)
+    return leaves
+
+
+def _given_sigma(model: Model, sigma: Any, reduction: Reduction) -> Any:
+    """The rows of the free variables. Expressions and functions see all the variables."""
+    if callable(sigma):
+        return LiftedSigma(sigma, reduction) if reduction.dropped else sigma
+    sigma = for_free(sigma, model.names, reduction)
+    names, leaves = [model.names[axis] for axis in reduction.free], _leaves(sigma)
     if not any(isinstance(leaf, str | Expression) for leaf in leaves):
-        return sigma if callable(sigma) else as_sigma(sigma, model.names)
+        return as_sigma(sigma, names)
     graph, nodes = model.expanded([model.parsed(leaf, "sigma") for leaf in leaves])
-    places = as_sigma(layout, model.names).long()
-    entries = {(row, column): nodes[places[row, column] - 1] for row, column in places.nonzero().tolist()}
-    return sigma_from_graph(graph, entries, places.shape[1])
+    numbers = iter(range(1, len(leaves) + 1))  # The leaves are numbered, and the numbers laid out as a sigma.
+    places = as_sigma(map_leaves(lambda _: next(numbers), sigma), names).long()
+    entries = {(reduction.free[i], j): nodes[places[i, j] - 1] for i, j in places.nonzero().tolist()}
+    formulas = Formulas(graph, [0] * graph.dim, entries)
+    if reduction.dropped:
+        formulas = formulas.restricted(reduction.free, reduction.lift)
+    return sigma_from_graph(formulas.graph, formulas.sigma, places.shape[1])
+
+
+def _sigma_of_all(model: Model, sigma: Any) -> Any:
+    """None if it is given for fewer variables than the model has."""
+    if (isinstance(sigma, Mapping) or is_listed(sigma)) and len(sigma) != len(model.names):
+        return None
+    return _given_sigma(model, sigma, Reduction.none(len(model.names)))
 
 
 def _is_stratonovich(calculus: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Linear conserved quantities: combinations c·x that the drift never changes."""
+"""The check that a drift conserves nothing on which the noise acts. It needs only values, so it serves any drift."""
 
 from collections.abc import Sequence
 
@@ -7,19 +7,50 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.errors import InputError
+from invdist.simulation.derivatives import jacobian
+from invdist.simulation.steps import Drift
+from invdist.systems.laws import written_sum
+from invdist.systems.typical import around, noise_free_path, scattered_states
+
+_CANCELLED = 1e-7  # Of the sum of its terms' sizes: what may be left of c·f. Slopes by differences get its root.
 
 
-def refuse_free_diffusion(drifts: Tensor, diffusion: Tensor, walls: Tensor, names: Sequence[str]) -> None:
-    """Nothing holds a conserved quantity back, so with noise on it and no walls around it, it spreads for ever."""
-    for weights in conserved_quantities(drifts):
-        variance = weights @ diffusion @ weights
-        noisy = variance > 1e-12 * (weights.abs() @ diffusion.abs() @ weights.abs())
-        if noisy and not walls[weights != 0].all():
-            raise InputError(
-                f"The drift conserves {_written(weights, names)}, so the noise spreads it without bound and there is "
-                "no invariant density. Use it to eliminate a variable, or give a domain with walls on both sides."
-            )
+def refuse_free_diffusion(
+    drift: Drift, x: Tensor, diffusion: Tensor, space: Box, names: Sequence[str], remedy: str
+) -> None:
+    """Nothing holds a conserved quantity back, so with noise on it and no walls around it, it spreads for ever.
+
+    The first of the states `x` starts a path. The drift at the others, which must be finite, suggests the laws.
+    """
+    with torch.no_grad():
+        held, witnesses = space.walls.all(1) | space.periodic, None
+        for weights in conserved_quantities(drift(x[1:])):
+            if not is_noisy(weights, diffusion) or held[weights != 0].all():
+                continue
+            if witnesses is None:
+                path = noise_free_path(drift, x[0], space.clamp)
+                witnesses = torch.cat([path, space.clamp(around(path, 0.3)), scattered_states(space, x[1:], 4096)])
+            if _holds(weights, drift, witnesses, x[1:5]):
+                raise InputError(
+                    f"The drift conserves {written_sum(weights.numpy(), names)}, so the noise spreads it without "
+                    f"bound and there is no invariant density. {remedy}, or give a domain with walls on both sides."
+                )
+
+
+def is_noisy(weights: Tensor, diffusion: Tensor) -> bool:
+    return bool(weights @ diffusion @ weights > 1e-12 * (weights.abs() @ diffusion.abs() @ weights.abs()))
+
+
+def _holds(weights: Tensor, drift: Drift, witnesses: Tensor, few: Tensor) -> bool:
+    """At states of all sizes, and along each axis by itself: an ill-conditioned drift passes the first test alone."""
+    values = drift(witnesses)[:, weights != 0] * weights[weights != 0]
+    if (values.sum(1).abs() > _CANCELLED * values.abs().sum(1)).any():
+        return False
+    with torch.inference_mode(False):
+        slopes = jacobian(drift, few.clone())[1] * weights[:, None]
+    return not (slopes.sum(1).abs() > _CANCELLED**0.5 * slopes.abs().sum(1)).any()
 
 
 def conserved_quantities(drifts: Tensor) -> Tensor:
@@ -34,10 +65,3 @@ def conserved_quantities(drifts: Tensor) -> Tensor:
     dependent = -np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:])
     rows = np.vstack([dependent, np.eye(len(order) - rank)])[order.argsort()].T
     return torch.from_numpy(np.where(np.abs(rows) > 1e-8, rows, 0) / scales)
-
-
-def _written(weights: Tensor, names: Sequence[str]) -> str:
-    used = weights[weights != 0]
-    terms = zip((weights / (used.abs().min() * used[0].sign())).tolist(), names, strict=True)
-    text = " ".join(f"{'+' if weight > 0 else '-'} {abs(weight):.4g} {name}" for weight, name in terms if weight)
-    return text.replace("+ 1 ", "+ ").replace("- 1 ", "- ").removeprefix("+ ")

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from invdist.box import Box
 from invdist.errors import InputError, suggestion
@@ -46,20 +46,41 @@ def as_space(domain: Any, walls: Any, periodic: Any, names: Sequence[str]) -> tu
         lower, upper = box.lower.clone(), box.upper.clone()
     for name, interval in circles.items():
         circle = as_box(interval, False, [name])
-        lower[names.index(name)], upper[names.index(name)] = circle.lower[0], circle.upper[0]
+        axis = names.index(name)
+        if not math.isclose(upper[axis] - lower[axis], circle.widths[0], rel_tol=1e-6):  # Any period of it will do.
+            lower[axis], upper[axis] = circle.lower[0], circle.upper[0]
     return Box(lower, upper, sides, is_angle), domain is not None or bool(is_angle.all())
 
 
-def within(box: Box, space: Box) -> Box:
-    """The box, with the circles and the cuts of the space."""
-    if not space.has_angles and not len(space.cuts):
-        return box
-    kept = ~space.periodic
-    return replace(
-        box,
-        lower=box.lower.where(kept, space.lower),
-        upper=box.upper.where(kept, space.upper),
-        walls=box.walls & kept[:, None],
-        periodic=box.periodic | space.periodic,
-        cuts=box.cuts if len(box.cuts) else space.cuts,
-    )
+def confined(box: Box, bounds: Tensor) -> Box:
+    """The box, with each row (a, b) keeping a·x + b ≥ 0: as a wall where one can stand there, and else as a cut."""
+    lower, upper, walls, cuts = box.lower.clone(), box.upper.clone(), box.walls.clone(), []
+    for row in bounds:
+        if len(axes := row[:-1].nonzero()) != 1:
+            cuts += [row] * (len(axes) > 1)
+            continue
+        axis = int(axes)
+        edge, side = float(-row[-1] / row[axis]) + 0.0, int(row[axis] < 0)
+        ends = (lower, upper)[side]
+        if lower[axis] < edge < upper[axis] or math.isclose(ends[axis], edge, rel_tol=1e-12):
+            ends[axis], walls[axis, side] = edge, True
+        elif not walls[axis, side] or (edge <= lower[axis] if side else edge >= upper[axis]):
+            cuts.append(row)
+    if any(_least(-row, lower, upper) >= 0 for row in cuts):
+        raise InputError("In all of the domain some amount is negative. Check the domain, and the totals in initial=.")
+    cuts = [row for row in cuts if _least(row, *Box(lower, upper, walls).limits) < 0]  # Walls imply the others.
+    return Box(lower, upper, walls, box.periodic, torch.stack(cuts).unique(dim=0) if cuts else torch.empty(0))
+
+
+def _least(row: Tensor, lower: Tensor, upper: Tensor) -> float:
+    """Of a·x + b between the bounds, which may be infinite."""
+    return float((row[:-1] * lower.where(row[:-1] > 0, upper)).nansum() + row[-1])
+
+
+def within(box: Box, space: Box, bounds: Tensor) -> Box:
+    """The box, with the circles of the space, and confined by the bounds."""
+    if space.has_angles:
+        kept = ~space.periodic
+        lower, upper = box.lower.where(kept, space.lower), box.upper.where(kept, space.upper)
+        box = Box(lower, upper, box.walls & kept[:, None], box.periodic | space.periodic, box.cuts)
+    return confined(box, torch.cat([bounds, box.cuts])) if len(bounds) else box

@@ -25,8 +25,10 @@ from invdist.systems.formats.files import is_python, read_function, read_model
 from invdist.systems.noise import state_noise
 from invdist.systems.periodic import apparent_periods, refuse_aperiodic
 from invdist.systems.python_drift import PythonDrift, infer_dimension
+from invdist.systems.recording import checked_eps, recorded
 from invdist.systems.space import within
 from invdist.systems.typical import trial_points, typical_states
+from invdist.trajectories.trajectories import Trajectories
 
 
 class System:
@@ -84,6 +86,7 @@ class System:
         periodic: Any = None,
         calculus: str | None = None,
         initial: Any = None,
+        time: float | str | None = None,
     ) -> "System":
         """From each variable's rate as text.
 
@@ -91,9 +94,9 @@ class System:
             equations: The rate of each variable, such as {"x": "a*x - x^3"}.
             parameters: Numbers, or expressions in each other.
             functions: Helpers, such as {"hill(u)": "u^4/(1 + u^4)"}.
-            domain, sigma, walls, periodic, calculus, initial: As in `from_file`.
+            domain, sigma, walls, periodic, calculus, initial, time: As in `from_file`.
         """
-        settings = Settings(domain, sigma, walls, periodic, calculus, initial)
+        settings = Settings(domain, sigma, walls, periodic, calculus, initial, time)
         return system_from_model(model_from_text(equations, parameters, functions), settings)
 
     @classmethod
@@ -109,6 +112,8 @@ class System:
         periodic: Any = None,
         calculus: str | None = None,
         initial: Any = None,
+        time: float | str | None = None,
+        noise: str | None = None,
     ) -> "System":
         """From a model file. `parameters`, and the settings that are not None, replace the file's own.
 
@@ -118,10 +123,12 @@ class System:
             domain, sigma, walls, periodic, calculus: As in `System`. `sigma` can also be "file.py:function".
             names: The variables of a Python function.
             initial: The starting state, in order or by name. It sets the totals of conservation laws.
+            time: At which inputs and timed events are frozen. By default "inf", the long run, if they settle.
+            noise: "chemical" for the chemical Langevin equation of an SBML model, in which eps is 1 / system size.
         """
         if isinstance(sigma, str) and is_python(sigma):
             sigma = read_function(sigma, None)
-        settings = Settings(domain, sigma, walls, periodic, calculus, initial)
+        settings = Settings(domain, sigma, walls, periodic, calculus, initial, time, noise)
         if is_python(path):
             drift, system = read_function(path, parameters), cls.__new__(cls)
             system._describe(parts_of_function(_names(drift, settings, names), settings), drift)
@@ -134,7 +141,8 @@ class System:
 
     def _describe(self, parts: Parts, function: Callable[[Any], Any] | None = None) -> None:
         self.names, self.dim = parts.names, len(parts.names)
-        self._space, self.walls = parts.space, parts.space.walls
+        self._space, self._bounds, self.walls = parts.space, parts.bounds, parts.space.walls
+        self._whole, self._law_remedy = parts.whole, parts.law_remedy
         self.box = parts.space if parts.bounded else None
         self.initial, self.recipe, self.eliminated = parts.initial, parts.recipe, parts.eliminated
         self.notes, self.about, self.default_eps = parts.notes, parts.about, parts.default_eps
@@ -161,11 +169,16 @@ class System:
     @overload
     def drift(self, x: ArrayLike) -> np.ndarray: ...
     def drift(self, x: Any) -> Any:
-        """f at the states along the last axis of `x`. NumPy in, NumPy out; tensor in, tensor out."""
+        """f at the states along the last axis of `x`. NumPy in, NumPy out; tensor in, tensor out.
+
+        Where variables were eliminated, states of all the model's variables get the rates of them all.
+        """
         if not isinstance(x, Tensor):
             with torch.no_grad():
                 return self.drift(torch.from_numpy(np.array(x, dtype=np.float64))).numpy()
         if x.shape[-1:] != (self.dim,):
+            if self._whole and x.shape[-1:] == (self._whole["dim"],):
+                return drift_from_recipe(self._whole)(x.reshape(-1, x.shape[-1]).to("cpu", torch.float64)).view(x.shape)
             raise InputError(f"States must have shape (n, {self.dim}), not {tuple(x.shape)}.")
         if x.ndim == 2 and x.dtype == torch.float64 and x.is_cpu:
             return self._drift(x)
@@ -186,7 +199,7 @@ class System:
 
     def with_box(self, box: Box) -> "System":
         """The same system on another domain, with that domain's walls. Periodic variables and cuts stay as they are."""
-        moved, box = copy.copy(self), within(box, self._space)
+        moved, box = copy.copy(self), within(box, self._space, self._bounds)
         moved.box, moved.walls = box, box.walls
         if isinstance(self._drift, PythonDrift):
             moved._drift = moved._wrap(self._drift.function)
@@ -208,7 +221,28 @@ class System:
                 "Mend it, or keep to where it is defined with a smaller domain and walls."
             )
         if finite.sum() >= 2 * self.dim + 16:
-            refuse_free_diffusion(values[finite], self.diffusion, self.walls | self.space.periodic[:, None], self.names)
+            x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
+            refuse_free_diffusion(self.drift, x, self.diffusion, self.space, self.names, self._law_remedy)
+
+    def simulate(
+        self, eps: float | None, duration: float, step: float, paths: int = 1, seed: int = 0, start: Any = None
+    ) -> Trajectories:
+        """Record paths of the noisy system. They reflect at its walls, and are not confined by the domain's open sides.
+
+        Args:
+            eps: The strength of the noise; or None where the model sets it.
+            duration: The time that each path runs for.
+            step: The time between recorded states. The integration takes shorter steps, as the system needs.
+            paths: How many independent ones.
+            seed: The same seed gives the same paths.
+            start: One state, in order or by name, or one for each path. By default the model's initial state, or
+                the middle of the domain, or 1 in each variable.
+
+        Returns:
+            The paths, each with its states at the times 0, step, 2 step... up to the duration.
+        """
+        eps = self.default_eps if eps is None else eps
+        return recorded(self.sde(checked_eps(eps)), self.names, self.initial, duration, step, paths, seed, start)
 
     def apparent_periods(self) -> dict[str, float]:
         """The variables, not declared periodic, in which the drift repeats itself, each with its least period."""

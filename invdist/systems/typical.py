@@ -20,7 +20,13 @@ def trial_points(space: Box, count: int) -> Tensor:
     """Uniform in the domain; or where a variable has none, from 0 to 2 or next to its wall."""
     lower = space.lower.where(space.lower.isfinite(), (space.upper - 2).clamp(max=0))
     upper = space.upper.where(space.upper.isfinite(), lower + 2)
-    return space.clamp(replace(space, lower=lower, upper=upper).uniform(count, stream(0, "trial points")))
+    generator = stream(0, "trial points")
+    x = replace(space, lower=lower, upper=upper).uniform(count, generator)
+    if not len(space.cuts):
+        return x
+    # Points behind a cut are drawn in towards the others, so that none lies exactly where an amount is 0.
+    edge, shares = space.clamp(x), torch.rand(count, 1, generator=generator, dtype=torch.float64)
+    return x.where(~space.behind_cuts(x)[:, None], space.clamp(edge.lerp(edge.mean(0), shares)))
 
 
 def scattered_states(space: Box, near: Tensor, count: int) -> Tensor:

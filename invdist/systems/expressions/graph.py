@@ -69,6 +69,10 @@ class Graph:
                 arguments = (condition, self._shielded(a, condition), self._shielded(b, self.apply("not", condition)))
         return self.add(Node(operation, arguments))
 
+    def named(self, name: str, index: int) -> int:
+        """The node that stands for a named quantity. Only a graph that keeps the shape of the text minds the name."""
+        return index
+
     def needed(self, outputs: Iterable[int]) -> list[int]:
         """The nodes that the outputs depend on, in order of evaluation."""
         found = set(outputs)

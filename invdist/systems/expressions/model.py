@@ -1,31 +1,39 @@
 """A model as its file states it, whatever the format, and its reduction to a graph of operations."""
 
-import graphlib
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
+from invdist.systems.expressions.expansion import TIME, TIME_NAMES, Expansion
 from invdist.systems.expressions.graph import Graph
-from invdist.systems.expressions.operations import OPERATIONS
-from invdist.systems.expressions.parser import STANDARD, Call, Dialect, Expression, parse
+from invdist.systems.expressions.parser import STANDARD, Dialect, Expression, parse
+from invdist.systems.expressions.rewriting import with_values
 
-SBML_TIME = "the time symbol"
-_CONSTANTS = {"pi": math.pi, "π": math.pi}
-_ARGUMENT_COUNTS = {name: count for name, (count, _) in OPERATIONS.items()} | {"heav": 1, "not": 1}
-_SPELLINGS = {
-    **{"ln": "log", "flr": "floor", "heaviside": "heav", "where": "if", "minimum": "min", "maximum": "max"},
-    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
-}
-_REFUSED = {
-    **dict.fromkeys(
-        ["t", "time", SBML_TIME], "is explicit time, and only a drift that does not depend on time is supported"
-    ),
-    **dict.fromkeys(["delay", "del_shft"], "is a delay, and delay equations are not supported"),
-    **dict.fromkeys(["ran", "rand", "randn", "normal", "poisson"], "is random: give the noise as sigma and eps"),
-}
+
+@dataclass(frozen=True)
+class Reaction:
+    """Its rate is the helper `name`, and each variable's drift gains that rate times its entry in `changes`."""
+
+    name: str
+    changes: dict[str, Expression]
+    reversible: bool
+    place: str
+
+
+@dataclass(frozen=True)
+class Event:
+    """Assignments that are made, after a delay, whenever the trigger turns true. The flags are SBML's."""
+
+    name: str
+    trigger: Expression
+    delay: Expression
+    priority: Expression
+    assignments: dict[str, Expression]
+    initially_true: bool
+    persistent: bool
+    values_from_trigger_time: bool
 
 
 @dataclass
@@ -36,11 +44,17 @@ class Model:
     parameters: dict[str, Expression] = field(default_factory=dict)
     helpers: dict[str, tuple[tuple[str, ...], Expression]] = field(default_factory=dict)
     initial: dict[str, Expression] = field(default_factory=dict)
-    # The file's own domain, sigma and walls.
+    # The file's own domain, sigma, walls and so on.
     settings: dict[str, Any] = field(default_factory=dict)
     dialect: Dialect = STANDARD
     # The variables as the file spells them, where its format ignores case.
     spellings: dict[str, str] = field(default_factory=dict)
+    species: set[str] = field(default_factory=set)  # Quantities that the format declares to be amounts of something.
+    reactions: list[Reaction] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    wieners: list[str] = field(default_factory=list)  # Names that stand for white noise.
+    # The values at which time, and the parameters that events change, are frozen.
+    frozen: dict[str, float] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -48,7 +62,7 @@ class Model:
 
     def claim(self, name: str, place: str) -> str:
         """Check that a name about to be defined is new."""
-        if name in self.equations or name in self.parameters or name in self.helpers:
+        if name in self.equations or name in self.parameters or name in self.helpers or name in self.wieners:
             raise InputError(f"{place}: {name} is defined twice.")
         return name
 
@@ -63,16 +77,50 @@ class Model:
             parameters[name] = parse(value, f"Parameter {given}", self.dialect)
         return replace(self, parameters=parameters)
 
+    @property
+    def inputs(self) -> list[str]:
+        """Time, and the parameters that events change."""
+        changed = [name for event in self.events for name in event.assignments if name not in self.equations]
+        return [TIME, *dict.fromkeys(changed)]
+
+    def mentions_time(self, expressions: Iterable[Expression]) -> bool:
+        """Whether they, or any definition, could depend on time."""
+        bodies = [*expressions, *self.parameters.values(), *(body for _, body in self.helpers.values())]
+        words = set(TIME_NAMES) - {*self.equations, *self.parameters, *self.helpers}
+        return bool(self.events) or any(not words.isdisjoint(body.code) for body in bodies)
+
+    def expansion(self, expressions: Sequence[Expression], kind: Callable[[int], Graph] = Graph) -> Expansion:
+        """Its graph's variables are the model's, then the `inputs` if time is mentioned, and last the wiener terms."""
+        if not 0 < (count := len(self.equations)) <= limits.VARIABLES:
+            raise InputError(f"A model needs 1 to {limits.VARIABLES} differential equations, and this has {count}.")
+        variables = [*self.equations, *(self.inputs if self.mentions_time(expressions) else []), *self.wieners]
+        return Expansion(kind(len(variables)), variables, self.parameters, self.helpers, expressions)
+
+    def expanded(
+        self, expressions: Sequence[Expression], kind: Callable[[int], Graph] = Graph
+    ) -> tuple[Graph, list[int]]:
+        """One graph of the state for all the expressions, and the node of each. Wiener terms count as 0."""
+        expansion = self.expansion(expressions, kind)
+        return self.of_state(expansion, [expansion.finite(expression) for expression in expressions], kind)
+
+    def of_state(
+        self, expansion: Expansion, nodes: list[int], kind: Callable[[int], Graph] = Graph
+    ) -> tuple[Graph, list[int]]:
+        """The nodes in a graph of the state alone, with the inputs frozen."""
+        dim = len(self.equations)
+        if expansion.graph.dim == dim:
+            return expansion.graph, nodes
+        values = {index: self.frozen.get(name, 0.0) for name, index in expansion.variables.items() if index >= dim}
+        graph = kind(dim)
+        nodes = with_values(expansion.graph, nodes, graph, values)
+        if not all(map(graph.is_finite, nodes)):
+            raise InputError(f"The model is infinite or undefined at time {self.frozen.get(TIME, 0):g}.")
+        return graph, nodes
+
     def recipe(self, outputs: Iterable[Expression] | None = None) -> dict[str, Any]:
         """The drift, or other functions of the state, as plain JSON for `Program`."""
-        expressions = list(self.equations.values() if outputs is None else outputs)
-        expansion = _Expansion(self, expressions)
-        return expansion.graph.export([expansion.finite(expression) for expression in expressions])
-
-    def expanded(self, expressions: Sequence[Expression]) -> tuple[Graph, list[int]]:
-        """One graph for all the expressions, and the node of each."""
-        expansion = _Expansion(self, expressions)
-        return expansion.graph, [expansion.finite(expression) for expression in expressions]
+        graph, nodes = self.expanded(list(self.equations.values() if outputs is None else outputs))
+        return graph.export(nodes)
 
     def parsed(self, value: Any, place: str) -> Expression:
         return value if isinstance(value, Expression) else parse(value, place, self.dialect)
@@ -85,7 +133,7 @@ class Model:
                 return value
             expression = self.parsed(value, title)
             plain_number = len(expression.code) == 1 and isinstance(expression.code[0], float)
-            return expression.code[0] if plain_number else _Expansion(self, [expression]).number(expression)
+            return expression.code[0] if plain_number else self.expansion([expression]).number(expression)
 
         return map_leaves(worked_out, setting)
 
@@ -94,7 +142,7 @@ class Model:
         for name, expression in self.initial.items():
             if name not in self.equations:
                 raise InputError(f"{expression.place}: {name} is not a variable.{suggestion(name, self.equations)}")
-        expansion = _Expansion(self, list(self.initial.values()))
+        expansion = replace(self, events=[]).expansion(list(self.initial.values()))
         values = {name: expansion.number(expression) for name, expression in self.initial.items()}
         return [values.get(name, 0.0) for name in self.equations] if values else None
 
@@ -106,118 +154,3 @@ def map_leaves(function: Callable[[Any], Any], setting: Any) -> Any:
     if isinstance(setting, Sequence) and not isinstance(setting, str | bytes):
         return [map_leaves(function, item) for item in setting]
     return function(setting)
-
-
-class _Expansion:
-    """Writes expressions into a graph, with the parameters and helpers that they use put in."""
-
-    def __init__(self, model: Model, expressions: Sequence[Expression]) -> None:
-        if not 0 < len(model.equations) <= limits.VARIABLES:
-            count = len(model.equations)
-            raise InputError(f"A model needs 1 to {limits.VARIABLES} differential equations, and this has {count}.")
-        self.graph = Graph(len(model.equations))
-        self.definitions = {name: ((), value) for name, value in model.parameters.items()} | model.helpers
-        self.values = {name: index for index, name in enumerate(model.equations)}
-        self.calls: dict[tuple[str, tuple[int, ...]], int] = {}
-        used = [name for expression in expressions for name in self._uses(expression)]
-        for name in self._in_order([*used, *model.parameters]):
-            arguments, body = self.definitions[name]
-            if name in model.parameters:
-                self.values[name] = self.graph.constant(self.number(body, finite=False))
-            elif not arguments:
-                self.values[name] = self.evaluate(body, {}, 0)
-
-    def _uses(self, expression: Expression, bound: Sequence[str] = ()) -> list[str]:
-        used: list[str] = []
-        for item in expression.code:
-            if isinstance(item, str) and item not in bound and item in self.definitions:
-                used.append(item)
-            elif isinstance(item, Call) and self._is_helper(item):
-                used.append(item.name)
-        return used
-
-    def _is_helper(self, call: Call) -> bool:
-        return not call.builtin and call.name in self.definitions and bool(self.definitions[call.name][0])
-
-    def _in_order(self, pending: list[str]) -> list[str]:
-        """These definitions and all that they need, each after those it needs."""
-        uses: dict[str, list[str]] = {}
-        while pending:
-            if (name := pending.pop()) not in uses:
-                arguments, body = self.definitions[name]
-                uses[name] = self._uses(body, arguments)
-                pending += uses[name]
-        try:
-            return list(graphlib.TopologicalSorter(uses).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1][::-1]
-            place = self.definitions[cycle[0]][1].place
-            raise InputError(f"{place}: the definition is circular ({' needs '.join(cycle[:12])}).") from None
-
-    def finite(self, expression: Expression) -> int:
-        index = self.evaluate(expression, {}, 0)
-        if not self.graph.is_finite(index):
-            used = self._in_order(self._uses(expression))
-            unset = [name for name in used if math.isnan(self.graph.value(self.values.get(name, 0)) or 0)]
-            cause = f"{unset[0]} has no value" if unset else "a constant in it is infinite or undefined"
-            raise InputError(f"{expression.place}: {cause}. Check the parameters.")
-        return index
-
-    def number(self, expression: Expression, finite: bool = True) -> float:
-        value = self.graph.value(self.finite(expression) if finite else self.evaluate(expression, {}, 0))
-        if value is None:
-            raise InputError(f"{expression.place}: this must be a constant, but it depends on a variable.")
-        return value
-
-    def evaluate(self, expression: Expression, local: Mapping[str, int], depth: int) -> int:
-        if depth > limits.NESTING:
-            raise InputError(f"{expression.place}: functions are nested beyond the limit of {limits.NESTING} levels.")
-        stack: list[int] = []
-        for item in expression.code:
-            if isinstance(item, Call):
-                arguments = tuple(stack[len(stack) - item.count :])
-                del stack[len(stack) - item.count :]
-                stack.append(self._call(item, arguments, expression.place, depth))
-            elif isinstance(item, str):
-                stack.append(local[item] if item in local else self._look_up(item, expression.place))
-            else:
-                stack.append(self.graph.constant(item))
-        return stack[0]
-
-    def _look_up(self, name: str, place: str) -> int:
-        if name in self.values:
-            return self.values[name]
-        if name in self.definitions:
-            raise InputError(f"{place}: {name} is a function, and needs its arguments.")
-        if name in _CONSTANTS:
-            return self.graph.constant(_CONSTANTS[name])
-        if name in _REFUSED:
-            raise InputError(f"{place}: {name} {_REFUSED[name]}.")
-        hint = " Write exp(1) for Euler's number." if name == "e" else suggestion(name, self.values | self.definitions)
-        raise InputError(f"{place}: {name} is not defined.{hint}")
-
-    def _call(self, call: Call, arguments: tuple[int, ...], place: str, depth: int) -> int:
-        if call.builtin:
-            return self.graph.apply(call.name, *arguments)
-        if self._is_helper(call):
-            names, body = self.definitions[call.name]
-            _check_count(call, len(names), place)
-            if (key := (call.name, arguments)) not in self.calls:
-                self.calls[key] = self.evaluate(body, dict(zip(names, arguments, strict=True)), depth + 1)
-            return self.calls[key]
-        name = _SPELLINGS.get(call.name, call.name)
-        if name in _ARGUMENT_COUNTS:
-            if name not in ("min", "max") or call.count < 2:
-                _check_count(call, _ARGUMENT_COUNTS[name], place)
-            return self.graph.apply(name, *arguments)
-        if name in self.values or name in self.definitions:
-            raise InputError(f"{place}: {name} is not a function. Write {name}*(...) to multiply; delays are refused.")
-        if name in _REFUSED:
-            raise InputError(f"{place}: {name} {_REFUSED[name]}.")
-        helpers = [helper for helper, (names, _) in self.definitions.items() if names]
-        raise InputError(f"{place}: there is no function {name}.{suggestion(name, [*helpers, *_ARGUMENT_COUNTS])}")
-
-
-def _check_count(call: Call, count: int, place: str) -> None:
-    if call.count != count:
-        raise InputError(f"{place}: {call.name} takes {count} argument{'s' * (count > 1)}, not {call.count}.")

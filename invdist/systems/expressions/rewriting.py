@@ -23,6 +23,14 @@ def copied(
     return [new[index] for index in outputs]
 
 
+def with_values(
+    source: Graph, outputs: Sequence[int], target: Graph, values: Mapping[int, float], rule: Rule | None = None
+) -> list[int]:
+    """As `copied`, with some variables made constant. The others keep their numbers."""
+    variables = [target.constant(values[index]) if index in values else index for index in range(source.dim)]
+    return copied(source, outputs, target, variables, rule)
+
+
 def _rebuilt(graph: Graph, node: Node, arguments: tuple[int, ...]) -> int:
     if node.operation == "linear":
         return graph.linear(node.numbers[0], zip(arguments, node.numbers[1:], strict=True))

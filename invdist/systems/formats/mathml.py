@@ -7,7 +7,7 @@ from typing import Any
 import libsbml
 
 from invdist.errors import InputError
-from invdist.systems.expressions.model import SBML_TIME
+from invdist.systems.expressions.expansion import TIME
 from invdist.systems.expressions.parser import Call, Expression, Instruction
 
 
@@ -67,7 +67,7 @@ def _postfix(node: Any, place: str) -> list[Any]:
         return [*(children[:1] or [empty]), *(item for child in children[1:] for item in (child, Call(operation, 2)))]
     match kind, children:
         case libsbml.AST_NAME_TIME, _:
-            return [SBML_TIME]
+            return [TIME]
         case libsbml.AST_NAME | libsbml.AST_FUNCTION, []:
             return [node.getName()]
         case libsbml.AST_FUNCTION, _:

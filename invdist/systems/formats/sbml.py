@@ -1,76 +1,19 @@
 """SBML models, Levels 1 to 3. The variables are the quantities that reactions or rate rules change."""
 
 import math
-import re
 from collections import defaultdict
 from typing import Any
-from xml.parsers import expat
 
 from invdist.errors import InputError
-from invdist.systems import limits
-from invdist.systems.expressions.model import SBML_TIME, Model
+from invdist.systems.expressions.expansion import TIME
+from invdist.systems.expressions.model import Event, Model, Reaction
 from invdist.systems.expressions.parser import Call, Expression, Instruction
-
-# libSBML's complaints about notes and annotations, which do not change the equations.
-_HARMLESS = {*range(10401, 10405), *range(10801, 10806)}
+from invdist.systems.formats.sbml_document import read_document
 
 
 def read_sbml(text: str, source: str) -> Model:
-    try:
-        import libsbml
-    except ImportError:
-        raise InputError("Reading SBML needs the extra `sbml`: pip install python-libsbml.") from None
-    # The text is decoded already, whatever its declaration says.
-    body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
-    _check_xml(body, source)
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() not in _HARMLESS:
-            detail = error.getMessage().strip().splitlines()[-1].strip()
-            raise InputError(f"{source}, line {error.getLine()}: this is not valid SBML. {detail:.300}")
-    if document.getModel() is None:
-        raise InputError(f"{source} holds no SBML model.")
-    _refuse_unsupported(document, source)
+    document = read_document(text, source)  # It owns the model's memory, so it must outlive the reading.
     return _Reader(document.getModel(), source).model
-
-
-def _check_xml(text: str, source: str) -> None:
-    """libSBML recurses once for each level and expands entities, so both are bounded before it sees the file."""
-    parser, open_tags = expat.ParserCreate(), []
-
-    def enter(tag: str, _: object) -> None:
-        open_tags.append(tag)
-        if len(open_tags) > limits.XML_NESTING:
-            raise InputError(f"{source} is nested beyond the limit of {limits.XML_NESTING} levels.")
-
-    def refuse_entity(*_: object) -> None:
-        raise InputError(f"{source} declares XML entities, which SBML does not use.")
-
-    parser.StartElementHandler, parser.EndElementHandler = enter, lambda _: open_tags.pop()
-    parser.EntityDeclHandler = refuse_entity
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        problem = expat.ErrorString(error.code)
-        raise InputError(f"{source}, line {error.lineno}: this is not valid XML ({problem}).") from None
-
-
-def _refuse_unsupported(document: Any, source: str) -> None:
-    sbml = document.getModel()
-    namespaces = document.getNamespaces()
-    packages = [namespaces.getURI(k) for k in range(namespaces.getNumNamespaces())]
-    found = {
-        "events": [event.getId() or "unnamed" for event in sbml.getListOfEvents()],
-        "algebraic rules": [f"line {rule.getLine()}" for rule in sbml.getListOfRules() if rule.isAlgebraic()],
-        "fast reactions": [r.getId() for r in sbml.getListOfReactions() if r.isSetFast() and r.getFast()],
-        "reactions with no kinetic law": [r.getId() for r in sbml.getListOfReactions() if not r.isSetKineticLaw()],
-        "SBML packages that change the mathematics": [
-            uri for uri in packages if re.search(r"/level3/.*/version\d+$", uri) and document.getPackageRequired(uri)
-        ],
-    }
-    for feature, instances in found.items():
-        if instances:
-            raise InputError(f"{source}: invdist does not support {feature} ({', '.join(instances[:5])}).")
 
 
 class _Reader:
@@ -80,10 +23,12 @@ class _Reader:
         if len(self.rules) < sbml.getNumRules():
             raise InputError(f"{source}: two rules set the same quantity.")
         self.assignments = {item.getSymbol(): item for item in sbml.getListOfInitialAssignments()}
+        self.targets = {item.getVariable() for e in sbml.getListOfEvents() for item in e.getListOfEventAssignments()}
         self.changes = self._changes()
+        self.effects: dict[str, dict[str, Expression]] = defaultdict(dict)  # On each species, by reaction.
         # An initial assignment sees what varies at its starting value, which is kept under a name of its own.
         varying = [*self.rules, *self.changes, *(reaction.getId() for reaction in sbml.getListOfReactions())]
-        self.at_start: dict[str, Instruction] = {name: f"{name}(0)" for name in varying} | {SBML_TIME: 0.0}
+        self.at_start: dict[str, Instruction] = {name: f"{name}(0)" for name in varying} | {TIME: 0.0}
 
         for function in sbml.getListOfFunctionDefinitions():
             arguments = tuple(function.getArgument(k).getName() for k in range(function.getNumArguments()))
@@ -97,16 +42,18 @@ class _Reader:
             self._define(compartment.getId(), [compartment.getSize() if compartment.isSetSize() else 1.0])
         for reaction in sbml.getListOfReactions():
             self._read_reaction(reaction)
+        for event in sbml.getListOfEvents():
+            self._read_event(event)
 
     def _formula(self, tree: Any, owner: str, renamed: dict[str, Instruction]) -> Expression:
         from invdist.systems.formats.mathml import from_mathml
 
         return from_mathml(tree, f"{self.source}, {owner}", renamed)
 
-    def _changes(self) -> dict[str, list[list[Instruction]]]:
-        """For each species that reactions change, its terms stoichiometry × rate."""
+    def _changes(self) -> dict[str, list[tuple[str, list[Instruction]]]]:
+        """For each species that reactions change, those reactions with their stoichiometries."""
         numbers: dict[tuple[str, str], float] = defaultdict(float)
-        changes = defaultdict(list)
+        changes: dict[str, list[tuple[str, list[Instruction]]]] = defaultdict(list)
         for reaction in self.sbml.getListOfReactions():
             rate = reaction.getId()
             for sign, side in [(-1.0, reaction.getListOfReactants()), (1.0, reaction.getListOfProducts())]:
@@ -120,15 +67,15 @@ class _Reader:
                         raise InputError(f"{self.source}: {name} is constant or has a rule, yet {rate} changes it.")
                     if reference.isSetStoichiometryMath():
                         amount = self._formula(reference.getStoichiometryMath().getMath(), f"reaction {rate}", {}).code
-                    elif reference.getId() in self.rules or reference.getId() in self.assignments:
+                    elif any(reference.getId() in names for names in (self.rules, self.assignments, self.targets)):
                         amount = (reference.getId(),)
                     else:
                         numbers[name, rate] += sign * _stoichiometry(reference)
                         continue
-                    changes[name].append([sign, *amount, rate, Call("mul", 3)])
+                    changes[name].append((rate, [sign, *amount, Call("mul", 2)]))
         for (name, rate), number in numbers.items():
             if number:  # A catalyst is not changed.
-                changes[name].append([number, rate, Call("mul", 2)])
+                changes[name].append((rate, [number]))
         return dict(changes)
 
     def _read_species(self, species: Any) -> None:
@@ -149,13 +96,18 @@ class _Reader:
         elif species.isSetInitialConcentration():
             start = [species.getInitialConcentration(), *([size, Call("mul", 2)] if is_amount else [])]
 
-        terms = self.changes.get(name, [])
-        rate = [*(item for term in terms for item in term), Call("sum", len(terms))]
+        scaling: list[Instruction] = []
         if factor := species.getConversionFactor() or self.sbml.getConversionFactor():
-            rate += [factor, Call("mul", 2)]
+            scaling += [factor, Call("mul", 2)]
         if not is_amount:
-            rate += [size, Call("div", 2)]
-        self._define(name, start, Expression(tuple(rate), f"{self.source}, species {name}") if terms else None)
+            scaling += [size, Call("div", 2)]
+        terms, place = self.changes.get(name, []), f"{self.source}, species {name}"
+        for reaction, amount in terms:
+            earlier = self.effects[reaction].get(name, Expression((0.0,), place))
+            self.effects[reaction][name] = Expression((*earlier.code, *amount, *scaling, Call("sum", 2)), place)
+        rate = [item for reaction, amount in terms for item in (*amount, reaction, Call("mul", 2))]
+        self._define(name, start, Expression((*rate, Call("sum", len(terms)), *scaling), place) if terms else None)
+        self.model.species.add(name)
 
     def _define(self, name: str, value: list[Instruction], rate: Expression | None = None) -> None:
         """Make a quantity a variable, a helper or a parameter, as its rule or its `rate` says."""
@@ -199,6 +151,31 @@ class _Reader:
         for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
             if reference.getLevel() > 2 and reference.isSetId():
                 self._define(reference.getId(), [_stoichiometry(reference)])
+        if changes := self.effects[name]:
+            place = f"{self.source}, reaction {name}"
+            self.model.reactions.append(Reaction(name, changes, reaction.getReversible(), place))
+
+    def _read_event(self, event: Any) -> None:
+        name, trigger = event.getId() or f"unnamed, line {event.getLine()}", event.getTrigger()
+        if trigger is None or not trigger.isSetMath():  # Level 3 Version 2 allows this, and it never fires.
+            return
+
+        def formula(part: Any) -> Expression:
+            if part is None or not part.isSetMath():
+                return Expression((0.0,), self.source)
+            return self._formula(part.getMath(), f"event {name}", {})
+
+        assignments = {
+            item.getVariable(): formula(item) for item in event.getListOfEventAssignments() if item.isSetMath()
+        }
+        for target in assignments:
+            if self.sbml.getCompartment(target) is not None:
+                raise InputError(f"{self.source}: invdist does not support events ({name}) that resize a compartment.")
+            if target not in self.model.equations and target not in self.model.parameters:
+                raise InputError(f"{self.source}, event {name}: {target} is not a quantity that an event can set.")
+        flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
+        parts = map(formula, (trigger, event.getDelay(), event.getPriority()))
+        self.model.events.append(Event(name, next(parts), next(parts), next(parts), assignments, *flags))
 
 
 def _stoichiometry(reference: Any) -> float:

@@ -1,20 +1,20 @@
 """XPPAUT's .ode files."""
 
+import math
 import re
 from collections.abc import Iterator
 
-from invdist.errors import InputError
+from invdist.errors import InputError, suggestion
 from invdist.systems import limits
 from invdist.systems.equations import signature
 from invdist.systems.expressions.model import Model
 from invdist.systems.expressions.parser import NAME, NUMBER, XPP, parse, plain
 
 # A keyword can be cut short; where two begin alike, the first is meant.
-_READ = ("parameters", "params", "pars", "numbers", "initial", "inits")
+_READ = ("parameters", "params", "pars", "parms", "numbers", "initial", "inits", "wieners", "weiners")
 _NO_EFFECT = ("auxiliary", "bdry", "bndry", "boundary", "set")
 _REFUSED = {
     "global": "events (global)",
-    "wiener": "noise terms (wiener); give the noise as sigma and eps",
     "markov": "Markov variables",
     **dict.fromkeys(["table", "tabular"], "lookup tables"),
     "volterra": "integral equations (volterra)",
@@ -26,18 +26,17 @@ _REFUSED = {
 _KEYWORDS = (*_READ, *_NO_EFFECT, *_REFUSED, "only")
 _REFUSED_FORMS = {
     rf"^{NAME}\s*\(\s*t\s*\+\s*1\s*\)\s*=|^@.*\bmeth\w*\s*=\s*d": "difference equations",
-    rf"^{NAME}\s*\(\s*t\s*\)\s*=": "integral equations or functions of explicit time, written name(t)=",
     r"\bint\s*[\[{]": "integral equations (int)",
     r"^0\s*=": "algebraic equations (0=)",
-    r"^@.*\bfold\s*=": "variables on a circle (fold)",
     r"\b(sum|shift)\s*\(": "sum(...)of(...) and shift",
 }
 _RANGE = re.compile(r"\[\s*([0-9]{1,9})\s*\.\.\s*([0-9]{1,9})\s*\]")
+_BLOCK = re.compile(rf"%\s*\w*{_RANGE.pattern}\s*$")
 _FIXED_INDEX = re.compile(r"\[\s*([0-9]+)\s*\]")  # u[3] is u3
 
 
 def read_xpp(text: str, source: str) -> Model:
-    model = Model(dialect=XPP)
+    model, options = Model(dialect=XPP), []
     for count, (place, line) in enumerate(_expanded(_lines(text, source))):
         if count > limits.OPERATIONS:
             raise InputError(f"{place}: the file has more than the limit of {limits.OPERATIONS} statements.")
@@ -47,9 +46,25 @@ def read_xpp(text: str, source: str) -> Model:
         for pattern, feature in _REFUSED_FORMS.items():
             if re.search(pattern, line, re.IGNORECASE):
                 raise _refusal(feature, place)
-        if not line.startswith("@"):
+        if line.startswith("@"):
+            options += [(place, key, value) for key, value in re.findall(r"(\w+)\s*=\s*([^,\s]+)", line.lower())]
+        else:
             _read_definition(model, line, place)
+    _read_folds(model, options)
     return model
+
+
+def _read_folds(model: Model, options: list[tuple[str, str, str]]) -> None:
+    """`@ fold=x` puts x on a circle, from 0 to `tor_per`."""
+    for place, key, name in options:
+        if key == "fold":
+            if name not in model.equations:
+                raise InputError(f"{place}: fold={name} is not a variable.{suggestion(name, model.equations)}")
+            periods = [parse(value, at, XPP) for at, option, value in options if option == "tor_per"]
+            model.settings.setdefault("periodic", {})[model.spellings[name]] = [
+                0,
+                periods[-1] if periods else 2 * math.pi,
+            ]
 
 
 def _refusal(feature: str, place: str) -> InputError:
@@ -64,6 +79,8 @@ def _lines(text: str, source: str) -> Iterator[tuple[str, str]]:
         if raw.strip().lower().startswith("#include "):
             raise _refusal("#include; paste that file in", place)
         line = "" if raw.lstrip().startswith(('"', "''")) else raw.partition("#")[0].strip()
+        if not _BLOCK.match(line):  # Any other % starts a comment. Alone at the start of a line, it ends a block.
+            line = "%" if line.startswith("%") and not parts else line.partition("%")[0].strip()
         parts.append(line.removesuffix("\\"))
         if line.endswith("\\"):
             continue
@@ -77,6 +94,8 @@ def _lines(text: str, source: str) -> Iterator[tuple[str, str]]:
 def _expanded(lines: Iterator[tuple[str, str]]) -> Iterator[tuple[str, str]]:
     """Write out arrays: a statement with [1..4] in it, or a block from %[1..4] to %, stands for one for each j."""
     for place, line in lines:
+        if line == "%":
+            continue
         span = _RANGE.search(line)
         if not span:
             yield place, _FIXED_INDEX.sub(r"\1", line)
@@ -117,11 +136,13 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
         match = re.fullmatch(rf"({NAME})(?:\(0\))?(?:=([-+]?{NUMBER}))?", item)
         if not match:
             raise InputError(
-                f"{place}: expected name=number, with a point for decimals, but found {item!r:.40}. "
+                f"{place}: expected name=number, with a point for decimals, but found {item[:40]!r}. "
                 "A formula goes on a line of its own, as !name=formula."
             )
         value = parse(float(match[2] or 0), place)  # XPPAUT gives a bare name the value 0
-        if keyword.startswith("i"):
+        if keyword.startswith("w"):
+            model.wieners.append(model.claim(match[1], place))
+        elif keyword.startswith("i"):
             model.initial[match[1]] = value
         else:
             model.parameters[model.claim(match[1], place)] = value
@@ -130,7 +151,7 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
 def _read_definition(model: Model, line: str, place: str) -> None:
     left, equals, right = (part.strip() for part in line.partition("="))
     if not equals:
-        raise InputError(f"{place}: {line!r:.40} is not an equation or a declaration. A comment starts with #.")
+        raise InputError(f"{place}: {line[:40]!r} is not an equation or a declaration. A comment starts with #.")
     value = parse(right, place, XPP)
     if match := re.fullmatch(rf"d({NAME})\s*/\s*dt|({NAME})\s*'", left, re.IGNORECASE):
         name = match[1] or match[2]

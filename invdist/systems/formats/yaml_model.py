@@ -11,7 +11,7 @@ from invdist.systems.expressions.model import Model
 from invdist.systems.expressions.parser import parse
 
 _MODEL_SECTIONS = ("equations", "parameters", "functions", "initial")
-_WORDS = ("walls", "periodic", "calculus")  # Settings that are passed on as they are written.
+_WORDS = ("walls", "periodic", "calculus", "time")  # Settings that are passed on as they are written.
 _SECTIONS = (*_MODEL_SECTIONS, "domain", "sigma", *_WORDS, "name", "description")
 _LARGEST_SETTING = 1_100_000  # entries, with aliases written out: room for a full sigma of the largest model
 
@@ -49,6 +49,8 @@ def read_yaml(text: str, source: str) -> Model:
     for key, value in document.items():
         if key.lower() == "eps":
             raise InputError(f"{source}: eps is a setting of the run, not of the model. Pass it as eps=...")
+        if key.lower() == "noise":
+            raise InputError(f"{source}: give the noise as sigma, which can be expressions in the variables.")
         if key.lower() not in _SECTIONS:
             raise InputError(f"{source}: there is no section {key}.{suggestion(key, _SECTIONS)}")
         if key.lower() in sections:

@@ -380,3 +380,27 @@ def test_sheets(tmp_path):
 def test_wrong_options(options, message):
     with pytest.raises(InputError, match=message):
         Trajectories.read(CASES / "clock_column.csv", **options)
+
+
+def test_columns_with_no_telling_names_are_known_by_their_values():
+    rng = np.random.default_rng(0)
+    runs, frames, walk = np.repeat([1, 2, 3], 20), np.tile(np.arange(20), 3), rng.normal(size=60)
+    frame = pd.DataFrame({"track": runs, "Bild": frames, "spot": 100 + rng.permutation(60), "v": walk})
+    shuffled = frame.sample(frac=1, random_state=0).sort_values("track", kind="stable")
+    assert_runs(Trajectories(shuffled, step=0.5), walk.reshape(3, 20, 1).tolist(), names=("v",))
+    unlabelled = pd.DataFrame({"Maus": runs, "v": walk})
+    assert noted(Trajectories(unlabelled, step=1, columns=["v"]), "trajectory='Maus'")
+    assert noted(Trajectories(unlabelled.assign(time=np.arange(60))), "trajectory='Maus'")
+
+
+def test_a_zone_is_no_trajectory_and_a_slow_variable_no_clock():
+    rng, time = np.random.default_rng(0), np.arange(60) / 10
+    zoned = pd.DataFrame({"time": time, "v": rng.normal(size=60), "zone_id": rng.integers(3, size=60)})
+    assert_runs(Trajectories(zoned), [zoned[["v"]].to_numpy().tolist()], 0.1)
+    smooth = Trajectories({"time": time, "slow": np.exp(-time / 500), "phase": 0.3 + 2.5 * time, "u": np.cos(time)})
+    assert smooth.names == ("slow", "phase", "u") and noted(smooth, "Kept 'phase'")
+
+
+def test_detections_that_are_not_linked_are_not_joined(read):
+    with pytest.raises(InputError, match="linked into tracks"):
+        read("ImageNumber,ObjectNumber,Center_X,Center_Y\n" + rows("{g},{k},{x},{y}", by_frame=True), step=1)

@@ -18,6 +18,8 @@ def recording_from(states: Any, options: Options) -> Recording:
     time, trajectory = options.time, options.trajectory
     if isinstance(states, str | bytes) or hasattr(states, "__fspath__"):
         raise InputError("Trajectories takes arrays or a DataFrame. For a file, use Trajectories.read(path).")
+    if hasattr(states, "to_frame") and time is None and options.step is None:
+        states = states.to_frame(states.name or "x1")  # A Series, whose index may be its clock.
     if isinstance(states, Mapping) or hasattr(states, "columns"):
         recording = recording_of(table_of(states), options)
     elif options.runs is not None:

@@ -57,6 +57,17 @@ def read_labels(table: Table, columns: list[int]) -> Labels | None:
     return Labels(columns, codes, np.any(untracked, 0))
 
 
+def could_label(table: Table, free: Sequence[int]) -> list[int]:
+    """All but fractions, dates, coordinates, and CellProfiler's number for an object within its own frame."""
+
+    def has_other_role(name: str) -> bool:
+        placed = table.headed and names.axis_of(name) is not None
+        return placed or names.is_frame(name) or names.is_calendar_part(name) or names.bare_name(name) == "objectnumber"
+
+    excluded = {*table.fractional, *table.date_columns, *table.where(has_other_role, free)}
+    return [i for i in free if i not in excluded]
+
+
 def hinted_labels(table: Table, hinted: Sequence[int], clock: np.ndarray | None) -> Labels | None:
     """A column such as "particle" or "cell", if its values tell runs apart, and are not a count of cells."""
     mingled = clock is not None and _mingled(clock)
@@ -65,15 +76,24 @@ def hinted_labels(table: Table, hinted: Sequence[int], clock: np.ndarray | None)
         if (codes := _codes(table, column)) is None or codes.max() + 1 == len(codes):
             continue
         repeats = 0 if clock is None else patterns.repeats(clock, codes)
-        sure = names.is_identifier(table.names[column]) and (codes.any() or len(hinted) == 1)
+        sure = names.is_individual(table.names[column]) and (codes.any() or len(hinted) == 1)
         if sure or patterns.in_blocks(codes) or patterns.take_turns(codes) or (mingled and not repeats):
-            # An object's number within its frame also has no repeats, but its name ends in "number".
             found.append((repeats, not sure, -codes.max(), column))
-    if not found or names.bare_name(table.names[column := min(found)[-1]]) == "objectnumber":
+    if not found:
         return None
+    column = min(found)[-1]
     if names.bare_name(table.names[column]) != "id":
         table.notes.append(f"Took the column {table.names[column]!r} to tell the trajectories apart.")
     return read_labels(table, [column])
+
+
+def point_out_labels(table: Table, free: Sequence[int]) -> None:
+    """Where the rows make one trajectory as they stand, mention a column that would part them."""
+    for column in could_label(table, free):
+        if (codes := _codes(table, column)) is not None and (patterns.in_blocks(codes) or patterns.take_turns(codes)):
+            name = table.names[column]
+            table.notes.append(f"If the column {name!r} tells trajectories apart, give trajectory={name!r}.")
+            return
 
 
 def doubt_labels(
@@ -86,10 +106,11 @@ def doubt_labels(
             return labels
     elif labels is not None:
         return labels
+    free = could_label(table, free)
     table.fetch([i for i in free if i not in table.text_columns], [i for i in free if i in table.text_columns])
     found = []
     for column in free:
-        if (own := _codes(table, column)) is None or names.axis_of(table.names[column]) and table.headed:
+        if (own := _codes(table, column)) is None:
             continue
         codes = own if labels is None else patterns.codes_of(labels.codes, own)
         orderly = patterns.in_blocks(own) or patterns.take_turns(own)
@@ -107,7 +128,8 @@ def doubt_labels(
     given = [table.names[i] for i in columns]
     doubts.add(
         f"The column {table.names[column]!r} seems to tell the trajectories apart. "
-        + ("If it does not, pick the variables with columns=." if clock is None else "Without it, times repeat."),
+        + ("If it does not, pick the variables with columns=." if clock is None else "Times repeat without it.")
+        + " If it names variables, give each a column of its own." * (column in table.text_columns),
         {"trajectory": given if len(given) > 1 else given[0]},
     )
     return Labels(columns, codes, np.zeros(len(codes), bool))

@@ -22,7 +22,7 @@ _TIME_UNITS = _vocabulary(
 )
 _CALENDAR = _vocabulary("year yr month mon week day doy hour hr minute min second sec")
 _PAST = re.compile(r"\b((k?yrs?|ka|cal)?bp|b 2 k|ago|before present)\b")
-_TRACKS = _vocabulary("track tracks tracklet tracking trajectory traj run tid")
+_TRACKS = _vocabulary("track tracks tracklet trajectory traj run")
 _INDIVIDUALS = _vocabulary(
     "particle cell animal individual identity subject participant object agent fish mouse rat fly worm larva bird ant "
     "bead molecule atom nucleus replica replicate rep walker trial path series trace sim simulation realisation "
@@ -80,7 +80,7 @@ def hints_frame(name: str) -> bool:
 
 def is_frame(name: str) -> bool:
     """Whether it can mean nothing else, as "step" and "sample" can."""
-    return hints_frame(name) and _subject(name).startswith(("frame", "slice", "timepoint"))
+    return hints_frame(name) and _subject(name).startswith(("frame", "slice", "image", "timepoint"))
 
 
 def is_calendar_part(name: str) -> bool:
@@ -97,16 +97,22 @@ def is_age(name: str) -> bool:
 
 def is_track(name: str) -> bool:
     """A tracker's own number for an object, as in "Track n°", "TID" or "TrackObjects_Label_50"."""
-    return _subject(name) in _TRACKS or words(name)[:3] == ["track", "objects", "label"]
+    return _subject(name) in _TRACKS or name == "TID" or words(name)[:3] == ["track", "objects", "label"]
 
 
 def hints_individual(name: str) -> bool:
     return is_identifier(name) or _subject(name).removesuffix("id") in _INDIVIDUALS
 
 
+def is_individual(name: str) -> bool:
+    """Whether it can mean nothing else, as "cell" and "zone_id" can."""
+    numbered = words(name)[-1:] == ["id"] and _subject(name) in _INDIVIDUALS
+    return numbered or bare_name(name) in ("id", "particle", "individual", "identity")
+
+
 def is_identifier(name: str) -> bool:
     last = words(name)[-1:]
-    return bare_name(name) in _ROW_LABELS or last in (["id"], ["idx"], ["label"]) or is_track(name)
+    return bare_name(name) in _ROW_LABELS or last in (["id"], ["identifier"], ["idx"], ["label"]) or is_track(name)
 
 
 def is_measure(name: str) -> bool:
@@ -122,9 +128,9 @@ def axis_of(name: str) -> tuple[str, str] | None:
     """The point and the axis of a coordinate: ("nose", "x") for "nose.x", and ("", "y") for "Position Y [µm]"."""
     parts = ["xyz"[int(word)] if word in "012" and name.startswith("centroid-") else word for word in words(name)]
     axes = [word for word in parts if word in ("x", "y", "z")]
-    if len(axes) != 1:
-        return None
-    return _point([word for word in parts if word != axes[0]]), axes[0]
+    if axes and parts[-1] == axes[-1]:
+        return _point(parts[:-1]), parts[-1]
+    return (_point([word for word in parts if word != axes[0]]), axes[0]) if len(axes) == 1 else None
 
 
 def confidence_of(name: str) -> str | None:

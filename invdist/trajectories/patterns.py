@@ -32,7 +32,9 @@ def succession(count: int, labels: np.ndarray | None, clock: np.ndarray | None) 
 
 
 def are_whole(values: np.ndarray | None) -> bool:
-    return values is not None and not (np.abs(values - values.round()) > 0).any() and not np.isnan(values).all()
+    if values is None or (np.abs(values[:100] - values[:100].round()) > 0).any():  # Most columns need no more.
+        return False
+    return not (np.abs(values - values.round()) > 0).any() and not np.isnan(values).all()
 
 
 def direction(clock: np.ndarray) -> int:
@@ -50,6 +52,8 @@ def tick(steps: np.ndarray, jitter: float = JITTER) -> float | None:
     """The step of an even clock that may skip some ticks, if these positive steps are those of one."""
     if not len(steps):
         return None
+    if steps.min() == 1 and are_whole(steps):  # Frames, however many of them are lost.
+        return 1.0
     usual = float(np.median(steps))
     even = np.abs(steps - usual) <= jitter * usual
     if even.mean() >= MOSTLY and (steps >= (1 - jitter) * usual).mean() > 0.99:

@@ -141,7 +141,7 @@ def _timed_rows(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarra
     counts = joined.astype(np.float64)
     if clock is not None:
         ticks = np.where(joined, np.nan_to_num(np.diff(clock[rows])), 0.0)
-        unit = patterns.tick(ticks[ticks > 0]) or (1 if patterns.are_whole(ticks) and (ticks == 1).any() else None)
+        unit = patterns.tick(ticks[ticks > 0])
         counts = np.maximum(np.round(ticks / unit), ticks > 0) if unit else np.sign(ticks)
         if (skips := counts > 1).any():
             recording.notes.append(
@@ -201,7 +201,8 @@ def _in_order_of_time(recording: Recording, times: np.ndarray, rows: np.ndarray,
         raise InputError(
             f"One trajectory has the time {abs(times[one]) if recording.backwards else times[one]:g} at both "
             f"{recording.place(one)} and {recording.place(other)}. "
-            "Remove the repeat, save the times with more digits, or name the trajectory column with trajectory=."
+            "Remove the repeat, save the times with more digits, or name the trajectory column with trajectory=. "
+            "A tracker's detections must be linked into tracks first."
         )
     if differ.any():
         recording.notes.append(

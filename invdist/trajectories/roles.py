@@ -5,9 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories import bias, clocks, names, patterns, state, wide
+from invdist.trajectories import bias, clocks, likelihoods, names, patterns, sifting, state, wide
 from invdist.trajectories.clocks import Clock
-from invdist.trajectories.labels import Labels, doubt_labels, hinted_labels, label_columns, read_labels
+from invdist.trajectories.labels import (
+    Labels,
+    could_label,
+    doubt_labels,
+    hinted_labels,
+    label_columns,
+    point_out_labels,
+    read_labels,
+)
 from invdist.trajectories.options import Doubts, Options
 from invdist.trajectories.recording import Recording
 from invdist.trajectories.tables import Table
@@ -26,7 +34,9 @@ def recording_of(table: Table, options: Options) -> Recording:
     codes = None if labels is None else labels.codes
     rows = patterns.succession(count, codes, None if clock is None else clock.values)
 
-    candidates, others = (list(picked), {}) if picked else state.possible_variables(table, free, rows)
+    candidates, others = (
+        (list(picked), {}) if picked else sifting.possible_variables(table, free, rows, clock is not None)
+    )
     if not candidates:
         raise InputError(f"The columns ({table.listed()}) hold no variable besides the time and the trajectory.")
     if not picked and clock is None and options.runs is None and wide.looks_wide(table, candidates):
@@ -35,8 +45,11 @@ def recording_of(table: Table, options: Options) -> Recording:
             "give the time between its values with step=. If not, list the variables with columns=.",
             {"runs": "rows"} | ({} if options.step else {"step": 1}),
         )
-    if clock is None and options.step is None:
-        counters = [i for i in others.get("of clocks or counters", ()) if _rises(table, i, rows)]
+    counters = [i for i in others.get(sifting.CLOCKS, ()) if clock is None and _could_be_clock(table, i, rows)]
+    if counters and options.step is not None:
+        clock = Clock(counters[0], table.numbers(counters[0]))
+        others[sifting.CLOCKS].remove(counters[0])
+    elif clock is None and options.step is None:
         cause = f"None of the columns ({table.listed()}) is called time or t."
         if counters:
             doubts.add(f"{cause} Name the clock with time=, or give step=.", {"time": table.names[counters[0]]})
@@ -44,7 +57,8 @@ def recording_of(table: Table, options: Options) -> Recording:
             remedy = "Name the clock with time=, or give the time between rows with step=, in place of the 1 here."
             doubts.add(f"{cause} {remedy}", {"step": 1})
     for kind, columns in others.items():
-        table.notes.append(f"Skipped the column(s) {kind} {table.listed(columns, 6)}.")
+        if columns:
+            table.notes.append(f"Skipped the column(s) {kind} {table.listed(columns, 6)}.")
     plain = _is_plain(table, options, clock, labels, others)
     if not picked and options.runs is None:
         candidates = state.choose_state(table, candidates, plain, labels is not None, doubts)
@@ -55,7 +69,7 @@ def recording_of(table: Table, options: Options) -> Recording:
         if not picked and (not table.names[column] or table.names[column].startswith("Unnamed: ")):
             raise InputError(f"Column {column + 1} has no name. Name it, or pick the variables with columns=.")
     values = np.stack([table.numbers(i) for i in candidates], 1)
-    state.without_unlikely(table, options, candidates, values)
+    likelihoods.without_unlikely(table, options, candidates, values)
     variables = tuple(picked.get(i, table.names[i]) for i in candidates)
     recording = Recording(variables, values, None, options.step, codes, table.loaded.place, table.notes)
     recording.apart, recording.backwards, recording.tabular = table.loaded.apart, backwards, True
@@ -87,15 +101,16 @@ def _clock_and_labels(
     labelling = label_columns(table, options, free)
     free = [i for i in free if i not in labelling]
     timing = clocks.clock_columns(table, options, free)
-    hinted = [] if labelling or options.runs else table.where(names.hints_individual, free)
-    hinted = [i for i in hinted if not names.is_frame(table.names[i]) and i not in table.date_columns]
+    possible = [] if labelling or options.runs else could_label(table, free)
+    hinted = table.where(names.hints_individual, possible)
     if not picked and len(unused := {*free} - {*timing[:1], *table.text_columns}) == 1:
         hinted = [i for i in hinted if i not in unused]  # The only column left is the variable.
 
-    ratings = state.ratings_of(table, picked).values()
+    ratings = likelihoods.ratings_of(table, picked).values()
     wanted = [*picked, *timing, *hinted, *ratings, *bias.bias_columns(table), *(() if picked else free)]
+    watched = [] if timing else possible
     worded = {*table.text_columns, *table.date_columns}
-    table.fetch([i for i in wanted if i not in worded], [*labelling, *hinted, *worded.intersection(timing)])
+    table.fetch({*wanted, *watched} - worded, [*labelling, *hinted, *worded.intersection([*timing, *watched])])
 
     labels = read_labels(table, labelling)
     if labels is None and table.labels is not None:
@@ -117,14 +132,19 @@ def _clock_and_labels(
     if options.runs is None and (clock is not None or not picked) and (picked or len(free) > 1):
         found = doubt_labels(table, labels, clock.values if clock else None, free, doubts)
         labels, free = found, [i for i in free if found is None or i not in found.columns]
+    if labels is None and options.runs is None and (picked or len(free) > 1):
+        alone = clock is None or not (np.diff(clock.values) * patterns.direction(clock.values) < 0).any()
+        loaded = {*table.loaded.numbers, *table.loaded.texts}
+        point_out_labels(table, [i for i in free if alone and i in loaded])
     return clock, labels, free
 
 
-def _rises(table: Table, column: int, rows: patterns.Succession) -> bool:
+def _could_be_clock(table: Table, column: int, rows: patterns.Succession) -> bool:
+    """Of the columns that are no variables, one that neither stands still nor falls throughout."""
     values = table.numbers_if_any(column)
     if values is None or names.is_calendar_part(table.names[column]):
         return False
-    return bool(rows.steps(values).all())
+    return bool(rows.steps(values).all()) and patterns.direction(values[rows.order]) > 0
 
 
 def _is_plain(
@@ -135,7 +155,9 @@ def _is_plain(
     usual = (*names.TIME_NAMES, *names.TRAJECTORY_NAMES, *counters)
     found = [clock.column] if clock and options.time is None else []
     found += labels.columns if labels and options.trajectory is None else []
-    skipped = [i for kind, columns in others.items() if kind not in ("of text", "of row numbers") for i in columns]
+    skipped = [
+        i for kind, columns in others.items() if kind not in (sifting.TEXT, sifting.ROW_NUMBERS) for i in columns
+    ]
     return (
         table.clock is None
         and all(names.bare_name(table.names[i]) in usual for i in found)

@@ -34,6 +34,7 @@ class Table:
     Attributes:
         load: Converts some columns to numbers and some to texts, in one pass over the source.
         text_columns, date_columns: Those that hold words, and those that hold dates or clock times.
+        fractional: Some that are known to hold fractions, without loading them.
         aliases: Further rows of names, any of which the user may go by.
         headed: Whether the source names its columns.
         clock: The column that the format keeps its time or its frames in.
@@ -50,6 +51,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     aliases: list[list[str]] = field(default_factory=list)
     headed: bool = True
+    fractional: list[int] = field(default_factory=list)
     clock: int | None = None
     beside: list[int] = field(default_factory=list)
     periods: dict[int, Period] = field(default_factory=dict)

@@ -38,7 +38,7 @@ def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> 
         )
     load = _Body(lines, layout, notes, missing, ragged).load
     table = Table(layout.names, load, layout.text_columns, layout.date_columns, notes, layout.aliases, layout.headed)
-    table.clock = 0 if layout.posed else None
+    table.fractional, table.clock = layout.fractional, 0 if layout.posed else None
     return table
 
 
@@ -54,7 +54,7 @@ def declared_table(lines: list[str], names: list[str]) -> Table:
             lines[i] = "#"
     if not rows:
         raise InputError("Found no rows of numbers below the header.")
-    layout = Layout(" ", names, rows[0], [], [], [], [], True, False)
+    layout = Layout(" ", names, rows[0], [], [], [], [], [], True, False)
     text = [j for j, cell in enumerate(lines[rows[0]].split()[: len(names)]) if cell.isalpha() and len(cell) < 3]
     load = _Body(lines, layout, [], frozenset(), False).load
     return Table(names, load, text, [], notes, [list(default_names(len(names)))])

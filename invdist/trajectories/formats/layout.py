@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     titles: list[int]  # Those of the other lines above it that are not the header.
     text_columns: list[int]
     date_columns: list[int]
+    fractional: list[int]
     aliases: list[list[str]]  # The further rows of names in a header of several.
     headed: bool
     posed: bool  # Whether the header is DeepLabCut's, whose first column has the frames.
@@ -100,9 +101,10 @@ def find_layout(lines: list[str], ragged: bool = False) -> Layout:
     columns = list(zip(*(row for i, row in rows.items() if i >= first and len(row) == width), strict=True))[:count]
     dates = [j for j, cells in enumerate(columns) if _are_moments(cells)]
     text = [j for j, cells in enumerate(columns) if j not in dates and _are_words(cells)]
+    fractional = [j for j, cells in enumerate(columns) if any((number(cell) or 0) % 1 > 0 for cell in cells)]
     titles = [] if posed else [i for i in above if i < first and i not in stacked]
     aliases = [above[i][:count] for i in stacked[1:]]
-    return Layout(separator, names, first, titles, text, dates, aliases, header is not None, bool(posed))
+    return Layout(separator, names, first, titles, text, dates, fractional, aliases, header is not None, bool(posed))
 
 
 def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
@@ -117,10 +119,13 @@ def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
 
 def _pose_names(header: list[list[str]], count: int) -> list[str] | None:
     """DeepLabCut heads each column with its scorer, perhaps an individual, a body part, and a coordinate."""
-    levels = {row[0].casefold(): row[1:count] for row in header}
-    if not {"bodyparts", "coords"} <= levels.keys():
+    axes = [k for k, row in enumerate(header) if {"x", "y"} <= {*row} and (row[0] == "coords" or row.count("x") > 1)]
+    if not axes or not axes[0]:
         return None
-    parts = [levels[level] for level in ("individuals", "bodyparts", "coords") if level in levels]
+    levels = [row for row in header[: axes[0] + 1] if row[1]]
+    if len(levels) < 2 or header[axes[0]][0] in ("x", "y", "likelihood"):
+        return None
+    parts = [row[1:count] for row in levels[len(levels) > 2 :]]
     # A spreadsheet merges equal neighbours, and leaves the name in the first.
     for cells in parts:
         for j in range(1, len(cells)):

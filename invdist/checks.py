@@ -1,5 +1,6 @@
 """One test of a result that needs no reference solution."""
 
+import math
 from dataclasses import dataclass
 from typing import SupportsFloat
 
@@ -17,8 +18,9 @@ class Check:
 
     @classmethod
     def at_most(cls, name: str, value: SupportsFloat, limit: float, advice: str) -> "Check":
-        """A value that could not be computed, NaN, fails."""
-        return cls(name, float(value), limit, float(value) <= limit, advice)
+        """A value that could not be computed counts as infinite, and fails."""
+        value = math.inf if math.isnan(float(value)) else float(value)
+        return cls(name, value, limit, value <= limit, advice)
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,17 @@ class Verdict:
     @property
     def trusted(self) -> bool:
         return all(check.passed for check in self.checks)
+
+    @property
+    def shortfall(self) -> float:
+        """How badly it failed, for choosing among attempts: 0 if it is trusted."""
+        failed = [check for check in self.checks if not check.passed]
+        return sum(1 + math.log1p(c.value / c.limit) if c.limit and math.isfinite(c.value) else 10 for c in failed)
+
+    @property
+    def density_trusted(self) -> bool:
+        """Whether p and V passed, whatever became of the drift, the flux and the passage times."""
+        return all(check.passed for check in self.checks if check.part == "density")
 
     @property
     def reasons(self) -> list[str]:

@@ -98,6 +98,7 @@ def solve(
     mode = _mode(source, options)
     eps, seed, notes = None if options.eps is None else float(options.eps), int(options.seed), []
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
+    refusal = None
     if isinstance(source, Trajectories):
         root = None if sigma is None else as_sigma(sigma, source.names)
         diffusion = None if root is None else root @ root.T
@@ -107,13 +108,18 @@ def solve(
     else:
         source.check()
         if source.box is None:
-            source = source.with_box(find_domain(source, eps or 0.0, seed))
-            notes.append(f"No domain was given. Chosen from the dynamics: {_described(source)}.")
+            try:
+                source = source.with_box(find_domain(source, eps or 0.0, seed))
+                notes.append(f"No domain was given. Chosen from the dynamics: {_described(source)}.")
+            except InputError as error:
+                if (mode, options.solver_name) != ("known", "fast"):  # That one can ask a simulation instead.
+                    raise
+                refusal = error
         given = source
     module, _, name = method_for(mode, options.solver_name).function.partition(":")
     method = getattr(importlib.import_module(module), name)
     started = time.perf_counter()
-    land: Landscape = method(Task(given, options, session, density))
+    land: Landscape = method(Task(given, options, session, density, refusal))
     land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
     land.notes, land.curves = notes + land.notes, dict(session.curves)
     land.about["version"] = VERSION

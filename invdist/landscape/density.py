@@ -16,7 +16,7 @@ from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.portrait import Portrait
 from invdist.errors import FitError
 from invdist.networks.stored import StoredNetwork
-from invdist.sampling.warped import WarpedMixture, components_for
+from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 
 PARTICLES = 2**16
@@ -144,7 +144,7 @@ def normalised_on(
     The states only shape the proposal, unless one is given. Every draw is then weighed by V, which alone decides.
     """
     states = states[support.contains(states)]
-    proposal = proposal or WarpedMixture.fitted(states, support, components_for(support.dim), stream(0, "proposal"))
+    proposal = proposal or WarpedMixture.fitted(states, support, stream(0, "proposal"))
     some = states[:: 1 + len(states) // 20_000]
     if not (heights := network(some)).isfinite().all():
         raise FitError("The fit diverged: V is not finite. Try another seed, or check that the drift is smooth.")

@@ -123,7 +123,7 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
     def under(prefix: str) -> dict[str, Tensor]:
         return {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
 
-    networks = {}
+    networks: dict[str, Any] = {}
     for role, entry in header["networks"].items():
         networks[role] = (NETWORKS | {ValleyNetwork.__name__: ValleyNetwork})[entry["kind"]](
             **entry["shape"]

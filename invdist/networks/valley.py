@@ -66,7 +66,7 @@ class ValleyNetwork(StoredNetwork):
         return (x - self.centre) / self.spread
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.energy * self.value(self.inputs(self.standard(x)), [layer.to(x) for layer in self.layers])
+        return self.energy * self.value(self.inputs(self.standard(x).to(x)), [layer.to(x) for layer in self.layers])
 
     def inputs(self, u: Tensor) -> Tensor:
         return torch.cat([u @ self.whitening.to(u), self._bends(u).flatten(1)], 1)

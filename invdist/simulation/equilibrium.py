@@ -5,15 +5,20 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from invdist.simulation.cells import Cells
+from invdist.simulation.metastable import WellWeights
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
 KEPT_NUMBERS, KEPT_STATES = 2.5e7, 600_000  # 200 MB; and more states than the training ever draws.
-FORGOTTEN = 0.02  # The `memory` at which a run is long enough: each walker has then seen some fifty independent states.
+FORGOTTEN = 0.04  # The `memory` at which a run is long enough. Its 256 walkers then weigh a well to within 0.006.
+REMEMBERED = 0.15  # Above this it cannot be trusted: the burn-in was then shorter than four relaxation times.
+STUCK = 0.7  # Above this, a run four times as long would not forget either.
 DOUBLINGS = 2
 CELLS = 24
+RARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +26,30 @@ class Equilibrium:
     simulator: Simulator
     records: Tensor  # (count, walkers, d)
     interval: float
-    memory: float  # See `slowest_feature`.
+    memory: float  # See `memory_of`.
     lost: float  # The share of the walkers that were lost on the way, and are left out.
+    wells: WellWeights | None = None  # Where walkers stay in their wells, and splitting had to weigh those.
 
     @property
     def states(self) -> Tensor:
         return self.records.flatten(0, 1)
+
+    @property
+    def work(self) -> float:
+        return len(self.states) * self.interval / self.simulator.step * self.simulator.cost
+
+    def weights(self, x: Tensor) -> Tensor:
+        """Those that make an even selection of the states a sample of p."""
+        if self.wells is None:
+            return x.new_full((len(x),), 1 / len(x))
+        labels = self.wells.labels(x)
+        return (self.wells.probabilities / labels.bincount(minlength=len(self.wells.probabilities)))[labels]
+
+    def boost(self, x: Tensor) -> Tensor:
+        """The log of the factor by which a rare well is oversampled, so that its shape is learned too."""
+        if self.wells is None:
+            return x.new_zeros(len(x))
+        return (RARE / self.wells.probabilities).clamp(min=1).log()[self.wells.labels(x)]
 
 
 def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator) -> tuple[Simulator, Tensor]:
@@ -46,39 +69,41 @@ def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator)
     return simulator.checked(seen[:2048], int(steps * len(starts) / 2048 / 4), generator), x
 
 
-def equilibrium(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium:
+def equilibrium(
+    simulator: Simulator, x: Tensor, work: float, generator: torch.Generator, doublings: int = DOUBLINGS
+) -> Equilibrium:
     """Record walkers from x for `work` products, and for up to seven times that while they remember their starts."""
     count = max(16, int(min(KEPT_NUMBERS / x.shape[1], KEPT_STATES) / len(x)))
     steps, walkers = max(2, math.ceil(work / simulator.cost / len(x) / count)), len(x)
     x = simulator.run(x, steps * (count // 4) * simulator.step, 1, generator)[0]
     records, memory, interval = x[None], 1.0, 0.0
-    for doubling in range(1 + DOUBLINGS):
+    for doubling in range(1 + doublings):
         interval = 2**doubling * steps * simulator.step
         records = simulator.run(records[-1], interval, count, generator)
         records = records[:, records[-1].isfinite().all(1)]
-        if records.shape[1] < walkers / 2 or (memory := slowest_feature(records, generator)[0]) < FORGOTTEN:
+        if records.shape[1] < walkers / 2 or (memory := memory_of(records, generator)) < FORGOTTEN:
+            break
+        if memory > STUCK and doubling:
             break
     return Equilibrium(simulator, records, interval, memory, 1 - records.shape[1] / walkers)
 
 
-def slowest_feature(records: Tensor, generator: torch.Generator) -> tuple[float, Tensor]:
-    """How well walkers remember their starts, and each one's mean of the function of the state that shows it best.
+def memory_of(records: Tensor, generator: torch.Generator, wells: WellWeights | None = None) -> float:
+    """How well walkers remember their starts; given `wells`, apart from which of those they are in.
 
-    That is the largest share of a function's variance which lies between the walkers' own means, or between the
-    quarters of the time. It is about 1 over the independent states that a walker saw, and 1 if it never left its well.
+    That is the largest share of a function's variance which lies between the walkers' own means, or ten times what
+    lies between the halves of the time. It is about 1 over the independent states that a walker saw, and 1 if it
+    never left its well.
     """
     records = records[:: max(1, len(records) // 400)]
-    count, walkers, _ = records.shape
     states = records.flatten(0, 1)
-    labels = Cells.of(states, CELLS, generator).labels(states)
-    features = torch.nn.functional.one_hot(labels, CELLS).double()
-    features = features - features.mean(0)
+    features = one_hot(Cells.of(states, CELLS, generator).labels(states), CELLS).double()
+    groups = torch.ones_like(features[:, :1]) if wells is None else one_hot(wells.labels(states)).double()
+    features = features - groups @ (groups.T @ features / groups.sum(0).clamp(min=1)[:, None])
     variances, axes = torch.linalg.eigh(features.T @ features / len(features))
-    white = (features @ (axes / variances.clamp(min=1e-9).sqrt())[:, variances > 1e-9]).view(count, walkers, -1)
-    if not white.shape[2]:
-        return 1.0, white.new_zeros(walkers)
-    # The two halves of each walker's time share only what it remembers, which leaves out the bias of a maximum.
+    if not (varying := variances > 1e-3).any():  # A feature that a few states make up says nothing of the rest.
+        return 1.0
+    white = (features @ (axes[:, varying] / variances[varying].sqrt())).view(*records.shape[:2], -1)
     early, late = (half.mean(0) for half in white.tensor_split(2))
     means, trend = (early + late) / 2, (late - early).mean(0).square().sum() / 4
-    shares, directions = torch.linalg.eigh(means.T @ means / walkers)
-    return float(max(shares[-1], min(1, 10 * trend))), means @ directions[:, -1]
+    return min(1.0, max(float(torch.linalg.eigvalsh(means.T @ means / len(means))[-1]), 10 * float(trend)))

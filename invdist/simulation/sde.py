@@ -41,6 +41,11 @@ class SDE:
         values, vectors = torch.linalg.eigh(self.diffusion / widths.outer(widths))
         return widths[:, None] * vectors * values.clamp(min=0).sqrt()
 
+    @property
+    def is_written(self) -> bool:
+        """As equations, which the compiled simulator can run."""
+        return self.recipe is not None and (self.noise is None or self.noise.recipe is not None)
+
     def diffusion_at(self, x: Tensor) -> Tensor:
         """(n, d, d)"""
         return self.diffusion.expand(len(x), -1, -1) if self.noise is None else self.noise.diffusion(x)

@@ -13,10 +13,10 @@ from torch import Tensor
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, Pace
 from invdist.simulation.sde import SDE
-from invdist.simulation.tape import tape_of
+from invdist.simulation.tape import Tape, tape_of
 
 RESOLUTION = 0.25  # The step times the drift's fastest rate. Heun's step then misses a variance by under 2%.
-DIFFUSION_LENGTH = 0.2  # The most that the noise moves a walker in one step, in standard deviations.
+DIFFUSION_LENGTH = 0.5  # The most that the noise moves a walker in one step, in standard deviations.
 TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the drift is stiffer than usual.
 STEP_ERROR = 0.003  # The most by which halving the step may move a variable's distribution function, beyond chance.
 MOST_HALVINGS = 7
@@ -57,14 +57,10 @@ class Simulator:
     def halved(self) -> "Simulator":
         return Simulator(self.sde, self.pace.halved())
 
-    @property
-    def is_compiled(self) -> bool:
-        return self.sde.recipe is not None and (self.sde.noise is None or self.sde.noise.recipe is not None)
-
     @cached_property
     def cost(self) -> float:
         """Of one walker's step, in products. Budgets are counted in these, so that no clock enters a result."""
-        if not self.is_compiled:
+        if not self.sde.is_written:
             return TORCH_COST * self.sde.dim**0.5 * (1 if self.sde.noise is None else 3)
         model, stages = self._equations, 1 if self.sde.noise is None else 2
         return 2 * self._tape.cost() + 14 * self.sde.dim + stages * (9 * model.columns + 4 * len(model.entries)) + 30
@@ -77,7 +73,7 @@ class Simulator:
             (count, n, d): their states after each `interval` of time. A walker is NaN from when it is lost, to
             infinity or to a place where the drift is undefined or too stiff to follow.
         """
-        run = self._compiled_run if self.is_compiled else self._torch_run
+        run = self._compiled_run if self.sde.is_written else self._torch_run
         records = run(x, float(interval), count, generator)
         return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
@@ -92,7 +88,7 @@ class Simulator:
         return simulator
 
     @cached_property
-    def _tape(self) -> Any:
+    def _tape(self) -> Tape:
         recipes = [self.sde.recipe, *([self.sde.noise.recipe] if self.sde.noise else [])]
         return tape_of(self.sde.dim, *filter(None, recipes))
 
@@ -114,7 +110,7 @@ class Simulator:
         kind = kernel.CONSTANT if sde.noise is None else kernel.STRATONOVICH if sde.noise.stratonovich else kernel.ITO
         geometry = [np.array(part.numpy(), np.float64) for part in (*box.limits, box.cuts, ~box.periodic)]
         places = np.array(entries, np.uint32).reshape(-1, 2)
-        return kernel.Equations(*self._tape, kind, places, values, columns, float(sde.eps), *geometry)
+        return kernel.Equations._make([*self._tape, kind, places, values, columns, float(sde.eps), *geometry])
 
     def _compiled_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
         from invdist.simulation.interpreter import LANES

@@ -1,4 +1,4 @@
-"""The weighted ensemble of Huber and Kim (1996): walkers that are split and merged so that rare states get their share."""
+"""The weighted ensemble of Huber and Kim (1996): walkers are split and merged, so that rare states get their share."""
 
 from collections.abc import Callable
 

@@ -1,22 +1,42 @@
-"""The default solver: fit the drift if it is not known, then V, and try again if the verdict asks for it."""
+"""The default solver: fit the drift if it is not known, and then V, by the residual or else led by simulation."""
 
 import dataclasses
 import math
 
-from invdist.errors import InputError
+import torch
+
+from invdist.dynamics.natural_walls import with_natural_walls
+from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
+from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.residual import solve_fast
+from invdist.solvers.routes import LeaveEarly, beyond_the_residual, route
+from invdist.solvers.simulation_led import solve_by_simulation
 from invdist.solvers.task import Task
+from invdist.systems.periodic import apparent_periods
 from invdist.verdict.assessment import assess
-from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
+from invdist.verdict.equation_checks import INFLOW, OUTSIDE, RESIDUAL, SOLVER_CHECKS
+from invdist.verdict.simulated_subject import SimulatedSDE
 from invdist.verdict.subject import SurveyedSDE
+
+NEAR_MISS = 1.5  # Times its limit. As much polish again lowers the implied error by about this factor, and no more.
 
 
 def known(task: Task) -> Landscape:
-    return solve_surveyed(from_equations(task.system, task.box, "known", task.eps, task.options.seed), task)
+    refusal, settings = task.refusal, fast_settings(task)
+    if refusal is None:
+        try:
+            problem = from_equations(task.system, task.box, "known", task.eps, task.options.seed)
+        except InputError as error:
+            refusal = error
+        else:
+            return solve_surveyed(problem, task)
+    if route(settings) == "residual":
+        raise refusal
+    return _by_simulation(dataclasses.replace(_of_system(task), refusal=refusal, hint=_hint(task)), task)
 
 
 def trajectory(task: Task) -> Landscape:
@@ -31,18 +51,51 @@ def fast_settings(task: Task) -> FastSettings:
 
 
 def solve_surveyed(problem: SurveyedSDE, task: Task) -> Landscape:
-    """Try again while a check fails that the solver can do something about, and keep the best attempt."""
-    options, settings, session, spent = task.options, fast_settings(task), task.session, dict[str, float]()
+    """By the residual where that passes its checks, as it is a hundred times the more accurate."""
+    chosen = route(fast_settings(task))
+    # Simulation gives no error bars, and cannot mend a drift that was badly fitted.
+    if chosen == "auto" and (problem.resample is not None or not all(check.passed for check in problem.checks)):
+        chosen = "residual"
+    if chosen == "auto" and beyond_the_residual(problem.sde, problem.portrait):
+        chosen = "simulation"
+    attempts = [] if chosen == "simulation" else _by_residual(problem, task, chosen == "auto")
+    if chosen != "residual" and all(_failed(land) & SOLVER_CHECKS for land in attempts):
+        known = problem.system is not None
+        subject = (
+            _of_system(task) if known else SimulatedSDE(problem.names, problem.mode, problem.sde, problem.sde.domain)
+        )
+        found = {name: getattr(problem, name) for name in ("portrait", "coverage", "checks", "notes")}
+        attempts.append(_by_simulation(dataclasses.replace(subject, **found), task))
+    land = min(attempts, key=lambda land: land.verdict.shortfall)
+    land.seconds = {name: sum(other.seconds.get(name, 0) for other in attempts) for name in land.seconds}
+    if len(attempts) > 1:
+        land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")
+    return land
+
+
+def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool) -> list[Landscape]:
+    """Try again while a check fails that this route can do something about. No attempts at all if it was left early."""
+    options, settings, watch = task.options, fast_settings(task), LeaveEarly()
+    session = dataclasses.replace(task.session, callbacks=[*task.session.callbacks, *[watch] * may_leave])
     attempts: list[Landscape] = []
     rough = None
     for attempt in range(1 + settings.retries):
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", options.seed + 1_000_003 * attempt
-        solution = solve_fast(problem.sde, problem.portrait, settings, seed, session, stage, rough)
-        attempts.append(land := assess(problem, solution.network, solution.support, seed, solution, options.resamples))
-        for name, seconds in land.seconds.items():
-            spent[name] = spent.get(name, 0) + seconds
-        failed = {check.name for check in land.verdict.checks if not check.passed}
+        try:
+            solution = solve_fast(problem.sde, problem.portrait, settings, seed, session, stage, rough)
+            if may_leave and watch.hopeless:
+                break
+            attempts.append(
+                land := assess(problem, solution.network, solution.support, seed, solution, options.resamples)
+            )
+        except (FitError, InputError, torch.linalg.LinAlgError):
+            if not may_leave:
+                raise
+            break
+        failed = _failed(land)
         if attempt == settings.retries or not failed & SOLVER_CHECKS:
+            break
+        if may_leave and any(c.name == RESIDUAL and c.value > NEAR_MISS * c.limit for c in land.verdict.checks):
             break
         # More polish cures a rough V. One that is fed through the edge has to start again, on a wider region.
         rough = None if failed & {INFLOW, OUTSIDE} else solution.network
@@ -52,13 +105,36 @@ def solve_surveyed(problem: SurveyedSDE, task: Task) -> Landscape:
                 problem = problem.widened(seed)
             except InputError:  # The drift makes no sense that far out, and the first attempt is not to be lost.
                 break
-    land = min(attempts, key=_shortfall)
-    land.seconds = spent
-    if len(attempts) > 1:
-        land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")
-    return land
+    return attempts
 
 
-def _shortfall(land: Landscape) -> float:
-    failed = [check for check in land.verdict.checks if not check.passed]
-    return sum(1 + math.log1p(c.value / c.limit) if c.limit and math.isfinite(c.value) else 10 for c in failed)
+def _failed(land: Landscape) -> set[str]:
+    return {check.name for check in land.verdict.checks if not check.passed}
+
+
+def _by_simulation(problem: SimulatedSDE, task: Task) -> Landscape:
+    settings = fast_settings(task)
+    return solve_by_simulation(problem, settings.effort, settings.retries, task.options.seed, task.session)
+
+
+def _of_system(task: Task) -> SimulatedSDE:
+    system, space = task.system, with_natural_walls(task.system, task.eps)
+    given = {name: getattr(system, name) for name in ("initial", "recipe", "eliminated")}
+    return SimulatedSDE(system.names, "known", system.sde(task.eps, space), system.box, **given)
+
+
+def _hint(task: Task) -> str:
+    """For a refusal: a variable that runs away may be an angle."""
+    system = task.system
+    x = torch.rand(16, system.dim, generator=stream(0, "periods"), dtype=torch.float64)
+    for axis, period in apparent_periods(system.drift, system.space.clamp(x)).items():
+        if not system.space.periodic[axis]:
+            name, length = (
+                system.names[axis],
+                "2π" if math.isclose(period, 2 * math.pi, rel_tol=1e-6) else f"{period:.6g}",
+            )
+            return (
+                f"The drift has period {length} in {name}. If that is an angle, give periodic=[{name!r}] and a domain "
+                "of one period."
+            )
+    return ""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.datamodules.trajectory import deterministic_trajectories
+from invdist.errors import InputError
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import Session
@@ -23,12 +24,14 @@ class Task:
         options: The mode, ε, the seed and the solver's settings.
         session: Where to checkpoint and log. Pass it to `train`.
         density: Values of p, for the one baseline that the paper defines by them.
+        refusal: Why no domain was found, for a method that can do without one.
     """
 
     source: System | Recorded
     options: Options
     session: Session
     density: Callable[[Tensor], Tensor] | None = None
+    refusal: InputError | None = None
 
     @property
     def system(self) -> System:

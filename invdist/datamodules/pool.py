@@ -1,0 +1,87 @@
+"""Simulated states down to 20ε and beyond, drawn so that every level of V is present."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.simulation.cells import Cells
+from invdist.simulation.splitting import WeightedEnsemble
+
+LEVEL_WIDTH = 2.0  # Of a bin, in U = V/ε. One walker in seven then climbs to the next, and a dozen keep it filled.
+TOP = 24.0  # The paper's 20, and a margin for the edge of the fit.
+CELLS, WALKERS_EACH = 24, 10
+PLAIN_SHARE = 0.99  # Up to the level that holds this much probability, the plain run is the better witness.
+BULK = 0.5  # The share of the pool that is drawn from p as it is. The rest is spread evenly over the levels.
+
+Height = Callable[[Tensor], Tensor]  # U above its minimum, by the fit so far.
+
+
+class Pool(NamedTuple):
+    """States drawn from p exp(lift)."""
+
+    x: Tensor
+    lift: Callable[[Tensor], Tensor]
+
+
+def split(
+    ensemble: WeightedEnsemble, height: Height, support: Box, sweeps: int, interval: float, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """States, their weights and their heights, from the last two thirds of so many sweeps.
+
+    A bin is a level of U crossed with a cell, so that walkers climb on all sides of the attractor.
+    """
+    kept, cells = [], Cells.of(ensemble.x, CELLS, generator)
+    for sweep in range(sweeps):
+        x = ensemble.x
+        if sweep == sweeps // 6:  # By now the walkers have spread up the slopes.
+            cells = Cells.of(x[support.contains(x)], CELLS, generator)
+        heights = height(x).where(support.contains(x), torch.inf).nan_to_num(torch.inf)
+        if sweep >= sweeps // 3:
+            kept.append((x, ensemble.weights, heights))
+        levels = (heights.clamp(0, TOP) / LEVEL_WIDTH).long()
+        ensemble.resample(levels * CELLS + cells.labels(x), WALKERS_EACH, generator)
+        ensemble.advance(interval, generator)
+    x, weights, heights = (torch.cat(column) for column in zip(*kept, strict=True))
+    low = heights < TOP + LEVEL_WIDTH
+    return x[low], weights[low] / len(kept), heights[low]
+
+
+def lifted_pool(
+    plain: Tensor,
+    tails: tuple[Tensor, Tensor, Tensor],
+    height: Height,
+    boost: Height,
+    count: int,
+    generator: torch.Generator,
+) -> Pool:
+    """Join the states of the plain run to those of `split`, and draw `count` of them. Both stand for p exp(boost)."""
+    heights, (split_x, split_weights, split_heights) = height(plain), tails
+    seam = float(np.quantile(heights.numpy(), PLAIN_SHARE))
+    own, other = ((2 * (seam - heights)).sigmoid(), split_weights * (2 * (split_heights - seam)).sigmoid())
+    other *= (len(own) - own.sum()) / other.sum()  # The plain run knows better how much lies above the seam.
+    x, weights, heights = torch.cat([plain, split_x]), torch.cat([own, other]), torch.cat([heights, split_heights])
+
+    levels = (heights.clamp(0, TOP + LEVEL_WIDTH - 1e-6) / LEVEL_WIDTH).long()
+    mass = levels.bincount(weights / weights.sum())
+    effective = mass**2 / levels.bincount((weights / weights.sum()) ** 2).clamp(min=1e-300)
+    lifts = (BULK + (1 - BULK) / len(mass) / mass.clamp(min=1e-300)).log()
+    # A level that few walkers reached is lifted no further than the last, or those few would fill its share.
+    lifts = lifts.where(effective > 30, -torch.inf).cummax(0).values.clamp(min=0)
+    middles = LEVEL_WIDTH * (np.arange(len(mass)) + 0.5)
+
+    def lift_at(heights: Tensor) -> Tensor:
+        return torch.from_numpy(np.interp(heights.numpy(), middles, lifts.numpy()))
+
+    rows = resampled(weights * lift_at(heights).exp(), count, generator)
+    return Pool(x[rows], lambda x: lift_at(height(x)) + boost(x))
+
+
+def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` rows in proportion to their weights, with as few repeats as can be, in random order."""
+    marks = (torch.arange(count) + torch.rand((), generator=generator, dtype=torch.float64)) / count
+    rows = torch.searchsorted((weights / weights.sum()).cumsum(0), marks).clamp(max=len(weights) - 1)
+    return rows[torch.randperm(count, generator=generator)]

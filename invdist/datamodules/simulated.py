@@ -1,0 +1,110 @@
+"""States of the simulated SDE, as the simulation-led objective takes them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.datamodules.base import StepData
+from invdist.datamodules.pool import Pool
+from invdist.networks.valley import ValleyNetwork
+from invdist.sampling.warped import WarpedMixture
+from invdist.seeds import stream
+from invdist.simulation.derivatives import with_divergence
+from invdist.simulation.sde import SDE
+
+STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of one.
+CONTRASTED = 512  # States, and as many decoys, in one step.
+COLLOCATED, PROJECTED = 128, 384
+EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
+
+
+class Contrast(NamedTuple):
+    """States and then as many decoys. A state's log odds of being no decoy are `offset` − U, up to a constant."""
+
+    u: Tensor
+    offset: Tensor
+
+
+class Coefficients(NamedTuple):
+    """The equation at some points, in the network's coordinates and with ε taken into D = sᵀs."""
+
+    u: Tensor
+    drift: Tensor  # f̃
+    s: Tensor  # (n, m, d), or (1, m, d) if it is the same everywhere.
+    velocity: Tensor  # f̃ − div D
+    divergence: Tensor  # Of f̃.
+    speed: Tensor  # |f̃|² in the metric of D⁻¹.
+
+
+class SimulatedData(StepData):
+    """A pool of simulated states, decoys from a mixture that was fitted to them, and the equation at some of both.
+
+    Args:
+        hot: States at higher ε, for the residual. They climb the stiff directions, which splitting cannot: along
+            those a walker has fallen back before it is next split.
+        equation: "residual", "projection" or "none": what the objective will ask of the equation.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        pool: Pool,
+        hot: Tensor,
+        mixture: WarpedMixture,
+        network: ValleyNetwork,
+        equation: str,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.seed, self.equation, generator = seed, equation, stream(seed, "decoys")
+        decoys = mixture.sample(len(pool.x), generator)
+        decoys = decoys[mixture.box.contains(decoys)]
+        self.states, self.decoys = (
+            Contrast(network.standard(x).float(), (pool.lift(x) - mixture.log_density(x)).float())
+            for x in (pool.x, decoys)
+        )
+        self.coefficients = None
+        if equation == "residual":
+            points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
+            self.coefficients = _coefficients(sde, points, network, True)
+        elif equation == "projection":
+            self.coefficients = _coefficients(
+                sde, pool.x[: None if sde.noise is None else EQUATION_POINTS], network, False
+            )
+
+    def batch(self, step: int) -> list[tuple[Contrast, Coefficients | None]]:
+        generator = stream(self.seed, "simulated states", step)
+
+        def rows(of: Tensor, count: int) -> Tensor:
+            return torch.randint(len(of), (count,), generator=generator)
+
+        batches = []
+        for _ in range(STEPS_AT_ONCE):
+            real, false = rows(self.states.u, CONTRASTED), rows(self.decoys.u, CONTRASTED)
+            contrast = Contrast(
+                *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.decoys, strict=True))
+            )
+            if (coefficients := self.coefficients) is not None:
+                chosen = rows(coefficients.u, COLLOCATED if self.equation == "residual" else PROJECTED)
+                coefficients = Coefficients(*(part[chosen] if len(part) > 1 else part for part in coefficients))
+            batches.append((contrast, coefficients))
+        return batches
+
+
+def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, second_order: bool) -> Coefficients:
+    spread, unused = network.spread, x.new_zeros(1)
+    diffusion = sde.eps * sde.diffusion_at(x[:1] if sde.noise is None else x) / spread.outer(spread)
+    sizes, axes = torch.linalg.eigh(diffusion.nan_to_num(0, 0, 0))
+    s = (axes * sizes.clamp(min=0).sqrt()[:, None]).mT
+    if not second_order:
+        drift = torch.cat([sde.flux_drift(part) for part in x.split(8192)]) / spread
+        finite, parts = drift.isfinite().all(1), (network.standard(x), drift, s, unused, unused, unused)
+    else:
+        drift, divergence = with_divergence(sde.flux_drift, x)
+        velocity, drift = (2 * drift - sde.drift(x)) / spread, drift / spread
+        # A direction with no noise of its own still gets some through the drift, and must not take all the weight.
+        speed = ((drift[:, None] @ axes)[:, 0].square() / (sizes + 0.02 * sizes.mean(1, keepdim=True))).sum(1)
+        finite = (divergence + speed + velocity.sum(1)).float().isfinite()
+        parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed)
+    return Coefficients(*((part[finite] if len(part) > 1 else part).float() for part in parts))

@@ -1,0 +1,91 @@
+"""Known dynamics where the residual alone does not pin V: simulation chooses the solution, the equation sharpens it.
+
+With U = V/ε, and ε taken into D, the loss is contrast + weight × (residual or projection):
+
+- Contrast tells simulated states from the draws of a known density q, by the log odds log(exp(−U)/q). This is Gutmann
+  and Hyvärinen's noise-contrastive estimation. It sees the level of one well against another, and is only noisy.
+- The residual is the paper's r = ∇U·g − div g, relative to the size of its terms. It is precise, and blind to levels.
+- Projection is the mean of |g|² in the metric of D⁻¹, which the true U minimises (Zhao, Zhang and Li's EPR-Net). It
+  needs no second derivatives, and takes the residual's place in many dimensions.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import huber_loss, softplus
+
+from invdist.datamodules.simulated import Coefficients, Contrast
+from invdist.networks.valley import ValleyNetwork
+from invdist.objectives.base import Objective
+
+RATE = 3e-3
+OUTLIER = 0.01  # A relative residual above this counts linearly.
+HOLE = 3.0  # Log odds of a decoy that are too high to be the mixture's fault.
+
+
+class SimulationLedDynamics(Objective):
+    """One round of training, by SOAP (Vyas and others, 2024), with a rate that falls to zero over `steps`.
+
+    Args:
+        equation: "residual", "projection" or "none".
+        weight: Of that term.
+    """
+
+    def __init__(self, network: ValleyNetwork, equation: str, weight: float, steps: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.network, self.equation, self.weight, self.steps = network, equation, weight, steps
+        self.log_normaliser = nn.Parameter(torch.zeros(()), requires_grad=False)
+
+    def configure_optimizers(self) -> Any:
+        from pytorch_optimizer import SOAP  # The package is slow to import.
+
+        return SOAP(self.network.layers, RATE, betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20)
+
+    @torch.no_grad()
+    def current_potential(self, x: Tensor) -> Tensor:
+        return self.network(x.to(self.device)).cpu()
+
+    def training_step(self, batches: list[tuple[Contrast, Coefficients | None]]) -> dict[str, Tensor]:
+        (optimizer,), totals = self.trainer.optimizers, torch.zeros(2, device=self.device)
+        if self.steps_done == 0:
+            with torch.no_grad():
+                self.log_normaliser.sub_(self.log_odds(batches[0][0]).chunk(2)[0].median())
+        for k, (contrast, coefficients) in enumerate(batches):
+            done = self.steps_done + (k + 1) / len(batches)
+            optimizer.param_groups[0]["lr"] = RATE * min(done, 1, (1 - done / self.steps) / 0.7 + 1e-3)
+            terms = [self.contrast(contrast), totals.new_zeros(())]
+            if coefficients is not None:
+                terms[1] = self.residual(coefficients) if self.equation == "residual" else self.projection(coefficients)
+            optimizer.zero_grad()
+            (terms[0] + self.weight * terms[1]).backward()
+            if nn.utils.clip_grad_norm_(self.network.layers, 10.0).isfinite():
+                optimizer.step()
+            totals += torch.stack(terms).detach() / len(batches)
+        equation = {} if self.equation == "none" else {self.equation: totals[1]}
+        return {"loss": totals[0] + self.weight * totals[1], "contrast": totals[0], **equation}
+
+    def log_odds(self, contrast: Contrast) -> Tensor:
+        return contrast.offset + self.log_normaliser - self.network.value(self.network.inputs(contrast.u))
+
+    def contrast(self, contrast: Contrast) -> Tensor:
+        states, decoys = self.log_odds(contrast).chunk(2)
+        # The logistic loss barely minds a hole in U that only a few decoys fall into, though it may hold most of p.
+        holes = (decoys - HOLE).clamp(0, 30).square().mean()
+        return softplus(torch.cat([-states, decoys])).mean() / math.log(2) + holes
+
+    def residual(self, at: Coefficients) -> Tensor:
+        operator, steep = self.network.operator(at.u, at.velocity, at.s)
+        # The size is differentiated too. Held fixed, it would let a flat U, fed through the edge, pass for a solution.
+        size = (steep * (steep + at.speed) + 1e-20).sqrt()
+        relative = (operator + steep - at.divergence) / (size + size.detach().kthvalue(1 + len(size) // 10).values)
+        return huber_loss(relative, torch.zeros_like(relative), delta=OUTLIER) / OUTLIER
+
+    def projection(self, at: Coefficients) -> Tensor:
+        """Less the part that U does not change, and over the mean of ∇U·D∇U, so that it has no unit of time."""
+        gradient = self.network.value_and_gradient(at.u)[1]
+        along = gradient @ at.s[0].T if len(at.s) == 1 else (at.s * gradient[:, None]).sum(2)
+        steep, work = along.square().sum(1).mean(), (at.drift * gradient).sum(1).mean()
+        return 1 + (steep + 2 * work) / steep.detach().maximum(-work.detach())

@@ -1,0 +1,184 @@
+"""The fast solver's second route: a long simulation chooses the solution, and the equation makes it precise."""
+
+import math
+import time
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, resampled, split
+from invdist.datamodules.simulated import SimulatedData
+from invdist.landscape.assembly import assemble
+from invdist.landscape.density import normalised_on
+from invdist.landscape.landscape import Landscape
+from invdist.networks.valley import ValleyNetwork
+from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.sampling.warped import WarpedMixture
+from invdist.seeds import stream
+from invdist.simulation.equilibrium import STUCK, Equilibrium, equilibrium
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+from invdist.simulation.splitting import WeightedEnsemble
+from invdist.solvers.long_run import long_run
+from invdist.solvers.loop import Session, train
+from invdist.verdict.against_simulation import LEVELS, PAIRS, judged
+from invdist.verdict.simulated_subject import SimulatedSDE
+
+FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
+HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
+SWEEP_STEPS = 5  # Between two splittings. With more, a walker forgets its level; with fewer, slow variables lag.
+WITNESS = 20_000
+
+
+class Round(NamedTuple):
+    equation: str
+    weight: float
+    steps: int  # Each is `STEPS_AT_ONCE` of the optimiser's.
+    sweeps: int  # Of splitting, before it.
+    states: int
+
+
+# The residual's weight rises only as the shape settles, since it would hold a poor start in place.
+WITH_TAILS = (
+    Round("none", 0, 20, 0, 60_000),
+    Round("residual", 20, 25, 150, 60_000),
+    Round("residual", 80, 35, 200, 60_000),
+    Round("residual", 250, 150, 600, 300_000),
+)
+BY_PROJECTION = (Round("projection", 5, 120, 0, 300_000),)
+BULK_ALONE = (Round("none", 0, 150, 0, 400_000),)
+
+
+def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed: int, session: Session) -> Landscape:
+    """Fit V to a long simulation of the SDE, and judge it against another."""
+    run = long_run(problem, effort, seed)
+    sde = run.simulator.sde
+    started = time.perf_counter()
+    # At half the step, so that the comparison checks the step too.
+    witness = equilibrium(run.simulator.halved(), run.records[-1], run.work, stream(seed, "witness"), 0)
+    witness, judging = replace(witness, wells=run.wells), time.perf_counter() - started
+    attempts: list[Landscape] = []
+    for attempt, rounds in enumerate(list(_plans(sde, run))[: 1 + retries]):
+        stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
+        network, data = _trained(run, rounds, effort, seed, session, stage)
+        started = time.perf_counter()
+        tails = data if rounds is WITH_TAILS else None
+        density = normalised_on(network, sde.eps, data.box, _drawn(run, 200_000, seed), None if tails else data)
+        verdict = judged(problem, density, run, witness, tails, seed)
+        land = assemble(
+            density,
+            replace(sde, domain=_with_walls(problem.domain or data.box, sde.region), region=data.box),
+            problem.portrait,
+            names=problem.names,
+            mode=problem.mode,
+            verdict=verdict,
+            seed=seed,
+            route="simulation",
+            notes=[*problem.notes, *_notes(run)],
+            _recipe=problem.recipe,
+            _witness=witness.states[resampled(witness.weights(witness.states), WITNESS, stream(seed, "shown"))].float(),
+        )
+        attempts.append(land)
+        judging += time.perf_counter() - started
+        if not {check.name for check in verdict.checks if not check.passed} & {PAIRS, LEVELS} or run.memory > STUCK:
+            break
+    land = min(attempts, key=lambda land: land.verdict.shortfall)
+    land.seconds = {"verdict": judging}
+    return land
+
+
+def _plans(sde: SDE, run: Equilibrium) -> Iterator[tuple[Round, ...]]:
+    """The best first. Where the equation is too stiff to help, the simulation alone still gives the bulk."""
+    scale = run.simulator.pace.scale
+    sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
+    if sde.dim <= FEW:
+        yield WITH_TAILS
+    elif sizes[0] > 1e-3 * sizes[-1]:  # Projection says nothing of a direction without noise.
+        yield BY_PROJECTION
+    yield BULK_ALONE
+
+
+def _trained(
+    run: Equilibrium, rounds: tuple[Round, ...], effort: float, seed: int, session: Session, stage: str
+) -> tuple[ValleyNetwork, WarpedMixture]:
+    """V, and the mixture that its last decoys came from. On resuming, the simulations are made again, alike."""
+    simulator, generator = run.simulator, stream(seed, "simulation-led")
+    sde, plain = simulator.sde, _drawn(run, 400_000, seed)
+    outer = sde.region.spanning(*_extent(plain, 3, sde.region))  # Excursions beyond it are followed, and not fitted.
+    network = ValleyNetwork(sde.dim, *((64, 3, 4) if sde.dim <= 2 * FEW else (128, 2, 3)))
+    network.initialise(plain[:50_000], outer, sde.eps, generator)
+    ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
+    hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
+    for number, this in enumerate(rounds, 1):
+        pool, low = Pool(plain[: this.states], run.boost), hot[:0]
+        if this.sweeps:
+            height, sweeps = _height(network, run.boost, plain), math.ceil(this.sweeps * effort)
+            x, weights, heights = split(
+                ensemble, height, outer, max(sweeps, 12), SWEEP_STEPS * simulator.step, generator
+            )
+            tails = (x, weights * run.boost(x).exp(), heights)
+            pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
+            low = hot[outer.contains(hot) & (height(hot) < TOP + 4)][: this.states // 8]
+        support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
+        mixture = WarpedMixture.fitted(pool.x, support, generator)
+        data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
+        steps = math.ceil(this.steps * effort)
+        train(
+            SimulationLedDynamics(network, this.equation, this.weight, steps),
+            data,
+            session,
+            f"{stage}, round {number}",
+            steps,
+        )
+    return network.double().requires_grad_(False), mixture
+
+
+def _drawn(run: Equilibrium, count: int, seed: int) -> Tensor:
+    """From p, with rare wells boosted."""
+    weights = run.weights(run.states) * run.boost(run.states).exp()
+    return run.states[resampled(weights, min(count, len(weights)), stream(seed, "drawn states"))]
+
+
+def _notes(run: Equilibrium) -> list[str]:
+    return ["The simulation seldom crosses between the wells, so splitting weighed them."] * (run.wells is not None)
+
+
+def _heated(simulator: Simulator, x: Tensor, generator: torch.Generator) -> Tensor:
+    parts = []
+    for factor in HEATINGS:
+        heated = Simulator(replace(simulator.sde, eps=factor * simulator.sde.eps), simulator.pace)
+        parts.append(heated.run(x[:512], 40 * simulator.step, 50, generator)[10:].flatten(0, 1))
+    hot = torch.cat(parts)
+    return hot[torch.randperm(len(hot), generator=generator)]
+
+
+def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:
+    """U as it stands, with a rare well brought down to the level of the others."""
+    frozen = deepcopy(network)
+
+    def value(x: Tensor) -> Tensor:
+        return torch.cat(
+            [frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(2048)]
+        ) - boost(x)
+
+    lowest = value(plain[:20_000]).min()
+    return lambda x: value(x) - lowest
+
+
+def _extent(x: Tensor, factor: float, within: Box) -> tuple[Tensor, Tensor]:
+    """The states' range, widened by a factor as far as the walls allow."""
+    lower, upper = x.amin(0), x.amax(0)
+    margin, (lowest, highest) = (factor - 1) / 2 * (upper - lower), within.limits
+    return (lower - margin).maximum(lowest), (upper + margin).minimum(highest)
+
+
+def _with_walls(box: Box, space: Box) -> Box:
+    """Stretched to the walls, so that the result knows where they stand."""
+    return space.spanning(
+        space.lower.where(space.walls[:, 0], box.lower), space.upper.where(space.walls[:, 1], box.upper)
+    )

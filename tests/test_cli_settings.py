@@ -72,6 +72,27 @@ def test_a_run_saved_before_a_reader_gained_a_key_is_the_same_run(tmp_path):
         folder.claim(settings("system=data", "system.path=a.csv", "eps=1", "system.every=3"), "")
 
 
+@pytest.mark.parametrize(
+    ("preset", "system", "modes", "levels"),
+    [
+        ("table2", "example1", ["known", "density"], [0.2, 0.1, 0.05]),
+        ("table3", "example2", ["known"], [0.3, 0.2, 0.1]),
+        ("figure1", "example1", ["known", "density"], [0.1, 0.05]),
+        ("figure2", "example1", ["trajectory"], [0.2, 0.1, 0.05]),
+        ("figure3", "example1", ["quasipotential"], [0.1]),
+        ("figure4", "example2", ["known"], [0.1]),
+        ("figure5", "example3", ["trajectory"], [0.1]),
+    ],
+)
+def test_a_preset_holds_the_papers_cases(preset, system, modes, levels):
+    swept = built_in("experiment", preset)["hydra"]["sweeper"]["params"]
+    assert swept["mode"].split(",") == modes and swept["seed"] == "range(10)"
+    job = settings(f"experiment={preset}", f"mode={modes[-1]}")
+    assert [float(eps) for eps in str(swept.get("eps", job["eps"])).split(",")] == levels
+    width = {"example1": 50, "example2": 80, "example3": 100}[system]
+    assert (job["system"]["name"], job["solver"]["name"], job["solver"]["width"]) == (system, "paper", width)
+
+
 def test_the_fast_solver_gets_the_published_data_but_no_tuning():
     fast = settings("system=example3")
     assert fast["solver"] == {"name": "fast", **asdict(FastSettings())}

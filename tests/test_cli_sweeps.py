@@ -16,7 +16,6 @@ import pytest
 from invdist.cli import pipeline
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.sweep import THREAD_VARIABLES
-from invdist.settings.files import built_in
 
 TINY = ["system=double_well", "solver=paper", "solver.width=8", "solver.batch_size=64", "progress=false"]
 SWEEP = ["-m", "hydra.sweep.dir=sweep", *TINY]
@@ -111,26 +110,9 @@ def test_systems_modes_and_noise_levels_compose(planned):
     assert jobs == list(itertools.product(["example1", "double_well"], ["known", "trajectory"], [0.2, 0.1]))
 
 
-@pytest.mark.parametrize(
-    ("preset", "system", "modes", "levels"),
-    [
-        ("table2", "example1", ["known", "density"], [0.2, 0.1, 0.05]),
-        ("table3", "example2", ["known"], [0.3, 0.2, 0.1]),
-        ("figure1", "example1", ["known", "density"], [0.1, 0.05]),
-        ("figure2", "example1", ["trajectory"], [0.2, 0.1, 0.05]),
-        ("figure3", "example1", ["quasipotential"], [0.1]),
-        ("figure4", "example2", ["known"], [0.1]),
-        ("figure5", "example3", ["trajectory"], [0.1]),
-    ],
-)
-def test_a_preset_runs_the_papers_cases(planned, preset, system, modes, levels):
-    jobs = [run.settings() for run in planned(f"experiment={preset}", "seed=0").values()]
-    assert [(job["mode"], job["eps"]) for job in jobs] == list(itertools.product(modes, levels))
-    width = {"example1": 50, "example2": 80, "example3": 100}[system]
-    assert {(job["system"]["name"], job["solver"]["name"], job["solver"]["width"]) for job in jobs} == {
-        (system, "paper", width)
-    }
-    assert built_in("experiment", preset)["hydra"]["sweeper"]["params"]["seed"] == "range(10)"
+def test_a_preset_sweeps_its_modes_unless_the_command_line_chooses(planned):
+    jobs = [run.settings() for run in planned("experiment=figure1", "seed=0", "eps=0.3").values()]
+    assert [(job["mode"], job["eps"]) for job in jobs] == [("known", 0.3), ("density", 0.3)]
 
 
 def test_any_folder_is_grouped_by_what_varied_and_no_more(cli, tmp_path):

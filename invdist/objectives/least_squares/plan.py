@@ -21,6 +21,9 @@ COOLING = 0.8
 EXCHANGING = 5  # Wells exchange probability readily over a barrier of so many ε.
 SHALLOW = 8  # Up to so many, the balance of the basins does the rest, and a hotter start would only cost time.
 MOST_WELL_INPUTS = 8
+# The share of the cloud's outskirts on which the start is steeper than V, for constant noise and for D(x). Where it
+# is not, probability may go on entering through the edge; and noise that grows outwards feeds that inflow.
+STEEPER_THAN = (0.9, 0.999)
 FIRST_WIDTH, WIDEST = 20, 36
 FLOW_ITERATIONS, COOLING_ITERATIONS, POLISH_ITERATIONS = 2, 5, 6
 POINTS_PER_PARAMETER = 3.5
@@ -101,7 +104,7 @@ def first_network(
     typical = diffusion.diagonal(dim1=-2, dim2=-1).nanmean()
     outward = (times(z, diffusion) * z).sum(1) + 0.1 * typical * z.square().sum(1)
     outer = z.norm(dim=1) > z.norm(dim=1).median()
-    steepness = max(0.7, float((inward / outward)[outer].nanquantile(0.9)))
+    steepness = max(0.7, float((inward / outward)[outer].nanquantile(STEEPER_THAN[sde.noise is not None])))
     root = torch.eye(dim + 1, dim, dtype=torch.float64) * length * steepness**0.5
     # An angle's well is a cosine with the same curvature, as far as the walkers keep to one side of its circle.
     gathered = (1 - (network.frequencies / length) ** 2).clamp(min=0)

@@ -1,5 +1,6 @@
 """Find where a system lives: a domain if the user gave none, and the region around it on which V is solved for."""
 
+import math
 from dataclasses import replace
 
 import scipy.optimize
@@ -61,6 +62,7 @@ def _never_contracts(sde: SDE, portrait: Portrait, x: Tensor) -> bool:
 def find_domain(system: System, eps: float, seed: int) -> Box:
     """The box that walkers fill when the noise is strong enough to carry them as high as V matters."""
     space = with_natural_walls(system, eps)
+    _refuse_unrolled_angles(system, space)
     box = _first_box(system, space, eps, stream(seed, "scales"))
     for _ in range(4):
         sde, portrait = explore(system, eps, box, MARGIN, seed)
@@ -72,6 +74,20 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
             return _rounded(space, x.amin(0), x.amax(0))
         box = sde.region
     raise InputError(f"{NO_DISTRIBUTION} that could be found: the noise carries it ever further. {REMEDY}")
+
+
+def _refuse_unrolled_angles(system: System, space: Box) -> None:
+    """Each period of such a drift is as good as the next, and a survey would spend minutes on counting their wells."""
+    if system.noise is not None or len(space.cuts):
+        return
+    for name, period in system.apparent_periods().items():
+        axis = system.names.index(name)
+        if not (space.walls[axis].any() or space.periodic[axis]) and system.diffusion[axis, axis] > 0:
+            turn = "2π" if math.isclose(period, math.tau, rel_tol=1e-6) else f"{period:.6g}"
+            raise InputError(
+                f"{NO_DISTRIBUTION} on the line: the drift has period {turn} in {name}, so nothing holds {name} back. "
+                f"If it is an angle, give periodic=[{name}] and one period as its domain."
+            )
 
 
 def _first_box(system: System, space: Box, eps: float, generator: torch.Generator) -> Box:

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.integrate
 import scipy.stats
 import sympy  # It comes with torch.
+import torch
 from cases import Table
 
 import invdist
@@ -30,7 +32,8 @@ def total_variation(exact: Any, land: invdist.Landscape) -> float:
 def rrmse(exact: Callable[..., np.ndarray], land: invdist.Landscape) -> float:
     """The paper's, on uniform points of the domain where V ≤ 20ε. The samples only find each V's minimum."""
     x = np.random.default_rng(0).uniform(*land.domain.T, (10 ** min(6, 3 + land.dim), land.dim))
-    x = x[np.isfinite(exact(*x.T)) & (exact(*x.T) <= np.nanmin(exact(*x.T)) + 20 * land.eps)][:50_000]
+    x = x[land.box.contains(torch.from_numpy(x)).numpy()]
+    x = x[exact(*x.T) <= exact(*x.T).min() + 20 * land.eps][:50_000]
     low = land.sample(20_000, seed=0)
     bottom = low[[exact(*low.T).argmin()]]
     true = exact(*x.T) - exact(*bottom.T)
@@ -50,6 +53,13 @@ def built(
         for i, a in enumerate(x)
     }
     return f"{label}, rRMSE", System(drift, sigma=sigma, **settings), eps, partial(rrmse, sympy.lambdify(x, v))
+
+
+def on_triangle(row: Row) -> Row:
+    """The same, kept to x0 + x1 ≤ 1."""
+    label, system, eps, measure = row
+    cuts = torch.tensor([[-1, -1, 1]], dtype=torch.float64)
+    return label, system.with_box(replace(system.space, cuts=cuts)), eps, measure
 
 
 def law(label: str, system: invdist.System, eps: float, exact: Any) -> Row:
@@ -118,6 +128,15 @@ def rows() -> Iterator[Row]:
     )
     rotor = System({"a": "1 + r", "r": "-r"}, domain=[(0, math.tau), (-3, 3)], periodic=["a"])
     yield "rotation on a cylinder, rRMSE", rotor, 0.1, partial(rrmse, lambda a, r: r**2 / 2)
+
+    # Wright and Fisher's three alleles: the third's share, 1 − x0 − x1, makes a slanted wall at which D vanishes too.
+    noise = [["sqrt(x0*x1)", "sqrt(x0*(1 - x0 - x1))", 0], ["-sqrt(x0*x1)", 0, "sqrt(x1*(1 - x0 - x1))"]]
+    dirichlet = "-0.1*(log(x0) + 3*log(x1) + 0.5*log(1 - x0 - x1))"
+    yield on_triangle(built("Dirichlet(2, 4, 1.5)", dirichlet, noise, {}, 0.1, domain=(0, 1), walls=True))
+    pressed = "((x0 - 0.8)**2 + (x1 - 0.6)**2)/2"
+    yield on_triangle(
+        built("pressed on a slanted wall", pressed, [[1, 0], [0.3, 0.8]], {}, 0.02, domain=(0, 1), walls=True)
+    )
 
     yield law("constant pull to a wall", System({"x": "-0.1"}, walls="lower"), 0.005, scipy.stats.expon(scale=0.05))
     system = System({"x": "-0.1*x/(0.01 + x)"}, walls="lower")

@@ -1,11 +1,13 @@
 """Checks of a fitted landscape that need no reference solution, on points that the fit has not seen."""
 
 import math
+from dataclasses import replace
 from typing import SupportsFloat
 
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.checks import Check
 from invdist.dynamics.angles import centre_and_spread, embedded
 from invdist.dynamics.balance import Basins
@@ -73,7 +75,7 @@ def residual_checks(
         visited.append(x)
         steps.append(dt[:, 0])
         moved = sde.step(x, dt, generator, eps, backwards)
-        left |= ~support.contains(moved)
+        left |= ~_within_sides(support, moved)
         x, remaining = moved.where(~left[:, None], x), (remaining - dt) * ~left[:, None]
     points = torch.cat(visited[RESIDUAL_EVERY // 2 :: RESIDUAL_EVERY])
     flux_velocity, divergence = with_divergence(g, points)
@@ -99,7 +101,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     x = start
     for _ in range(min(math.ceil(RELAXATIONS / portrait.slowest_rate / dt), WALKER_STEPS)):
         x = sde.step(x, dt, generator)
-    inside = density.support.contains(x)
+    inside = _within_sides(density.support, x)
 
     def statistics(x: Tensor) -> Tensor:
         z = embedded(density.support, x[inside], centre, spread)
@@ -126,14 +128,15 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
 def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]:
     """Where the noise vanishes p may rise too steeply to be integrated, in a layer too thin for any sample to find.
 
-    The value is about the probability within one factor e of a hair's distance from such a wall.
+    The value compares the probability in one factor e of the distance from such a wall, a hair from it and in the bulk.
     """
     faces = quiet_faces(sde, samples)
     masses = []
     for k in range(len(faces.rows)):
         close = faces.placed(samples, k, HAIR)
         ratios = ((density.potential(samples) - density.potential(close)) / sde.eps).exp()
-        masses.append(HAIR * ratios.where(density.support.contains(close), 0).quantile(0.5, interpolation="lower"))
+        ratios = ratios * HAIR / faces.distances(samples)[:, k]
+        masses.append(ratios.where(density.support.contains(close), 0).median())
     advice = (
         "p rises without bound towards a wall at which the noise vanishes, so the process may end there for good. "
         "Use a smaller eps, or move the wall to where there is still noise."
@@ -158,6 +161,11 @@ def balance_check(density: Density, sde: SDE, portrait: Portrait, cloud: Cloud, 
 def normalisation_check(density: Density) -> Check:
     advice = "p is too far from a mixture of Gaussians to be sampled well, so probabilities are rough. V is unaffected."
     return _at_most("standard error of log Z", density.log_normaliser.error, 0.05, advice)
+
+
+def _within_sides(support: Box, x: Tensor) -> Tensor:
+    """A path that is reflected into a corner may stay a rounding error behind a slanted wall, and has not left."""
+    return replace(support, cuts=support.cuts[:0]).contains(x)
 
 
 def _at_most(name: str, value: SupportsFloat, limit: float, advice: str) -> Check:

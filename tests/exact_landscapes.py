@@ -1,7 +1,5 @@
 """Landscapes whose V is given as a formula, so that what is built on V is tested apart from the solver."""
 
-from dataclasses import replace
-
 import torch
 from torch import nn
 
@@ -9,7 +7,6 @@ from invdist.checks import Verdict
 from invdist.dynamics.mixture import Mixture
 from invdist.landscape.assembly import assemble
 from invdist.landscape.density import Density, Estimate
-from invdist.simulation.noise import StateNoise
 
 
 class Formula(nn.Module):
@@ -18,14 +15,12 @@ class Formula(nn.Module):
         self.forward = lambda x: potential(*x.T)
 
 
-def exact_landscape(system, eps, potential, centres, width, sigma=None, periodic=None, **fields):
+def exact_landscape(system, eps, potential, centres, width, **fields):
     """`centres` and `width` are those of the Gaussians that p is sampled through. No phase portrait is given."""
     sde, centres = system.sde(eps), torch.tensor(centres, dtype=torch.float64).view(-1, system.dim)
-    box = replace(sde.domain, periodic=torch.tensor(periodic or [False] * system.dim))
-    sde = replace(sde, domain=box, region=box, noise=sigma and StateNoise(lambda x: sigma(x).diag_embed()))
     factors = torch.as_tensor(width, dtype=torch.float64) * torch.eye(system.dim).double().repeat(len(centres), 1, 1)
     shares = torch.full((len(centres),), 1 / len(centres), dtype=torch.float64)
-    proposal, network = Mixture(centres, factors, shares, box).with_tails(), Formula(potential)
+    proposal, network = Mixture(centres, factors, shares, sde.domain).with_tails(), Formula(potential)
     density = Density(network, eps, proposal, centres[network(centres).argmin()])
     fields = {"verdict": Verdict([]), "_recipe": system.recipe, "_entropy_production": Estimate(0.0, 0.0)} | fields
     return assemble(density, sde, None, names=system.names, mode="known", seed=0, **fields)

@@ -19,7 +19,7 @@ def positions(wells):
 
 def test_noise_makes_wells_that_the_drift_lacks():
     """For dx = −x dt + sqrt(2ε(1 + 4 exp(−x²))) dW, p ∝ exp(∫ f/εD)/D: two peaks, where x = −ε D'."""
-    system = System.from_equations({"x": "-x"}, domain=(-8, 8))
+    system = System.from_equations({"x": "-x"}, sigma={"x": "sqrt(1 + 4*exp(-x^2))"}, domain=(-8, 8))
 
     def diffusion(x):
         return 1 + 4 * (-(x**2)).exp()
@@ -27,7 +27,7 @@ def test_noise_makes_wells_that_the_drift_lacks():
     def potential(x):
         return x**2 / 2 + 1.5 * diffusion(x).log()
 
-    land = exact_landscape(system, 1.0, potential, [0], 2, sigma=lambda x: diffusion(x).sqrt())
+    land = exact_landscape(system, 1.0, potential, [0], 2)
     np.testing.assert_allclose(positions(land.wells()), [[-(math.log(8) ** 0.5)], [math.log(8) ** 0.5]], atol=1e-6)
     assert land.barriers()[0].height == pytest.approx(1.5 * math.log(5) - math.log(12) / 2 - math.log(1.5))
     assert [well.probability for well in land.wells()] == pytest.approx([0.5, 0.5], abs=0.005)
@@ -50,8 +50,8 @@ def test_a_rare_well_on_a_wall():
 
 
 def test_two_wells_on_a_circle_have_a_pass_each_way_round():
-    system = System.from_equations({"x": "-2*sin(2*x) - sin(x)/2"}, domain=(0, 2 * math.pi))
-    land = exact_landscape(system, 0.3, lambda x: -(2 * x).cos() - x.cos() / 2, [0, 3, 6], 1, periodic=[True])
+    system = System.from_equations({"x": "-2*sin(2*x) - sin(x)/2"}, domain=(0, 2 * math.pi), periodic=["x"])
+    land = exact_landscape(system, 0.3, lambda x: -(2 * x).cos() - x.cos() / 2, [0, 3, 6], 1)
     np.testing.assert_allclose(np.cos([well.position[0] for well in land.wells()]), [1, -1], atol=1e-9)
     passes = sorted(b.position[0] for b in land.barriers() if b.source == 0)
     assert passes == pytest.approx([math.acos(-1 / 8), 2 * math.pi - math.acos(-1 / 8)])

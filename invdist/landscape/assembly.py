@@ -55,7 +55,7 @@ def assemble(
     """
     generator, route = stream(seed, "wells"), fields.get("route", "residual")
     particles = density.draw(2**13 if sde.dim <= 16 else 2**12, generator)
-    terrain = Terrain(density, particles.x.std(0))
+    terrain = Terrain.over(density, particles.x)
     starts = _starts(density, particles, generator)
     if portrait is None:
         flow, starts = Flow(sde.drift, sde.region), find_minima(terrain, starts)[0]

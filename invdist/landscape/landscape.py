@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 from invdist.errors import InputError
 from invdist.landscape import storage
-from invdist.landscape.queries import Queries
+from invdist.landscape.passage.queries import PassageQueries
 from invdist.systems.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Landscape(Queries):
+class Landscape(PassageQueries):
     """The invariant density p and the landscape V = −ε log p, from `invdist.fit` or `invdist.load`.
 
     Functions of states take them along the last axis: NumPy in, NumPy out; tensor in, tensor out.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -148,8 +149,7 @@ class Queries:
     def transition_path(self, source: int, target: int) -> np.ndarray:
         """(k, d): the likeliest path from one well to another, for small ε. Wells are numbered as in `wells()`."""
         sde = self._sde("transition_path")
-        if source == target or not all(well in range(len(self._wells)) for well in (source, target)):
-            raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
+        self._require_wells(source, target)
         route = lowest_route(self._barriers, source, target)
         return torch.cat([path_over(b, self._wells, self._density, sde) for b in route]).numpy()
 
@@ -172,6 +172,13 @@ class Queries:
         graph = self._recipe if self._recipe and "nodes" in self._recipe else None
         diffusion = torch.from_numpy(self.diffusion)
         return SDE(self._require_drift(what), diffusion, self.eps, self.box, self._density.support, self._noise, graph)
+
+    def _is_well(self, number: object) -> bool:
+        return isinstance(number, Integral) and 0 <= int(number) < len(self._wells)
+
+    def _require_wells(self, source: int, target: int) -> None:
+        if not (self._is_well(source) and self._is_well(target)) or source == target:
+            raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
 
     def _require_drift(self, what: str) -> Drift:
         if self._drift is None:

@@ -23,14 +23,26 @@ class Terrain:
         self.lower = self.box.lower.where(~self.box.periodic, -torch.inf)
         self.upper = self.box.upper.where(~self.box.periodic, torch.inf)
 
+    @classmethod
+    def over(cls, density: Density, x: Tensor) -> "Terrain":
+        """With spreads in proportion to the wells' widths, which makes them round, and as large as the states' own."""
+        overall = x.std(0)
+        slopes = density.gradient(x[:: max(1, len(x) // 1024)]).abs().nanmedian(0).values / density.eps
+        widths = (1 / slopes).fmin(overall)
+        return cls(density, widths * (overall / widths).square().nanmean().sqrt())
+
     def height(self, x: Tensor) -> Tensor:
         """U at (..., d) states; infinite where the network is not finite."""
         u = self.density.potential(self.box.wrap(x.reshape(-1, x.shape[-1]))) / self.density.eps
         return u.nan_to_num(torch.inf, torch.inf, torch.inf).view(x.shape[:-1])
 
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇U, for each spread."""
+        return (self.density.gradient(self.box.wrap(x)) * self.spread / self.density.eps).nan_to_num(0, 0, 0)
+
     def slope(self, x: Tensor) -> Tensor:
-        """∇U for each spread, less what would push a descent through a side of the support."""
-        gradient = self._gradient(x)
+        """∇U, less what would push a descent through a side of the support."""
+        gradient = self.gradient(x)
         return self._along_sides(x, gradient, gradient[:, None])[:, 0]
 
     def inside(self, x: Tensor) -> Tensor:
@@ -106,7 +118,8 @@ class Terrain:
             trial = self.inside(here + step * self.spread)
             worse = (step * last).sum(1) < 0 if climbing else self.height(trial) > self.height(here) + 1e-9
             x[moving], softest[moving] = trial if climbing else trial.where(~worse[:, None], here), directions[:, :, 0]
-            reach = torch.where(worse[:, None], reach / 2 if climbing else reach.minimum(length) / 3, reach)
+            reach = torch.where(worse[:, None], reach / 2 if climbing else reach.minimum(length) / 3, 1.3 * reach)
+            reach = reach.clamp(max=self.stride)
             done = length[:, 0] < SETTLED
             rested[moving] = (length[:, 0] < 1e-3) & ((curvatures < 0).sum(1) == int(climbing))
             moving, reach, last = moving[~done], reach[~done], step[~done]
@@ -114,17 +127,21 @@ class Terrain:
                 break
         return x, rested, softest
 
-    def curvatures(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The eigenvalues, rising, and eigenvectors of ∇²U. Across a side that holds a state they are very large."""
+    def hessians(self, x: Tensor) -> Tensor:
         count, dim = x.shape
         axes, nudge = torch.eye(dim, dtype=x.dtype), 1e-4
         # Differences in one batch cost less than d passes of autograd, and ask for no second derivative.
         ahead, behind = (self.inside(x[:, None] + sign * nudge * axes * self.spread) for sign in (1, -1))
-        change = (self._gradient(ahead.flatten(0, 1)) - self._gradient(behind.flatten(0, 1))).view(count, dim, dim)
+        change = (self.gradient(ahead.flatten(0, 1)) - self.gradient(behind.flatten(0, 1))).view(count, dim, dim)
         hessian = change / ((ahead - behind) / self.spread).diagonal(dim1=1, dim2=2).clamp(min=nudge)[:, :, None]
-        free = self._along_sides(x, self._gradient(x), axes.expand(count, -1, -1))
+        return (hessian + hessian.mT) / 2
+
+    def curvatures(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues, rising, and eigenvectors of ∇²U. Across a side that holds a state they are very large."""
+        hessian, axes = self.hessians(x), torch.eye(x.shape[1], dtype=x.dtype)
+        free = self._along_sides(x, self.gradient(x), axes.expand(len(x), -1, -1))
         held = (1 + hessian.abs().sum((1, 2), keepdim=True)) * (axes - free)
-        return torch.linalg.eigh(free @ (hessian + hessian.mT) @ free / 2 + held)
+        return torch.linalg.eigh(free @ hessian @ free + held)
 
     def relax(self, strings: Tensor) -> Tensor:
         """Let (k, nodes, d) paths sink into the valleys, with their ends fixed (E, Ren and Vanden-Eijnden, 2002)."""
@@ -142,9 +159,6 @@ class Terrain:
             moved = torch.cat([strings[:, :1], inner - lengths * across * self.spread, strings[:, -1:]], 1)
             strings, last = self.inside(evenly(moved, self.spread, strings.shape[1])), across
         return strings
-
-    def _gradient(self, x: Tensor) -> Tensor:
-        return (self.density.gradient(self.box.wrap(x)) * self.spread / self.density.eps).nan_to_num(0, 0, 0)
 
     def _along_sides(self, x: Tensor, gradient: Tensor, vectors: Tensor) -> Tensor:
         """(n, k, d) vectors, less their parts across the sides that hold each state against its gradient."""

@@ -5,6 +5,7 @@ the shallower one is deep enough to count as a well (its persistence: Chazal, Gu
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import scipy.sparse.csgraph
@@ -49,13 +50,24 @@ class Basins:
     def __call__(self, x: Tensor) -> Tensor:
         if (self.owners == self.owners[0]).all():
             return self.owners[:1].repeat(len(x))
-        terrain = self.terrain
-        gaps = terrain.distances(self.anchors, self.anchors).masked_fill(self.owners == self.owners[:, None], torch.inf)
-        near = 0.1 * gaps.amin(1)  # A well about to vanish has its pass much closer than half way to the next.
-        if self.rims is not None and len(self.rims):
-            near = (0.6 * terrain.distances(self.anchors, self.rims).amin(1)).clamp(max=3 * near)
-        x = terrain.descend(x, DESCENT_STEPS, lambda x: (terrain.distances(x, self.anchors) < near).any(1))
-        return self.owners[terrain.distances(x, self.anchors).argmin(1)]
+        if (far := ~self.arrived(x)).any():
+            x = x.index_put((far,), self.terrain.descend(x[far], DESCENT_STEPS, self.arrived))
+        return self.nearest(x)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.owners[self.terrain.distances(x, self.anchors).argmin(1)]
+
+    def arrived(self, x: Tensor) -> Tensor:
+        """Whether each state is so near an anchor that no ridge can lie between them."""
+        return (self.terrain.distances(x, self.anchors) < self._radii).any(1)
+
+    @cached_property
+    def _radii(self) -> Tensor:
+        gaps = self.terrain.distances(self.anchors, self.anchors)
+        gaps = gaps.masked_fill(self.owners == self.owners[:, None], torch.inf).amin(1)
+        if self.rims is None or not len(self.rims):
+            return 0.1 * gaps  # A well about to vanish has its pass much closer than half way to the next.
+        return (0.5 * self.terrain.distances(self.anchors, self.rims).amin(1)).minimum(0.25 * gaps)
 
 
 class Topography(NamedTuple):

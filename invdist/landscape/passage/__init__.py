@@ -1,0 +1,1 @@
+"""Passages between the wells: their rates, mean times and committors."""

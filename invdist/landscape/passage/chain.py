@@ -1,0 +1,37 @@
+"""Mean times and committors of jumps between the cores, from (..., wells, wells) rates with a zero diagonal.
+
+Rates may differ by thirty orders of magnitude. Removing one well at a time needs no subtraction, and so loses no
+digits (Grassmann, Taksar and Heyman, 1985).
+"""
+
+import torch
+from torch import Tensor
+
+
+def _reduced(rates: Tensor, kept: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """From each well: the chance that each kept well is the first of them to be reached, and the mean time to it."""
+    total = rates.sum(-1)
+    chances, times = (rates / total[..., None]).nan_to_num(0), 1 / total
+    for k in (k for k in range(rates.shape[-1]) if k not in kept):
+        chances[..., k, k] = 0
+        onward = chances[..., k, :].sum(-1)
+        row, wait = (chances[..., k, :] / onward[..., None]).nan_to_num(0), times[..., k] / onward
+        entering = chances[..., :, k].clone()
+        chances += entering[..., None] * row[..., None, :]
+        times += (entering * wait[..., None]).where(entering > 0, 0)
+        chances[..., :, k] = 0
+        chances[..., k, :], times[..., k] = row, wait
+    return chances, times
+
+
+def mean_times(rates: Tensor) -> Tensor:
+    """(..., source, target); infinite where the target may never be reached."""
+    times = torch.stack([_reduced(rates, (target,))[1] for target in range(rates.shape[-1])], -1)
+    return times.masked_fill(torch.eye(rates.shape[-1], dtype=torch.bool), 0)
+
+
+def committors(rates: Tensor, source: int, target: int) -> Tensor:
+    """From each well, the chance of reaching the target before the source."""
+    chances = _reduced(rates, (source, target))[0][..., target]
+    chances[..., source], chances[..., target] = 0, 1
+    return chances

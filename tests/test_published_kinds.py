@@ -152,6 +152,11 @@ def test_events_fire_in_the_order_of_their_times(network):
         network(**build, events=[doses])
 
 
+def test_xpp_events_of_time(tmp_path):
+    (tmp_path / "m.ode").write_text("par a=1\nX'=a-x\nglobal 1 t-10 {a=a+2; x=0}\nglobal -1 {20-t} {a=2*a}")
+    assert [System.from_file(tmp_path / "m.ode", time=t).drift([0]).item() for t in (5, 15, None)] == [1, 3, 6]
+
+
 def test_totals_follow_the_inputs_and_events(network):
     pulse = System.from_equations(EXCHANGE | {"a": "3*b - a + 50*(t > 700)*(t < 700.1)"}, initial=[1, 1])
     assert laws(pulse) == {"b": [-1, 7]}
@@ -210,6 +215,12 @@ def test_a_placeholder_may_go_negative_and_what_nothing_makes_is_dropped(network
     reactions = [("P > X", "5"), ("X > P", "X"), ("X Y > Y Y", "X*Y"), ("Y >", "Y")]
     system = network({"X": 1, "P": 1, "Y": 0}, reactions, noise="chemical")
     assert laws(system) == {"P": [-1, 2], "Y": [0, 0]} and system.space.upper.item() == math.inf
+
+
+def test_a_total_of_zero_empties_its_species(network):
+    reactions = [("P > X", "G"), ("X > P", "X"), ("X G = B", "X*G - B")]
+    system = network({"P": 0, "X": 0, "G": 0, "B": 0}, reactions)
+    assert laws(system) == {"P": [-1, 0], "G": [0, 0], "B": [0, 0]}
 
 
 def test_variables_that_no_noise_reaches():

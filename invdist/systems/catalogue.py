@@ -9,7 +9,8 @@ from invdist.systems.arguments import Settings
 from invdist.systems.builders import BUILDERS
 from invdist.systems.equations import model_from_text
 from invdist.systems.expressions.model import Model
-from invdist.systems.system import System, numbered_names, system_from_model, system_from_recipe
+from invdist.systems.names import numbered_names
+from invdist.systems.system import System, system_from_model, system_from_recipe
 
 
 def build_system(config: Mapping[str, Any]) -> System:

@@ -48,8 +48,7 @@ def _holds(weights: Tensor, drift: Drift, witnesses: Tensor, few: Tensor) -> boo
     values = drift(witnesses)[:, weights != 0] * weights[weights != 0]
     if (values.sum(1).abs() > _CANCELLED * values.abs().sum(1)).any():
         return False
-    with torch.inference_mode(False):
-        slopes = jacobian(drift, few.clone())[1] * weights[:, None]
+    slopes = jacobian(drift, few)[1] * weights[:, None]
     return not (slopes.sum(1).abs() > _CANCELLED**0.5 * slopes.abs().sum(1)).any()
 
 

@@ -101,7 +101,8 @@ class Elimination:
         for law in laws[:8]:
             fate = "the noise spreads it over all the values that the domain allows"
             if not _is_disturbed(law, sigma):
-                fate = "so does the noise, so each total has a density of its own. Give initial= to pick one"
+                fate = "so does the noise, so each total has a density of its own. Eliminate it to pick one"
+                fate += ", by giving initial=" * (self._settings.initial is None)
             self.notes.append(f"The drift conserves {written_sum(law, self._names)}, and {fate}.")
 
     def _hold_constants(self, laws: np.ndarray, quiet: set[int]) -> np.ndarray:
@@ -109,10 +110,9 @@ class Elimination:
         timeline, dim = self._timeline, len(self._names)
         driven = Formulas(timeline.graph, timeline.nodes) if timeline.matters else self.formulas
         zeros = {axis for axis in range(dim) if self.state[axis] == 0} - timeline.jumping
-        if self._settings.noise != "chemical":  # Other noise moves a variable off 0, unless it shares a total of 0.
-            sums = [set(law.nonzero()[0].tolist()) for law in laws if (law >= 0).all() or (law <= 0).all()]
-            zeros = {axis for members in sums if members <= zeros for axis in members if not self._held()[axis]}
-            zeros = {axis for axis in zeros if self._names[axis] in self._model.species}
+        if self._settings.noise != "chemical":  # Other noise moves a species off 0, unless it shares a total.
+            shared = self.formulas.laws_of_what_is_read().any(0) & ~self._held()
+            zeros = {axis for axis in zeros if shared[axis] and self._names[axis] in self._model.species}
         if absent := driven.absent(zeros):
             driven, self.formulas = (
                 each.with_constants(dict.fromkeys(absent, 0.0)) for each in (driven, self.formulas)
@@ -122,9 +122,8 @@ class Elimination:
         quiet = {axis for axis in quiet if self.formulas.graph.value(self.formulas.drift[axis]) != 0}
         if timeline.matters:
             needed = bool(len(laws) > len(driven.laws()) or laws[:, sorted(timeline.jumping)].any())
-            self.state = (
-                timeline.final_state(needed) if needed or timeline.jumping or self.formulas.sigma else self.state
-            )
+            if needed or timeline.jumping or self.formulas.sigma:  # The model's own noise may not move it off 0.
+                self.state = timeline.final_state(needed)
         if quiet and (values := resting_values(self.formulas, quiet, self.state)):
             rested = self.formulas.with_constants(values)
             # A law that holds only once they rest has a total that their transient decides, so they have to stay.
@@ -143,6 +142,7 @@ class Elimination:
             each for each in (settings.domain, settings.sigma) if isinstance(each, Mapping) and each.keys() - angles
         ]
         read = formulas.graph.variables([*formulas.drift, *formulas.sigma.values()])
+        # First those that the settings leave out, then those with no noise, then those that no rate reads.
         ranks = np.array(
             [
                 4 * any(name not in each for each in listings) + 2 * (k not in noisy) + (k not in read)
@@ -161,6 +161,7 @@ class Elimination:
             raise InputError(f"Nothing in this model changes ({self._listed(range(len(names)))}). {remedy}.")
         self.reduction = reduction
         self._note_eliminated()
+        self._note_kept([law for law in laws if not law[reduction.dropped].any()], sigma)
 
     def _note_eliminated(self) -> None:
         free, lift = [self._names[axis] for axis in self.reduction.free], self.reduction.lift
@@ -173,9 +174,8 @@ class Elimination:
             )
         if laws := [text for k, text in written.items() if lift[k, :-1].any()]:
             noise = "" if self.formulas.sigma else f" sigma acts on {_joined(free, ', ')}."
-            self.notes.append(
-                f"Eliminated by conservation laws, with totals from the initial state: {_joined(laws)}.{noise}"
-            )
+            start = "the initial state and the inputs since" if self._timeline.matters else "the initial state"
+            self.notes.append(f"Eliminated by conservation laws, with totals from {start}: {_joined(laws)}.{noise}")
 
     def bounds(self) -> Tensor:
         """Rows (a, b) of a·x + b ≥ 0: amounts stay positive, and eliminated variables keep their walls."""
@@ -204,7 +204,7 @@ class Elimination:
         positive, read = keeps_its_sign(formulas, self.state, axes), formulas.graph.variables(formulas.drift)
         if self._model.species:
             declared = {axis for axis in axes if self._names[axis] in self._model.species and self.state[axis] >= 0}
-            return declared & (positive | read)
+            return {axis for axis in declared if axis in read or (axis in positive and (lift[axis] > 0).any())}
         amounts: set[int] = set()
         for axis in set(axes) & set(self.reduction.dropped):
             members = {axis, *(free for k, free in enumerate(self.reduction.free) if lift[axis, k])}
@@ -222,12 +222,11 @@ def _noisy_axes(sigma: Any, dim: int) -> set[int]:
 
 
 def _is_disturbed(law: np.ndarray, sigma: Any) -> bool:
-    """Whether the noise moves the conserved quantity. One that is not constant is taken to, unless it is text."""
+    """Whether the noise moves the conserved quantity. A Python function is taken to."""
     if isinstance(sigma, dict):
         x = torch.rand(16, len(law), generator=stream(0, "laws"), dtype=torch.float64)
-        sigma = (
-            SigmaProgram(sigma)(torch.cat([x, x / len(law), 100 * x])).nan_to_num(0, 0, 0).transpose(0, 1).flatten(1)
-        )
+        matrices = SigmaProgram(sigma)(torch.cat([x, x / len(law), 100 * x])).nan_to_num(0, 0, 0)
+        sigma = torch.cat(matrices.unbind(), 1)
     return not isinstance(sigma, Tensor) or is_noisy(torch.from_numpy(law), sigma @ sigma.T)
 
 

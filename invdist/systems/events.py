@@ -56,7 +56,9 @@ class Schedule:
         names, source = self._model.names, event.trigger.place.partition(", event ")[0]
         delayed = self._graph.value(nodes[1]) != 0
         settings = [
-            node for node, name in zip(nodes[3:], event.assignments, strict=False) if delayed or name not in names
+            node
+            for node, name in zip(nodes[3:], event.assignments, strict=False)
+            if delayed or name not in self._model.equations
         ]
         for kind, parts in [("that the state triggers", nodes[:3]), ("that set values from the state", settings)]:
             if axes := sorted(axis for axis in self._graph.variables(parts) if axis < self._dim):
@@ -111,7 +113,7 @@ class Schedule:
         outputs = self._outputs(inputs[:1], inputs[1:])[0]
         for output, name in enumerate(event.assignments, self._first[index] + 3):
             if name in self._model.equations:
-                stage.jumps[self._model.names.index(name)] = (output, inputs)
+                stage.jumps[list(self._model.equations).index(name)] = (output, inputs)
             else:
                 stage.values[self._model.inputs.index(name) - 1] = float(outputs[output])
         self.stages.append(stage)

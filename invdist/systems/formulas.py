@@ -27,6 +27,11 @@ class Formulas:
         entries = {(row, -1): node for row, node in enumerate(self.drift)} | self.sigma
         return conservation_laws(self.graph, entries, len(self.drift))
 
+    def laws_of_what_is_read(self) -> np.ndarray:
+        """The drift's laws that need no placeholder, which is a variable that no rate depends on."""
+        unread = set(range(len(self.drift))) - self.graph.variables(self.drift)
+        return Formulas(self.graph, self.drift, {(axis, axis): 0 for axis in unread}).laws()
+
     def with_constants(self, values: Mapping[int, float]) -> "Formulas":
         """With some variables held at values: they keep their places, and have no drift and no noise."""
         graph = Graph(self.graph.dim)

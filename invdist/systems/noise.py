@@ -20,6 +20,7 @@ from invdist.systems.expressions.rewriting import copied, imported
 from invdist.systems.python_sigma import PythonSigma
 from invdist.systems.typical import scattered_states, trial_points
 
+_NONE = 1e-250  # The root of 0 is taken to be 1e-150, so D is never exactly 0.
 Entries = Mapping[tuple[int, int], int]  # The nodes of a sparse matrix, by row and column.
 
 
@@ -129,16 +130,28 @@ def state_noise(
         noise = SquaredNoise(function, stratonovich, None, function.square, function.is_diagonal)
     with torch.no_grad():
         diffusion = _mean_diffusion(noise, states)
-        if (silent := diffusion.diagonal() == 0).any():
+        if (silent := diffusion.diagonal() < _NONE).any():
             diffusion = diffusion + _mean_diffusion(noise, others[:256]) * silent.outer(silent)
-        if not diffusion.any():
+        if diffusion.max() < _NONE:
             diffusion = _mean_diffusion(noise, others)
-    if not diffusion.any():
+    if diffusion.max() < _NONE:
         raise InputError("sigma is zero or undefined wherever it was tried. Check its signs, and the domain and walls.")
     # In each variable's own units, so that those of any size keep their precision.
     scales = diffusion.diagonal().sqrt()
     values, vectors = torch.linalg.eigh((diffusion / scales.outer(scales)).nan_to_num(0, 0, 0))
     return noise, scales[:, None] * (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+
+
+@torch.no_grad()
+def missing_walls(noise: StateNoise, space: Box, states: Tensor) -> list[int]:
+    """The axes along which the state may go below 0, although their noise exists only above it."""
+    x, missing = states[:8].abs(), []
+    for axis in (~space.walls[:, 0] & ~space.periodic).nonzero()[:, 0].tolist():
+        mirrored = x.index_copy(1, torch.tensor([axis]), -x[:, axis, None])
+        above, below = (noise.sigma(side)[:, axis].square().sum(1) > _NONE for side in (x, mirrored))
+        if above.any() and not below.any() and not space.behind_cuts(mirrored).all():
+            missing.append(axis)
+    return missing
 
 
 def _mean_diffusion(noise: StateNoise, x: Tensor) -> Tensor:

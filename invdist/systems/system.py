@@ -16,15 +16,16 @@ from invdist.errors import InputError
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
-from invdist.systems.arguments import Settings, as_numbers
+from invdist.systems.arguments import Settings
 from invdist.systems.assembly import Parts, parts_of_function, parts_of_model
 from invdist.systems.conservation import refuse_free_diffusion
 from invdist.systems.equations import drift_from_recipe, model_from_text
-from invdist.systems.expressions.model import Model, map_leaves
+from invdist.systems.expressions.model import Model
 from invdist.systems.formats.files import is_python, read_function, read_model
-from invdist.systems.noise import state_noise
+from invdist.systems.names import names_of
+from invdist.systems.noise import missing_walls, state_noise
 from invdist.systems.periodic import apparent_periods, refuse_aperiodic
-from invdist.systems.python_drift import PythonDrift, infer_dimension
+from invdist.systems.python_drift import PythonDrift
 from invdist.systems.recording import checked_eps, recorded
 from invdist.systems.space import within
 from invdist.systems.typical import trial_points, typical_states
@@ -56,6 +57,7 @@ class System:
         default_eps: The strength of the noise, where the model sets it.
     """
 
+    @torch.inference_mode(False)  # Tensors made in that mode could never be differentiated through.
     def __init__(
         self,
         drift: Callable[[Any], Any],
@@ -71,7 +73,7 @@ class System:
         if not callable(drift):
             raise InputError("The drift must be a function. For text, use System.from_equations or System.from_file.")
         settings = Settings(domain, sigma, walls, periodic, calculus, initial)
-        self._describe(parts_of_function(_names(drift, settings, names), settings), drift)
+        self._describe(parts_of_function(names_of(drift, settings, names), settings), drift)
 
     @classmethod
     def from_equations(
@@ -100,6 +102,7 @@ class System:
         return system_from_model(model_from_text(equations, parameters, functions), settings)
 
     @classmethod
+    @torch.inference_mode(False)
     def from_file(
         cls,
         path: str | os.PathLike[str],
@@ -131,7 +134,7 @@ class System:
         settings = Settings(domain, sigma, walls, periodic, calculus, initial, time, noise)
         if is_python(path):
             drift, system = read_function(path, parameters), cls.__new__(cls)
-            system._describe(parts_of_function(_names(drift, settings, names), settings), drift)
+            system._describe(parts_of_function(names_of(drift, settings, names), settings), drift)
         elif names is not None:
             raise InputError(f"names is for a Python drift: {path} names its own variables.")
         else:
@@ -154,6 +157,9 @@ class System:
         else:
             states = typical_states(self._drift, self._space, self.initial)
             self.noise, self.sigma = state_noise(parts.sigma, parts.stratonovich, self._space, states)
+            if self.noise and (axes := missing_walls(self.noise, self._space, states)):
+                listed = ", ".join(self.names[axis] for axis in axes[:10])
+                self.notes.append(f"Below 0 there is no noise on {listed}, and no wall. Amounts need walls=lower.")
         self.diffusion = self.sigma @ self.sigma.T
         if self._space.has_angles:
             refuse_aperiodic(self._drift, self.noise, self._space, self._trial_points(256), self.names)
@@ -197,6 +203,7 @@ class System:
         graph = self.recipe if self.recipe and "nodes" in self.recipe else None
         return SDE(drift, self.diffusion, eps, domain, region or domain, self.noise, graph)
 
+    @torch.inference_mode(False)
     def with_box(self, box: Box) -> "System":
         """The same system on another domain, with that domain's walls. Periodic variables and cuts stay as they are."""
         moved, box = copy.copy(self), within(box, self._space, self._bounds)
@@ -205,25 +212,33 @@ class System:
             moved._drift = moved._wrap(self._drift.function)
         return moved
 
+    @torch.inference_mode(False)
     def check(self) -> None:
-        """Refuse a drift that is undefined in the domain, or that conserves a quantity on which the noise acts."""
+        """Refuse a drift or noise that is undefined in the domain, or a conserved quantity on which the noise acts."""
         points = self._trial_points(max(2048, 4 * self.dim))
         with torch.no_grad():
             values = self.drift(points)
-        if values.shape != points.shape:
-            raise InputError(f"The drift gave shape {tuple(values.shape)} for states of shape {tuple(points.shape)}.")
-        finite = values.isfinite().all(1)
-        if self.box is not None and not finite.all():
-            point = points[~finite][0].tolist()
-            state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names[:12], point, strict=False))
-            raise InputError(
-                f"The drift is NaN or infinite on {1 - finite.double().mean():.1%} of the domain, as at {state}. "
-                "Mend it, or keep to where it is defined with a smaller domain and walls."
-            )
+            if values.shape != points.shape:
+                shapes = f"{tuple(values.shape)} for states of shape {tuple(points.shape)}"
+                raise InputError(f"The drift gave shape {shapes}.")
+            finite = values.isfinite().all(1)
+            self._refuse_undefined("The drift", points, finite)
+            if self.noise is not None:
+                self._refuse_undefined("sigma", points[:256], self.noise.sigma(points[:256]).isfinite().all(2).all(1))
         if finite.sum() >= 2 * self.dim + 16:
             x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
             refuse_free_diffusion(self.drift, x, self.diffusion, self.space, self.names, self._law_remedy)
 
+    def _refuse_undefined(self, title: str, points: Tensor, finite: Tensor) -> None:
+        if self.box is not None and not finite.all():
+            point = points[~finite][0].tolist()
+            state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names[:12], point, strict=False))
+            raise InputError(
+                f"{title} is NaN or infinite on {1 - finite.double().mean():.1%} of the domain, as at {state}. "
+                "Mend it, or keep to where it is defined with a smaller domain and walls."
+            )
+
+    @torch.inference_mode(False)
     def simulate(
         self, eps: float | None, duration: float, step: float, paths: int = 1, seed: int = 0, start: Any = None
     ) -> Trajectories:
@@ -254,36 +269,16 @@ class System:
         return f"System(names={self.names}, domain={domain}, walls={bool(self.walls.any())})"
 
 
+@torch.inference_mode(False)
 def system_from_recipe(recipe: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
     system = System.__new__(System)
     system._describe(replace(parts_of_function(names, settings), recipe=recipe))
     return system
 
 
+@torch.inference_mode(False)
 def system_from_model(model: Model, settings: Settings) -> System:
     """A setting that is None is taken from the model's file."""
     system = System.__new__(System)
     system._describe(parts_of_model(model, settings))
     return system
-
-
-def numbered_names(dim: int) -> list[str]:
-    return [f"x{k + 1}" for k in range(dim)]
-
-
-def _names(drift: Callable[[Any], Any], settings: Settings, names: Sequence[str] | None) -> Sequence[str]:
-    if names is not None:
-        listed = list(names) if hasattr(names, "__iter__") and not isinstance(names, str) else [names]
-        if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
-            raise InputError(f"names must be distinct strings, not {names!r:.80}.")
-        return [str(name) for name in listed]
-    for title, axes in [("domain", 2), ("sigma", 1), ("initial", 1)]:
-        given = getattr(settings, title)
-        if isinstance(given, Mapping):
-            return list(given)
-        shape = as_numbers(
-            map_leaves(lambda v: 0 if isinstance(v, str | None) or callable(v) else v, given), title
-        ).shape
-        if len(shape) >= axes:
-            return numbered_names(shape[0])
-    return numbered_names(infer_dimension(drift))

@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
 from invdist.systems.equations import signature
-from invdist.systems.expressions.model import Model
-from invdist.systems.expressions.parser import NAME, NUMBER, XPP, parse, plain
+from invdist.systems.expressions.model import Event, Model
+from invdist.systems.expressions.parser import NAME, NUMBER, XPP, Expression, parse, plain
 
 # A keyword can be cut short; where two begin alike, the first is meant.
 _READ = ("parameters", "params", "pars", "parms", "numbers", "initial", "inits", "wieners", "weiners")
 _NO_EFFECT = ("auxiliary", "bdry", "bndry", "boundary", "set")
 _REFUSED = {
-    "global": "events (global)",
     "markov": "Markov variables",
     **dict.fromkeys(["table", "tabular"], "lookup tables"),
     "volterra": "integral equations (volterra)",
@@ -23,7 +22,7 @@ _REFUSED = {
     "options": "option files",
     "export": "compiled right-hand sides (export)",
 }
-_KEYWORDS = (*_READ, *_NO_EFFECT, *_REFUSED, "only")
+_KEYWORDS = (*_READ, *_NO_EFFECT, *_REFUSED, "only", "global")
 _REFUSED_FORMS = {
     rf"^{NAME}\s*\(\s*t\s*\+\s*1\s*\)\s*=|^@.*\bmeth\w*\s*=\s*d": "difference equations",
     r"\bint\s*[\[{]": "integral equations (int)",
@@ -31,7 +30,7 @@ _REFUSED_FORMS = {
     r"\b(sum|shift)\s*\(": "sum(...)of(...) and shift",
 }
 _RANGE = re.compile(r"\[\s*([0-9]{1,9})\s*\.\.\s*([0-9]{1,9})\s*\]")
-_BLOCK = re.compile(rf"%\s*\w*{_RANGE.pattern}\s*$")
+_BLOCK = re.compile(rf"%\s*{_RANGE.pattern}|%\w+{_RANGE.pattern}$")
 _FIXED_INDEX = re.compile(r"\[\s*([0-9]+)\s*\]")  # u[3] is u3
 
 
@@ -51,6 +50,9 @@ def read_xpp(text: str, source: str) -> Model:
         else:
             _read_definition(model, line, place)
     _read_folds(model, options)
+    for event in model.events:
+        for name in event.assignments.keys() - {*model.equations, *model.parameters}:
+            raise _refusal(f"events (global) that set {name}, which is no variable or parameter", event.trigger.place)
     return model
 
 
@@ -130,6 +132,8 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
         raise InputError(f"{place}: {word!r} is not an XPPAUT keyword. A comment starts with #.")
     if keyword in _REFUSED:
         raise _refusal(_REFUSED[keyword], place)
+    if keyword == "global":
+        model.events.append(_event(rest, place))
     if keyword not in _READ:
         return
     for item in filter(None, re.split(r"[,\s]+", "=".join(side.strip() for side in rest.split("=")))):
@@ -146,6 +150,24 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
             model.initial[match[1]] = value
         else:
             model.parameters[model.claim(match[1], place)] = value
+
+
+def _event(text: str, place: str) -> Event:
+    """`global 1 condition {a=...; b=...}` fires as the condition rises through 0; with -1 as it falls; with 0 at 0."""
+    match = re.fullmatch(r"([-+]?[01])\s+(\{[^{}]+\}|[^{}]+?)\s*\{([^{}]*)\}", text)
+    if not match:
+        raise InputError(f"{place}: events are written as in global 1 t-10 {{a=2; x=0}}.")
+    sign, assignments = int(match[1]), dict[str, Expression]()
+    for item in filter(str.strip, match[3].split(";")):
+        name, _, formula = item.partition("=")
+        value = parse(formula, place, XPP)
+        # The order in which they are made would matter. An event of the state has a better reason to be refused.
+        if "t" in re.findall(NAME, match[2]) and not assignments.keys().isdisjoint(value.code):
+            raise _refusal("events (global) whose assignments use each other", place)
+        assignments[name.strip()] = value
+    trigger = parse(f"({match[2].strip('{}')}) {['==', '>=', '<='][sign]} 0", place, XPP)
+    zero = parse(0, place)
+    return Event("global", trigger, zero, zero, assignments, sign != 0, True, True)
 
 
 def _read_definition(model: Model, line: str, place: str) -> None:

@@ -11,6 +11,7 @@ from invdist.trajectories.transitions import (
     draw,
     grouped_transitions,
     is_held_out,
+    periods_of,
     sparseness,
 )
 
@@ -56,7 +57,11 @@ class NoisyData(StepData):
         # Residuals are uncorrelated, so the blocks of a long trajectory serve as well as separate ones.
         self.transitions, self.group = grouped_transitions(trajectories, seed, max(10, len(trajectories.states) // 100))
         start, end, _ = self.transitions
-        self.follows = torch.cat([torch.tensor([False]), (start[1:] == end[:-1]).all(1)])
+        self.periods, gaps = periods_of(trajectories), start[1:] - end[:-1]
+        for i, period in enumerate(self.periods):
+            if period:  # An end lies whole turns from the next start, to within rounding.
+                gaps[:, i] = (gaps[:, i] / period - (gaps[:, i] / period).round()).round(decimals=12)
+        self.follows = torch.cat([torch.tensor([False]), (gaps == 0).all(1)])
         self.held_out = is_held_out(self.group)
         self.everything = torch.ones_like(self.held_out)
         self.sparseness = sparseness(start, stream(seed, "sparseness"))

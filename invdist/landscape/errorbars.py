@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invdist.landscape.density import CHUNK, Particles
-from invdist.networks.potential import PotentialNetwork
+from invdist.networks.stored import StoredNetwork
 
 COVERAGE = 0.9
 NUDGE = 1e-6
@@ -15,20 +15,22 @@ NUDGE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class ErrorBars:
-    network: PotentialNetwork
+    """Any potential serves whose parameters are one flat `theta`."""
+
+    network: StoredNetwork
     bottom: Tensor  # V is measured from here, in every resample.
     tangents: Tensor  # (resamples, parameters): each one's change to the parameters, valid to first order only.
 
     def changes(self, x: Tensor) -> Tensor:
         """(resamples, n): each one's change to V."""
-        network, z = self.network, self.network.whiten(torch.cat([self.bottom[None], x]))
+        parts, fitted = torch.cat([self.bottom[None], x]).split(CHUNK), self.network.get_parameter("theta")
 
         def value(theta: Tensor) -> Tensor:
-            return torch.cat([network.value(theta, part) for part in z.split(CHUNK)])
+            return torch.cat([torch.func.functional_call(self.network, {"theta": theta}, part) for part in parts])
 
         steps = NUDGE / self.tangents.norm(dim=1, keepdim=True).clamp(min=1e-100)
-        nudged = torch.stack([value(theta) for theta in network.theta + steps * self.tangents])
-        changes = network.energy * (nudged - value(network.theta)) / steps
+        nudged = torch.stack([value(theta) for theta in fitted + steps * self.tangents])
+        changes = (nudged - value(fitted)) / steps
         return changes[:, 1:] - changes[:, :1]
 
     def half_width(self, changes: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from invdist.datamodules.transitions import NoisyData
 from invdist.networks.drift import DriftNetwork
+from invdist.networks.embedding import centre_and_spread
 from invdist.objectives.drift.growing import DriftObjective
 from invdist.objectives.drift.residuals import Residuals
 from invdist.optimisers.variable_projection import Regression, Samples, candidate_units
@@ -35,8 +36,8 @@ class TransitionLikelihood(DriftObjective):
     """Grows the network from an affine map while held-out trajectories gain, then refits the best on all the data."""
 
     def __init__(self, data: NoisyData, seed: int, effort: float) -> None:
-        states = data.transitions.start
-        super().__init__(DriftNetwork.zero(states.mean(0), states.std(0).maximum(data.transitions.end.std(0))))
+        (centre, spread), (_, at_end) = (centre_and_spread(x, data.periods) for x in data.transitions[:2])
+        super().__init__(DriftNetwork.zero(centre, spread.maximum(at_end), data.periods))
         self.data, self.seed, self.effort = data, seed, effort
         self.progress = {"damping": 1.0, "ridge": 1.0, "widen": False, "stalls": 0, "work": 0.0}
         self.progress |= {"gain": 0.0, "best_ridge": 1.0, "final": 0}

@@ -55,6 +55,12 @@ def grouped_transitions(trajectories: Trajectories, seed: int, longest: int) -> 
     return Transitions(start, end, dt[:, None]).at(order), group
 
 
+def periods_of(trajectories: Trajectories) -> list[float]:
+    """Each variable's period, or 0 for one that is no angle."""
+    ends = [trajectories.periodic.get(name, (0.0, 0.0)) for name in trajectories.names]
+    return [float(high - low) for low, high in ends]
+
+
 def is_held_out(group: Tensor) -> Tensor:
     return group % HELD_OUT_EVERY == 0
 

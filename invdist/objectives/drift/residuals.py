@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Check
+from invdist.networks.balanced import BalancedDrift
 from invdist.networks.drift import DriftNetwork
 from invdist.trajectories.transitions import Transitions
 
@@ -11,6 +12,8 @@ SIGNIFICANT = 4  # Standard errors.
 NEGLIGIBLE = 0.005  # A correlation between successive residuals that is not worth allowing for.
 BINS = 6
 JUMP = 7  # Standard deviations.
+UNEVEN, BLUR = "noise depends on the state", "measurement noise"
+MEMORY, COARSE = "memory in the noise", "time step too coarse"
 
 
 class Residuals:
@@ -19,7 +22,10 @@ class Residuals:
     With measurement noise of covariance R, r has covariance 2εD dt + 2R, and −R with the next r.
     """
 
-    def __init__(self, network: DriftNetwork, transitions: Transitions, follows: Tensor) -> None:
+    def __init__(
+        self, network: DriftNetwork | BalancedDrift, transitions: Transitions, follows: Tensor, measured: bool = True
+    ) -> None:
+        """`measured` is whether to look for measurement noise."""
         self.network, self.transitions, self.follows = network, transitions, follows
         start, end, dt = transitions
         self.at_start = network(start)
@@ -33,7 +39,7 @@ class Residuals:
         self.whitening = _whitening(scaled / count, network.spread)
         lag_one = (lagged / linked.clamp(min=1)).diagonal()
         correlation = lag_one / self.values.square().mean(0).clamp(min=1e-300)
-        self.blurred = correlation < -max(NEGLIGIBLE, SIGNIFICANT / max(float(linked), 1) ** 0.5)
+        self.blurred = (correlation < -max(NEGLIGIBLE, SIGNIFICANT / max(float(linked), 1) ** 0.5)) & measured
         self.measurement_noise = (-lag_one * self.blurred).abs().sqrt()
 
     def moments(self, rows: slice) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
@@ -76,10 +82,11 @@ class Residuals:
         # With measurement noise this is no true likelihood, and a wild drift could gain by chance.
         return float(terms.sum() - self.blurred.any() * terms.norm())
 
-    def checks(self) -> list[Check]:
+    def checks(self, evened: Tensor | None = None) -> list[Check]:
+        """Whether the residuals are white noise. `evened` are they, rescaled to undo a noise that depends on the state."""
         start, end, dt = self.transitions
         spread = self.network.spread
-        scaled = self.values / dt.sqrt()
+        scaled = (self.values if evened is None else evened) / dt.sqrt()
         # Directions with no noise of their own hold only the error of the fit, and are left out.
         sizes, axes = torch.linalg.eigh(self.sums[1] / self.sums[0] / spread / spread[:, None])
         noisy = sizes > 1e-2 * sizes[-1]
@@ -92,21 +99,21 @@ class Residuals:
         squares = white.square()
         return [
             Check.at_most(
-                "noise depends on the state",
+                UNEVEN,
                 _variance_contrast(squares, self.instruments()[0]),
                 1.5,
-                "The noise's variance differs between regions by this factor, and the model has one constant εD. "
-                "Change to variables in which the noise is even, such as logarithms or square roots.",
+                "The noise's variance differs between regions by this factor, beyond what the fitted D allows for. "
+                "Leave out sigma and noise=constant, or change to variables in which the noise is more even.",
             ),
             Check.at_most(
-                "measurement noise",
+                BLUR,
                 blur,
                 1.0,
                 "The error of measurement outweighs the system's own noise over one step, which blurs the drift and "
                 "εD. Keep only every second or tenth row, or measure more precisely.",
             ),
             Check.at_most(
-                "memory in the noise",
+                MEMORY,
                 memory,
                 0.1 + SIGNIFICANT / linked**0.5,
                 "Successive steps are correlated: the data were smoothed, a variable is missing, or there is no noise. "
@@ -120,7 +127,7 @@ class Residuals:
                 "tell separate trajectories apart with a trajectory column.",
             ),
             Check.at_most(
-                "time step too coarse",
+                COARSE,
                 coarseness,
                 1.0,
                 "The state forgets much of its past within one step, so the drift and εD come out too small. "

@@ -1,0 +1,113 @@
+"""Where a recording spends its time, cut into blocks of time, and whether that can stand for the invariant density."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.seeds import stream
+from invdist.trajectories.trajectories import Trajectories
+
+BLOCKS = 20  # Enough for a variance between them, and few enough for each to outlast the recording's memory.
+MOST_ROWS = 200_000  # For the statistics of time, which more rows would only make slower.
+SIGNIFICANT = 4  # Standard errors, as many variables and moments are tried at once.
+SETTLING = 5  # Correlation times, after which a run has forgotten where it was started to within 1%.
+LONGEST_STAY = 0.99  # The quantile of the steps beyond which a step counts as a gap, and not as time spent there.
+
+
+@dataclass(frozen=True, eq=False)
+class Occupancy:
+    """States at even intervals of time.
+
+    Attributes:
+        states: (n, d), one run after another, with angles inside their periods.
+        run: (n,), numbered from 0.
+        box: Says which variables are angles.
+        step: The time between two states of a run.
+    """
+
+    states: Tensor
+    run: Tensor
+    box: Box
+    step: float
+
+    @classmethod
+    def of(cls, trajectories: Trajectories, box: Box, seed: int) -> "Occupancy":
+        """Each transition's start, counted for as long as the transition lasts."""
+        states, _, dt, run = trajectories.pairs()
+        dt = dt.clamp(max=dt.kthvalue(math.ceil(LONGEST_STAY * len(dt))).values)
+        rows = torch.searchsorted(dt.cumsum(0), (torch.arange(len(dt)).double() + 0.5) * dt.mean())
+        states = box.wrap(box.clamp(_dithered(states[rows], box, stream(seed, "dither"))))
+        return cls(states, run[rows].unique_consecutive(return_inverse=True)[1], box, float(dt.mean()))
+
+    @cached_property
+    def lengths(self) -> Tensor:
+        return self.run.bincount()
+
+    @cached_property
+    def position(self) -> Tensor:
+        """Each state's number within its run."""
+        return torch.arange(len(self.run)) - (self.lengths.cumsum(0) - self.lengths)[self.run]
+
+    @cached_property
+    def block(self) -> Tensor:
+        """Each state's block: a stretch of one long run, or several short runs."""
+        return torch.arange(len(self.run)) * BLOCKS // len(self.run)
+
+    @cached_property
+    def signals(self) -> Tensor:
+        """The variables and their squares, standardised. An angle gives its cosine and sine."""
+        phase = 2 * math.pi * self.states[:, self.box.periodic] / self.box.widths[self.box.periodic]
+        plain = _standardised(torch.cat([self.states[:, ~self.box.periodic], phase.cos(), phase.sin()], 1))
+        return torch.cat([plain, _standardised(plain.square())], 1).float()
+
+    @cached_property
+    def correlation_time(self) -> float:
+        """In steps: the largest integral of a signal's autocorrelation, up to where that first falls to zero."""
+        stride = 1 + len(self.run) // MOST_ROWS
+        signals = self.signals[::stride]
+        power = torch.fft.rfft(signals, 2 * len(signals), dim=0).abs().square()
+        correlation = torch.fft.irfft(power, dim=0)[1 : len(signals)] / len(signals)
+        return stride * (0.5 + float((correlation * (correlation > 0).cumprod(0)).sum(0).max()))
+
+    @cached_property
+    def share_between_runs(self) -> float:
+        """The largest share of a signal's variance that lies between the runs: near 1 if each stays where it began."""
+        sums = self.signals.new_zeros(len(self.lengths), self.signals.shape[1]).index_add(0, self.run, self.signals)
+        return float((sums.square() / self.lengths[:, None]).sum(0).max()) / len(self.run)
+
+    @cached_property
+    def starts_are_scattered(self) -> bool:
+        """Whether the runs begin elsewhere than they later go, beyond chance."""
+        first, later = self.signals[self.position == 0], self.signals[2 * self.position >= self.lengths[self.run]]
+        if not len(later):
+            return True
+        chance = later.std(0, correction=0) * (1 / len(first) + 1 / len(later)) ** 0.5
+        # A square has a long tail, and the mean of a few is far from normal.
+        return bool(((first.mean(0) - later.mean(0)).abs() > (SIGNIFICANT + 6 / len(first) ** 0.5) * chance).any())
+
+    def settled(self) -> "Occupancy":
+        """Without the beginnings of the runs, if those show where they were started. At most a quarter goes."""
+        if not self.starts_are_scattered:
+            return self
+        kept = self.position >= (self.lengths[self.run] // 4).clamp(max=math.ceil(SETTLING * self.correlation_time))
+        return replace(self, states=self.states[kept], run=self.run[kept])
+
+
+def _standardised(x: Tensor) -> Tensor:
+    return (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
+
+
+def _dithered(states: Tensor, box: Box, generator: torch.Generator) -> Tensor:
+    """Counts and pixels are spread over their own rounding, or the likeliest density would be a comb."""
+    spacing = torch.zeros(box.dim, dtype=torch.float64)
+    for i, column in enumerate(states[:: 1 + len(states) // MOST_ROWS].T):
+        if 1 < len(values := column.unique()) < len(column) / 5:
+            spacing[i] = values.diff().median()
+    if not spacing.any():
+        return states
+    states = states + spacing * (torch.rand(states.shape, generator=generator, dtype=torch.float64) - 0.5)
+    return box.reflect(states, torch.eye(box.dim, dtype=torch.float64))

@@ -24,20 +24,26 @@ def noisy_trajectories(
     box, generator = system.box, stream(seed, "noisy runs")
     if box is None:
         raise InputError("Noisy runs start uniformly on the domain, and the system has none. Give it one.")
+    sde = system.sde(eps, box)
     length = min(RUN_LENGTH, math.isqrt(transitions))
     x = box.uniform(math.ceil(transitions / length), generator)
-    substeps = max(2, math.ceil(step * _rate(system.drift, x[:1000], box.widths, generator) / RESOLUTION))
+    substeps = max(2, math.ceil(step * _rate(sde.drift, x[:1000], box.widths, generator) / RESOLUTION))
     if substeps > MOST_SUBSTEPS:
         raise InputError(f"noisy_step={step:g} is too coarse for this drift. Try {step / substeps:.1g}.")
     dt, states = step / substeps, [x]
     for _ in range(length):
         for _ in range(substeps):
+            if sde.noise is not None:
+                x = sde.step(x, dt, generator)
+                continue
             noise = noise_increment(len(x), system.sigma, 2 * eps * dt, generator)
             x = heun_step(system.drift, x, dt, noise, lambda y: box.reflect(y, system.diffusion))
         states.append(x)
     if not x.isfinite().all():
         raise InputError("The noisy runs did not stay finite. Lower noisy_step, or check that the drift confines them.")
-    return Trajectories(torch.stack(states, 1), step=step, names=system.names)
+    ends = zip(system.names, box.periodic, box.lower.tolist(), box.upper.tolist(), strict=True)
+    periodic = {name: (low, high) for name, angle, low, high in ends if angle}
+    return Trajectories(torch.stack(states, 1), step=step, names=system.names, periodic=periodic)
 
 
 def _rate(drift: Drift, x: Tensor, widths: Tensor, generator: torch.Generator) -> float:

@@ -86,7 +86,9 @@ class OccupancyCounts(StepData):
         self.blur = blur * axes.diagonal()
 
         fractions = torch.arange(CELLS_PER_INTERVAL[dim]) / CELLS_PER_INTERVAL[dim]
-        self.edges = torch.cat([(knots[:, :-1, None] + knots.diff()[..., None] * fractions).flatten(1), knots[:, -1:]], 1)
+        self.edges = torch.cat(
+            [(knots[:, :-1, None] + knots.diff()[..., None] * fractions).flatten(1), knots[:, -1:]], 1
+        )
         cells, index = self.edges.shape[1] - 1, occupancy.block
         for column, edges in zip(z.T.contiguous(), self.edges, strict=True):
             index = index * cells + (torch.bucketize(column, edges) - 1).clamp(0, cells - 1)

@@ -3,6 +3,7 @@
 import torch
 
 from invdist.datamodules.base import StepData
+from invdist.networks.embedding import centre_and_spread
 from invdist.seeds import stream
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import (
@@ -41,7 +42,9 @@ class TransitionData(StepData):
         self.after_held_out = transitions.at((held + 1) % count)
         typical = transitions.at(kept[draw(self.appeal, min(HELD_OUT, max(50, len(kept) // 4)), generator)])
         states = torch.cat([typical.start, typical.end])
-        self.centre, self.spread = states.mean(0), states.std(0).maximum(1e-3 * transitions.end.std(0))
+        self.periods = periods_of(trajectories)
+        self.centre, spread = centre_and_spread(states, self.periods)
+        self.spread = spread.maximum(1e-3 * transitions.end.std(0))
         self.speed = typical.velocity.square().mean(0).sqrt().maximum(1e-3 * transitions.velocity.abs().mean(0))
         self.size = min(len(kept), 6000 + 600 * trajectories.dim, 20_000)
 

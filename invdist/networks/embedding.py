@@ -29,5 +29,7 @@ def centre_and_spread(states: Tensor, periods: Sequence[float]) -> tuple[Tensor,
     for i, period in enumerate(periods):
         if period:
             mean = (2j * math.pi * states[:, i] / period).exp().mean()
-            centre[i], spread[i] = (part * period / (2 * math.pi) for part in (mean.angle(), (1 - mean.abs() ** 2).sqrt()))
+            centre[i], spread[i] = (
+                part * period / (2 * math.pi) for part in (mean.angle(), (1 - mean.abs() ** 2).sqrt())
+            )
     return centre, spread

@@ -38,7 +38,9 @@ class SmoothField(StoredNetwork):
         self.periods, dim = list(periods), len(periods)
         inputs = dim + sum(map(bool, periods))
         shapes = {"centre": (dim,), "spread": (dim,), "places": (bumps, inputs), "sharpness": (bumps, inputs)}
-        for name, shape in (shapes | {"scales": (1 + inputs + bumps,), "weights": (1 + inputs + bumps, outputs)}).items():
+        for name, shape in (
+            shapes | {"scales": (1 + inputs + bumps,), "weights": (1 + inputs + bumps, outputs)}
+        ).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
     @classmethod

@@ -3,7 +3,20 @@
 from typing import Any
 
 from invdist.networks import decomposition
+from invdist.networks.balanced import BalancedDrift
 from invdist.networks.drift import DriftNetwork
+from invdist.networks.fields import NoiseNetwork
+from invdist.networks.gaussians import MixturePotential
 from invdist.networks.potential import PotentialNetwork
+from invdist.networks.spline import SplinePotential
 
-NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in (PotentialNetwork, DriftNetwork, *decomposition.STORED)}
+_KINDS = (
+    PotentialNetwork,
+    DriftNetwork,
+    *decomposition.STORED,
+    SplinePotential,
+    MixturePotential,
+    NoiseNetwork,
+    BalancedDrift,
+)
+NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}

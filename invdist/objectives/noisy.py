@@ -35,10 +35,10 @@ WORK = 6e9  # Hidden units times transitions times iterations, after which a fit
 class TransitionLikelihood(DriftObjective):
     """Grows the network from an affine map while held-out trajectories gain, then refits the best on all the data."""
 
-    def __init__(self, data: NoisyData, seed: int, effort: float) -> None:
+    def __init__(self, data: NoisyData, seed: int, effort: float, measured: bool = True) -> None:
         (centre, spread), (_, at_end) = (centre_and_spread(x, data.periods) for x in data.transitions[:2])
         super().__init__(DriftNetwork.zero(centre, spread.maximum(at_end), data.periods))
-        self.data, self.seed, self.effort = data, seed, effort
+        self.data, self.seed, self.effort, self.measured = data, seed, effort, measured
         self.progress = {"damping": 1.0, "ridge": 1.0, "widen": False, "stalls": 0, "work": 0.0}
         self.progress |= {"gain": 0.0, "best_ridge": 1.0, "final": 0}
 
@@ -61,7 +61,7 @@ class TransitionLikelihood(DriftObjective):
         if self.steps_done == 0:
             self._settle_affine_map(transitions)
         network, progress, data = self.network, self.progress, self.data
-        before = Residuals(network, transitions, data.follows.to(self.device))
+        before = Residuals(network, transitions, data.follows.to(self.device), self.measured)
         regression = self.regression(before, data.everything if progress["final"] else ~data.held_out)
         hidden = network.hidden
         if progress["widen"]:
@@ -85,7 +85,7 @@ class TransitionLikelihood(DriftObjective):
     def _settle_affine_map(self, transitions: Transitions) -> None:
         """Each pass leaves about dt |∇f| / 2 of the error. What was left would pass for a gain of the hidden units."""
         for _ in range(AFFINE_PASSES):
-            residuals = Residuals(self.network, transitions, self.data.follows.to(self.device))
+            residuals = Residuals(self.network, transitions, self.data.follows.to(self.device), self.measured)
             solution = self.regression(residuals, ~self.data.held_out).solve(self.network.hidden)
             self.network = self.network.with_weights(solution.hidden, solution.output @ residuals.whitening.inverse())
 

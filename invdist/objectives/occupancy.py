@@ -115,7 +115,9 @@ class OccupancyLikelihood(Objective):
     def _descend(self, thetas: Tensor, shares: Tensor, penalty: Tensor, factor: Tensor, iterations: int) -> Tensor:
         """L-BFGS on several fits at once, in coordinates where its first step is Newton's."""
         steps = torch.zeros_like(thetas, requires_grad=True)
-        optimiser = torch.optim.LBFGS([steps], max_iter=iterations, tolerance_change=1e-7, line_search_fn="strong_wolfe")
+        optimiser = torch.optim.LBFGS(
+            [steps], max_iter=iterations, tolerance_change=1e-7, line_search_fn="strong_wolfe"
+        )
 
         def moved() -> Tensor:
             return thetas + torch.linalg.solve_triangular(factor, steps, upper=False, left=False)

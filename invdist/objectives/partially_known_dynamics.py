@@ -36,7 +36,7 @@ class PartiallyKnownDynamics(DriftObjective):
     """Each step regresses f on the velocities that its own flow calls for, and widens it once the error stalls."""
 
     def __init__(self, data: TransitionData, seed: int, effort: float) -> None:
-        super().__init__(DriftNetwork.zero(data.centre, data.spread))
+        super().__init__(DriftNetwork.zero(data.centre, data.spread, data.periods))
         self.data, self.seed, self.effort = data, seed, effort
         self.progress = {"damping": 1.0, "error": math.inf, "best": math.inf, "widen": True, "stalls": 0, "work": 0.0}
 

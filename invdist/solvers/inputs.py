@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from invdist.box import Box
@@ -11,6 +12,7 @@ from invdist.dynamics.domain import MARGIN, STARTS, explore
 from invdist.dynamics.portrait import survey
 from invdist.errors import InputError
 from invdist.seeds import stream
+from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift, rk4_step
 from invdist.systems.arguments import as_box, as_walls
@@ -32,9 +34,12 @@ class Recorded:
     box: Box
     box_given: bool
 
-    def problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> SurveyedSDE:
+    def problem(
+        self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int, noise: StateNoise | None = None
+    ) -> SurveyedSDE:
+        """The process with a drift that was fitted to these data, surveyed as far as they reach."""
         coverage = Coverage(self.trajectories, seed, self.box if self.box_given else None)
-        sde = SDE(drift, diffusion, eps, self.box, self.box.including(coverage.states).widened(DATA_MARGIN))
+        sde = SDE(drift, diffusion, eps, self.box, self.box.including(coverage.states).widened(DATA_MARGIN), noise)
         portrait = survey(sde, self.box.clamp(coverage.starts(STARTS)))
         return SurveyedSDE(self.trajectories.names, mode, sde, portrait, coverage=coverage)
 
@@ -61,13 +66,17 @@ def from_equations(system: System, box: Box, mode: str, eps: float, seed: int) -
 
 
 def box_of_data(trajectories: Trajectories, domain: Any, walls: Any) -> Box:
-    """The given domain, or the data's own extent."""
+    """The given domain, or the data's own extent. An angle has its whole period, and no walls."""
     states, names = trajectories.states, trajectories.names
     if domain is None:
         sides = as_walls(walls, names, bounded=False)
         box = Box(states.amin(0).where(~sides[:, 0], 0), states.amax(0), sides)
     else:
         box = as_box(domain, walls, names)
+    angles, lower, upper = torch.tensor([name in trajectories.periodic for name in names]), box.lower + 0, box.upper + 0
+    for name, period in trajectories.periodic.items():
+        lower[names.index(name)], upper[names.index(name)] = period
+    box = Box(lower, upper, box.walls & ~angles[:, None], angles)
     behind = ((box.clamp(states) - states).abs() > 0.01 * box.widths).double().mean(0)
     if behind.max() > 0.01:
         name = names[int(behind.argmax())]

@@ -1,99 +1,88 @@
-"""mode=noisy: the drift and the noise from recordings of the noisy system, and then V."""
+"""mode=noisy: a landscape from recordings of the noisy system, by their occupancy or by their drift and noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from invdist.checks import Check
 from invdist.datamodules.noisy_runs import noisy_trajectories
-from invdist.datamodules.transitions import NoisyData
+from invdist.datamodules.occupancy import MOST_INTERVALS
+from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
-from invdist.networks.drift import DriftNetwork
-from invdist.objectives.drift.resampling import Resampler
-from invdist.objectives.drift.residuals import Residuals
-from invdist.objectives.noisy import FINAL_STEPS, MAX_STEPS, TransitionLikelihood
+from invdist.objectives.drift.residuals import BLUR, COARSE, MEMORY
 from invdist.seeds import stream
 from invdist.simulation.steps import Drift
 from invdist.solvers.fast import fast_settings, solve_surveyed
 from invdist.solvers.inputs import Recorded
-from invdist.solvers.loop import Session, train
+from invdist.solvers.noise_fit import diffusion_of, fit_noise
+from invdist.solvers.noisy_drift import NoisyFit, fit_noisy_drift
+from invdist.solvers.occupancy import solve_occupancy
 from invdist.solvers.task import Task
 from invdist.systems.system import System
-from invdist.trajectories.trajectories import Trajectories
-from invdist.verdict.subject import SurveyedSDE
+from invdist.trajectories.occupancy import Occupancy
+from invdist.verdict.occupancy_checks import MIXED, Histograms, bias_checks, disagreement_check, drift_check
 
-
-@dataclass(frozen=True)
-class NoisyFit:
-    drift: DriftNetwork
-    noise: Tensor  # εD
-    measurement_noise: Tensor  # Each variable's standard deviation; zero where none was detected.
-    checks: list[Check]
-    _resampler: Resampler
-
-    def resample(self, count: int, seed: int) -> list[tuple[DriftNetwork, Tensor]]:
-        """The drift and εD that `count` bootstrap samples of whole trajectories would give."""
-        return [self._resampler.draw(stream(seed, "resample", i)) for i in range(count)]
-
-
-def fit_noisy_drift(trajectories: Trajectories, session: Session, seed: int, effort: float = 1.0) -> NoisyFit:
-    data = NoisyData(trajectories, seed)
-    objective = TransitionLikelihood(data, seed, effort)
-    train(objective, data, session, "noisy_drift", math.ceil(MAX_STEPS * max(effort, 1)) + FINAL_STEPS)
-    residuals = Residuals(objective.best, data.transitions, data.follows)
-    regression = objective.regression(residuals, data.everything)
-    resampler = Resampler(regression, residuals, data.group)
-    return NoisyFit(objective.best, residuals.noise(), residuals.measurement_noise, residuals.checks(), resampler)
-
-
-def from_noisy_data(data: Recorded, eps: float | None, effort: float, seed: int, session: Session) -> SurveyedSDE:
-    """The data show only the product εD. What is given of ε and σ is kept; with neither, D's mean diagonal is 1."""
-    fitted = fit_noisy_drift(data.trajectories, session, seed, effort)
-    given, checks = data.diffusion, list(fitted.checks)
-    scale = fitted.noise.diagonal().clamp(min=1e-300).sqrt()
-    scale = scale.outer(scale)
-
-    def strength(noise: Tensor) -> float:
-        if given is None:
-            return float(noise.diagonal().mean())
-        noisy = given.diagonal() > 0
-        return float((noise.diagonal() / given.diagonal())[noisy].mean())
-
-    level = strength(fitted.noise) if eps is None else eps
-
-    def diffusion(noise: Tensor) -> Tensor:
-        return noise / level if given is None else given if eps is not None else given * strength(noise) / level
-
-    notes = (
-        []
-        if eps is not None
-        else [
-            f"The data give eps = {level:.4g}" + (", with D scaled to a mean diagonal of 1." if given is None else ".")
-        ]
-    )
-    if given is not None:
-        counted = (given.diagonal() > 0).double()
-        mismatch = ((level * given - fitted.noise) / scale * counted.outer(counted)).abs().max()
-        advice = "The data show other noise than was given. Leave out sigma, and it is learned from them."
-        checks.append(Check.at_most("mismatch of the given noise", mismatch, 0.1, advice))
-    if fitted.measurement_noise.any():
-        sizes = ", ".join(
-            f"{n}: {s:.2g}" for n, s in zip(data.trajectories.names, fitted.measurement_noise, strict=True)
-        )
-        notes.append(f"Measurement noise was found and allowed for. Its standard deviations are {sizes}.")
-
-    def resample(count: int) -> list[tuple[Drift, Tensor]]:
-        return [(drift, diffusion(noise)) for drift, noise in fitted.resample(count, seed)]
-
-    problem = data.problem("noisy", fitted.drift, diffusion(fitted.noise), level, seed)
-    return replace(problem, checks=checks, notes=notes, resample=resample)
+WITNESSES = 20_000  # Recorded states that are kept with the landscape, for its report.
+SEVERAL = 8  # Runs. From fewer starts, a drift learns little that the occupancy does not show.
 
 
 def noisy(task: Task) -> Landscape:
-    source, options = task.source, task.options
-    if isinstance(source, System):  # What is fitted to a system's own recordings sees neither its drift nor its D.
-        runs = noisy_trajectories(source, task.eps, options.seed, options.transitions, options.noisy_step)
-        source = Recorded(runs, None, task.box, True)
-    problem = from_noisy_data(source, options.eps, fast_settings(task).effort, options.seed, task.session)
-    return solve_surveyed(problem, task)
+    """The method of mode=noisy. A system first makes its own recordings."""
+    recorded, options = task.source, task.options
+    if isinstance(recorded, System):  # What is fitted to a system's own recordings sees neither its drift nor its D.
+        runs = noisy_trajectories(recorded, task.eps, options.seed, options.transitions, options.noisy_step)
+        recorded = Recorded(runs, None, task.box, True)
+    if options.noise == "state" and recorded.diffusion is not None:
+        raise InputError("noise=state learns a sigma that depends on the state, so leave out the constant sigma.")
+    trajectories = recorded.trajectories
+    fitted = fit_noisy_drift(trajectories, task.session, options.seed, fast_settings(task).effort)
+    land = _by_the_better_route(recorded, fitted, task)
+
+    checks = [*bias_checks(trajectories.cautions), *land.verdict.checks]
+    # What could not be computed has failed, and is as bad as can be.
+    checks = [replace(check, value=math.inf) if math.isnan(check.value) else check for check in checks]
+    land.verdict = replace(land.verdict, checks=checks)
+    rows = torch.randperm(len(trajectories.states), generator=stream(options.seed, "witness"))[:WITNESSES]
+    land._witness = trajectories.states[rows.sort().values]
+    if trajectories.source:
+        land.about["source"] = trajectories.source
+    return land
+
+
+def _by_the_better_route(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape:
+    """The occupancy needs runs that forget their starts, and the drift needs steps that are those of a diffusion."""
+    occupancy = Occupancy.of(recorded.trajectories, recorded.box, task.options.seed)
+    mixed, diffusive = occupancy.share_between_runs <= MIXED, not fitted.fails(MEMORY, COARSE)
+    scattered = len(occupancy.lengths) >= SEVERAL and occupancy.starts_are_scattered
+    if not mixed and (diffusive or scattered or not drift_check(Histograms(occupancy)).passed):
+        return _by_the_drift(recorded, fitted, task)
+    occupancy = occupancy.settled()
+    # Both routes are open. Scattered starts show the drift far up the sides, and a drift needs no grid.
+    if diffusive and (scattered or (recorded.box.dim not in MOST_INTERVALS and not fitted.fails(BLUR))):
+        try:
+            land = _by_the_drift(recorded, fitted, task)
+        except (InputError, FitError):  # The fitted drift has no density, but the data have.
+            pass
+        else:
+            check = disagreement_check(
+                Histograms(occupancy), land._density, fitted.measurement_noise, task.options.seed
+            )
+            if check.passed:
+                land.verdict = replace(land.verdict, checks=[*land.verdict.checks, check])
+                return land
+    return solve_occupancy(recorded, occupancy, fitted, task)
+
+
+def _by_the_drift(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape:
+    """Solve for the V of the fitted drift and noise. Whatever puts those in doubt then puts p in doubt too."""
+    noise, options = fit_noise(fitted.residuals, fitted.data, recorded, task), task.options
+
+    def resample(count: int) -> list[tuple[Drift, Tensor]]:
+        samples = fitted.resample(count, options.seed)
+        if noise.sigma is not None:
+            return [(drift, noise.diffusion) for drift, _ in samples]
+        return [(f, diffusion_of(product, recorded.diffusion, options.eps, noise.eps)) for f, product in samples]
+
+    problem = recorded.problem("noisy", fitted.drift, noise.diffusion, noise.eps, options.seed, noise.state_noise)
+    return solve_surveyed(replace(problem, checks=noise.checks, notes=noise.notes, resample=resample), task)

@@ -15,6 +15,8 @@ BLOCKS = 20  # Enough for a variance between them, and few enough for each to ou
 MOST_ROWS = 200_000  # For the statistics of time, which more rows would only make slower.
 SIGNIFICANT = 4  # Standard errors, as many variables and moments are tried at once.
 SETTLING = 5  # Correlation times, after which a run has forgotten where it was started to within 1%.
+CROWDED = 0.07  # Of the way from the extreme to the bulk. A Gaussian's blocks stop about three times as far in.
+USUAL_BOUNDS = (-1.0, 100.0, 1.0, 0.0)  # Of correlations, percentages, shares and amounts.
 LONGEST_STAY = 0.99  # The quantile of the steps beyond which a step counts as a gap, and not as time spent there.
 
 
@@ -88,6 +90,24 @@ class Occupancy:
         chance = later.std(0, correction=0) * (1 / len(first) + 1 / len(later)) ** 0.5
         # A square has a long tail, and the mean of a few is far from normal.
         return bool(((first.mean(0) - later.mean(0)).abs() > (SIGNIFICANT + 6 / len(first) ** 0.5) * chance).any())
+
+    def bounded(self, box: Box) -> Box:
+        """The box with a wall on each open side that the data crowd against.
+
+        Most blocks then come about as close to the extreme as any does, where a tail would leave them far short.
+        """
+        ends, walls = torch.stack([box.lower, box.upper], 1), box.walls.clone()
+        for side, sign in enumerate((1, -1)):
+            values = sign * self.states
+            nearest = torch.stack([part.amin(0) for part in values.tensor_split(BLOCKS)])
+            extreme, bulk = (sign * ends[:, side]).minimum(nearest.amin(0)), values.kthvalue(1 + len(values) // 5, 0)[0]
+            gap = nearest.median(0).values - extreme
+            crowded = (gap < CROWDED * (bulk - extreme)) & ~walls[:, side] & ~box.periodic
+            wall = extreme - gap / 2
+            for usual in (sign * value for value in USUAL_BOUNDS):
+                wall = wall.where((usual > extreme) | (usual < extreme - 2 * gap), usual)
+            ends[:, side], walls[:, side] = (sign * wall + 0).where(crowded, ends[:, side]), walls[:, side] | crowded
+        return replace(box, lower=ends[:, 0].clone(), upper=ends[:, 1].clone(), walls=walls)
 
     def settled(self) -> "Occupancy":
         """Without the beginnings of the runs, if those show where they were started. At most a quarter goes."""

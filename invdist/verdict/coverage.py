@@ -8,9 +8,10 @@ from invdist.checks import Check
 from invdist.dynamics.cloud import LOW_DIMENSION
 from invdist.landscape.density import Density
 from invdist.landscape.errorbars import ErrorBars
+from invdist.networks.embedding import centre_and_spread, embedded
 from invdist.seeds import stream
 from invdist.trajectories.trajectories import Trajectories
-from invdist.trajectories.transitions import draw, sparseness
+from invdist.trajectories.transitions import draw, periods_of, sparseness
 
 KEPT, CONSIDERED = 8000, 200_000
 SHORTEST_GAP = 0.2  # In standard deviations of the visited states. Over less, any smooth drift can be trusted.
@@ -25,7 +26,8 @@ class Coverage:
         rows = torch.randperm(len(trajectories.states), generator=generator)[:CONSIDERED].sort().values
         states = trajectories.states[rows]
         self.states = states[draw(sparseness(states, generator) ** 2, KEPT, generator)]
-        self.centre, self.spread = self.states.mean(0), self.states.std(0)
+        self.periods = periods_of(trajectories)
+        self.centre, self.spread = centre_and_spread(self.states, self.periods)
         # The states are in order of recording, so the first tenth is on other trajectories than the rest. In many
         # dimensions the gaps between those are wide, and the drift's held-out error has shown what they cost.
         split = max(1, len(self.states) // 10)
@@ -36,7 +38,7 @@ class Coverage:
         return self.states[:: max(1, len(self.states) // count)]
 
     def _gaps(self, x: Tensor, states: Tensor) -> Tensor:
-        x, states = (((part - self.centre) / self.spread).float() for part in (x, states))
+        x, states = (embedded(part, self.centre, self.spread, self.periods).float() for part in (x, states))
         return torch.cdist(x, states).amin(1)
 
     def _unvisited(self, x: Tensor) -> float:
@@ -44,12 +46,16 @@ class Coverage:
 
     def checks(self, probes: Tensor) -> list[Check]:
         advice = "The drift is a guess where no trajectory went. Record some that start there, or use a smaller eps."
-        checks = [Check.at_most("unvisited share of the landscape", self._unvisited(probes), 0.05, advice)]
-        if self.domain is not None and self.domain.dim <= LOW_DIMENSION:
-            advice = "A well may hide where no trajectory went. Record some that start there, or shrink the domain."
-            share = self._unvisited(self.domain.uniform(1000, stream(0, "domain coverage")))
-            checks.append(Check.at_most("unvisited share of the domain", share, 0.3, advice))
-        return checks
+        check = Check.at_most("unvisited share of the landscape", self._unvisited(probes), 0.05, advice)
+        return [check, *self.domain_checks()]
+
+    def domain_checks(self) -> list[Check]:
+        """One, if the user asked about a domain in few enough variables for data to fill it."""
+        if self.domain is None or self.domain.dim > LOW_DIMENSION:
+            return []
+        advice = "A well may hide where no trajectory went. Record some that start there, or shrink the domain."
+        share = self._unvisited(self.domain.uniform(1000, stream(0, "domain coverage")))
+        return [Check.at_most("unvisited share of the domain", share, 0.3, advice)]
 
 
 def scatter_check(density: Density, bars: ErrorBars, probes: Tensor) -> Check:

@@ -14,6 +14,7 @@ from invdist.trajectories.occupancy import BLOCKS, Occupancy
 BINS, PAIR_BINS, PAIRS = 20, 8, 15
 DISAGREEMENT = "disagreement of p with the data"
 UNSEEN = 0.03  # A total variation that is hard to see in a figure, and so is always allowed.
+GROSS = 0.3  # A total variation that no scatter excuses: a trend inflates the scatter that it is judged by.
 MIXED = 0.25  # The share of the variance between runs that are each about eight correlation times long.
 WITNESSES = 5  # Blocks that must reach a level of V before the data vouch for it.
 DEEPEST = 20.0  # In ε: no verdict speaks for more.
@@ -28,7 +29,8 @@ class Histograms:
         self.low, self.high = some.quantile(some.new_tensor([0.001, 0.999]), 0)
         pairs = torch.triu_indices(dim, dim, 1)
         strengths = torch.corrcoef(some.T).view(dim, dim)[tuple(pairs)].abs()
-        self.views = [[i] for i in range(dim)] + pairs.T[strengths.argsort(descending=True)[:PAIRS]].tolist()
+        self.singles = [[i] for i in range(dim)]
+        self.views = self.singles + pairs.T[strengths.argsort(descending=True)[:PAIRS]].tolist()
 
     def shares(self, x: Tensor, view: list[int], groups: Tensor, weights: Tensor | None = None) -> Tensor:
         """(groups, bins): each group's part of the whole histogram over the variables of this view."""
@@ -61,12 +63,11 @@ def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, s
 def stationarity_checks(histograms: Histograms) -> list[Check]:
     """Whether the data are long enough, and steady enough, for their histogram to be the invariant density."""
     occupancy = histograms.occupancy
-    singles = [view for view in histograms.views if len(view) == 1]
     checks = [
-        _drift_check(histograms, singles),
+        drift_check(histograms),
         Check.at_most(
             "scatter of p between blocks of time",
-            max(_by_chance(histograms.by_block(view)) for view in singles),
+            max(_by_chance(histograms.by_block(view)) for view in histograms.singles),
             0.05,
             "About this share of p would move in another recording as long. Record for longer; "
             "the scatter falls as the root of the time.",
@@ -106,19 +107,19 @@ def _by_chance(parts: Tensor) -> float:
     return float((len(parts) * parts.var(0)).sqrt().sum()) / math.sqrt(2 * math.pi)
 
 
-def _drift_check(histograms: Histograms, views: list[list[int]]) -> Check:
+def drift_check(histograms: Histograms) -> Check:
     """The first halves of the runs against the second, beyond the scatter between stretches of a run."""
     occupancy = histograms.occupancy
     late = 2 * occupancy.position >= occupancy.lengths[occupancy.run]
     halves = [occupancy.states[rows] for rows in (~late, late) if rows.any()]
     found = []
-    for view in views:
+    for view in histograms.singles:
         parts = [histograms.shares(x, view, torch.arange(len(x)) * (BLOCKS // 2) // len(x)) for x in halves]
         change = float((parts[0].sum(0) - parts[-1].sum(0)).abs().sum() / 2)
         # Where one slow mode makes all the scatter, chance exceeds three times its mean in one recording of 35.
-        found.append((change, UNSEEN + 3 * math.hypot(*map(_by_chance, parts))))
+        found.append((change, min(UNSEEN + 3 * math.hypot(*map(_by_chance, parts)), GROSS)))
     advice = (
-        "The data drift: this share of the histogram moves between the first half of the recording and the second, so "
-        "p is an average over changing conditions. Fit a steady stretch, or take out the trend."
+        "The data drift, or change too slowly for their length: this share of the histogram moves between the first "
+        "half of the recording and the second. Fit a steady stretch, take out the trend, or record for longer."
     )
     return Check.at_most("drift of the data", *max(found, key=lambda pair: pair[0] / pair[1]), advice)

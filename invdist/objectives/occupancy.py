@@ -133,7 +133,10 @@ class OccupancyLikelihood(Objective):
     def _curvature(self, theta: Tensor, penalty: Tensor) -> Tensor:
         """Cholesky's factor of the Hessian, but for the blur and for the normaliser's term of rank one."""
         # A little mass everywhere keeps the steps short where p has all but vanished.
-        return cholesky(self._gram([(self._masses(theta)[0] + 1e-6 / self.volumes.numel(), None)]).add_(penalty))
+        hessian = self._gram([(self._masses(theta)[0] + 1e-6 / self.volumes.numel(), None)]).add_(penalty)
+        hessian.diagonal().mul_(1 + 1e-12)  # Rounding in the penalty would leave its free directions indefinite.
+        factor, failed = torch.linalg.cholesky_ex(hessian)
+        return cholesky(hessian) if failed else factor
 
     def _roughness(self, weights: Tensor) -> Tensor:
         """|∇³U|² sums over the ways of sharing three derivatives among the axes, each as often as it occurs."""

@@ -11,10 +11,13 @@ from invdist.box import Box
 from invdist.checks import Check, Verdict
 from invdist.datamodules.occupancy import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
 from invdist.datamodules.transitions import NoisyData
+from invdist.dynamics.flow import Flow
+from invdist.dynamics.portrait import Portrait
 from invdist.landscape.assembly import assemble
 from invdist.landscape.density import normalised_on
 from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.ring import find_ring
 from invdist.networks.balanced import BalancedDrift, gradient
 from invdist.networks.fields import SmoothField
 from invdist.networks.gaussians import MixturePotential
@@ -88,12 +91,16 @@ def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, 
         "the step. The data cannot tell which, so p is that of the recorded values, and rates need shorter steps."
     )
     moving = [Check.at_most("jitter between rows", blur_share, SEPARABLE, advice)]
-    moving += [check for check in noise.checks if check.name != COARSE]
     moving += motion_checks(density, sde, occupancy, blur, seed)
+    rings, portrait = [ring] if (ring := find_ring(density)) else [], None
+    notes += ["V's floor is a ring, which is counted as one well."] * len(rings)
+    if rings or not all(check.passed for check in moving):  # The drift's own attractors would then be V's wiggles.
+        portrait = Portrait(Flow(drift, support), rings, [], [None] * len(rings), occupancy.states[:0])
+    moving += [check for check in noise.checks if check.name != COARSE]
     land = assemble(
         density,
         sde,
-        None,
+        portrait,
         names=names,
         mode="noisy",
         verdict=Verdict(checks + [replace(c, part="dynamics") for c in moving], vouched_depth(density, occupancy)),

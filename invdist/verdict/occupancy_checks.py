@@ -46,7 +46,7 @@ class Histograms:
 
 
 def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, seed: int) -> Check:
-    """The total variation between p, blurred as the data were, and the data: in the view where it is least excusable."""
+    """The total variation between p, blurred as the data were, and the data, in the worst of the views."""
     x, weights = density.particles.x, density.particles.weights
     x = histograms.occupancy.box.wrap(x + blur * torch.randn(x.shape, generator=stream(seed, "blur"), dtype=x.dtype))
     found = []

@@ -83,7 +83,7 @@ class Residuals:
         return float(terms.sum() - self.blurred.any() * terms.norm())
 
     def checks(self, evened: Tensor | None = None) -> list[Check]:
-        """Whether the residuals are white noise. `evened` are they, rescaled to undo a noise that depends on the state."""
+        """Whether the residuals are white noise. `evened` are they, with the state's effect on their size undone."""
         start, end, dt = self.transitions
         spread = self.network.spread
         scaled = (self.values if evened is None else evened) / dt.sqrt()

@@ -1,0 +1,43 @@
+"""Find a ring in a V of two variables that was learned from samples, where the wiggles along it would pass for wells."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+import torch
+
+from invdist.dynamics.attractors import Attractor
+from invdist.landscape.density import Density
+
+GRID, RAYS = 256, 192
+LEVELS = np.arange(0.5, 4.01, 0.25)  # In ε. A ring that closes only higher up is a chain of wells.
+HOLLOW = 0.5  # In ε: how far most of the enclosed region must lie above the level at which the ring closes.
+SECTORS = 12  # The ring's probability is averaged over so many, which evens out the wiggles and leaves true wells.
+EVEN = 1.5  # The most that its logarithm may then vary along the ring.
+
+
+def find_ring(density: Density) -> Attractor | None:
+    """The floor of a closed valley that is about equally likely all the way round, if V has one."""
+    box = density.support
+    if box.dim != 2 or box.has_angles:
+        return None
+    ticks = torch.linspace(0, 1, GRID, dtype=torch.float64)
+    x = box.lower + box.widths * torch.cartesian_prod(ticks, ticks)
+    heights = (density.potential(x) / density.eps).view(GRID, GRID).numpy()
+    for level in LEVELS:
+        filled = scipy.ndimage.binary_fill_holes(heights <= level)
+        hole = filled & (heights > level)
+        if hole.sum() > 0.1 * filled.sum() and np.median(heights[hole]) > level + HOLLOW:
+            break
+    else:
+        return None
+    # Rays from the middle of the hole, in units of the ring's own extent, so that an ellipse is a circle.
+    inside, turn = x[torch.from_numpy(filled).flatten()], torch.arange(RAYS).double() * 2 * math.pi / RAYS
+    directions = torch.stack([turn.cos(), turn.sin()], 1) @ torch.linalg.cholesky(torch.cov(inside.T)).T
+    rays = x[torch.from_numpy(hole).flatten()].mean(0) + 3 * ticks[:, None] * directions[:, None]
+    along = (density.potential(rays.flatten(0, 1)) / density.eps).masked_fill(~box.contains(rays).flatten(), math.inf)
+    along = along.view(RAYS, GRID)
+    mass = scipy.ndimage.uniform_filter1d(((-along).exp() @ ticks).numpy(), RAYS // SECTORS, mode="wrap")
+    if math.log(mass.max() / mass.min()) > EVEN:
+        return None
+    return Attractor("cycle", rays[torch.arange(RAYS), along.argmin(1)], rate=0.0)

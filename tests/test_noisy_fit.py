@@ -13,11 +13,19 @@ from invdist import System, Trajectories
 from invdist.datamodules.noisy_runs import noisy_trajectories
 from invdist.errors import Interrupted
 from invdist.solvers.loop import Session
-from invdist.solvers.noisy import fit_noisy_drift
+from invdist.solvers.noisy_drift import fit_noisy_drift
 
 A = np.array([[-1.0, 2.0], [-0.5, -1.5]])
 NOISE = np.array([[0.1, 0.03], [0.03, 0.2]])
 POINTS = torch.tensor([[0.5, 0.0], [0.0, 0.5], [-0.4, 0.3]], dtype=torch.float64)
+
+
+class Steps(pl.Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, objective, *_):
+        self.seen.append(objective.steps_done)
 
 
 def linear_runs(count, length, dt, seed=0, matrix=A, noise=NOISE):
@@ -107,4 +115,7 @@ def test_a_double_well_and_resuming(tmp_path):
 
     with pytest.raises(Interrupted):
         fit_noisy_drift(data, Session(tmp_path, callbacks=[Interrupt()]), 0)
-    assert torch.equal(fit_noisy_drift(data, Session(tmp_path), 0).drift(x), result.drift(x))
+    assert torch.equal(
+        fit_noisy_drift(data, Session(tmp_path, callbacks=[steps := Steps()]), 0).drift(x), result.drift(x)
+    )
+    assert steps.seen[0] == 4

@@ -81,7 +81,7 @@ class OccupancyCounts(StepData):
         z = (states - centre) @ axes
         # Finer knots than this only add wiggles that the penalty has to take out again.
         intervals = min(MOST_INTERVALS[dim], max(16, math.ceil((3 if dim == 1 else 1.5) * len(z) ** (1 / 3))))
-        knots = torch.stack([_knots(z[:, i], *sides[:, i].tolist(), intervals) for i in range(dim)])
+        knots = torch.stack([_knots(z[:, i], float(sides[0, i]), float(sides[1, i]), intervals) for i in range(dim)])
         self.network = SplinePotential.on(centre, axes, knots, support.periodic.tolist())
         self.blur = blur * axes.diagonal()
 

@@ -1,4 +1,4 @@
-"""Find a ring in a V of two variables that was learned from samples, where the wiggles along it would pass for wells."""
+"""Find a ring in a V that was learned from samples of two variables, whose wiggles would pass for wells."""
 
 import math
 

@@ -55,7 +55,7 @@ class SmoothField(StoredNetwork):
                 sets.append((places, sharpness * axis, 2))
         self = cls(periods, sum(len(places) for places, _, _ in sets), outputs)
         self.centre, self.spread = centre, spread
-        self.places, self.sharpness = (torch.cat([part[k] for part in sets]) for k in range(2))
+        self.places, self.sharpness = torch.cat([part[0] for part in sets]), torch.cat([part[1] for part in sets])
         self.scales[1 + u.shape[1] :] = torch.tensor([scale for places, _, scale in sets for _ in places])
         return self
 

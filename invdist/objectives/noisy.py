@@ -45,6 +45,7 @@ class TransitionLikelihood(DriftObjective):
     def regression(self, residuals: Residuals, used: Tensor) -> Regression:
         """The least-squares problem that the network of these residuals solves once it is the estimate."""
         network, dt = residuals.network, residuals.transitions.dt
+        assert isinstance(network, DriftNetwork)
         places, values, usable = residuals.instruments()
         weights = dt.sqrt() * (used.to(dt.device) & usable)[:, None]
         targets = (values + residuals.values / dt) @ residuals.whitening

@@ -16,7 +16,9 @@ class Resampler:
     """`regression` is the one that the fit has converged on, and `group` numbers its rows' sets of trajectories."""
 
     def __init__(self, regression: Regression, residuals: Residuals, group: Tensor) -> None:
-        self.regression, self.residuals, self.network = regression, residuals, residuals.network
+        assert isinstance(residuals.network, DriftNetwork)
+        self.network: DriftNetwork = residuals.network
+        self.regression, self.residuals = regression, residuals
         ends = group.unique_consecutive(return_counts=True)[1].cumsum(0).tolist()
         self.groups = [slice(*bounds) for bounds in zip([0, *ends], ends, strict=False)]
 

@@ -1,0 +1,199 @@
+"""mode=noisy through `fit`, on simulated recordings whose densities, noises and passage times are known."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import scipy.signal
+import scipy.stats
+import torch
+
+import invdist
+from invdist import Trajectories
+from invdist.errors import InputError, Interrupted
+from invdist.fitting import solve
+from invdist.settings.options import Options
+from invdist.solvers.inputs import box_of_data
+from invdist.solvers.loop import Session
+from invdist.trajectories.occupancy import Occupancy
+from invdist.verdict.occupancy_checks import DISAGREEMENT, Histograms, disagreement_check
+
+pytestmark = pytest.mark.filterwarnings("ignore::invdist.errors.UntrustedWarning")
+
+
+def euler(drift, variance, start, rows, step, substeps=4, skipped=0, confine=lambda x: x):
+    """(runs, rows, d), of dx = drift dt + sqrt(2 variance) dW."""
+    random, x, dt, states = np.random.default_rng(0), np.array(start, float), step / substeps, []
+    for _ in range(skipped + rows):
+        states.append(x)
+        for _ in range(substeps):
+            x = confine(x + dt * drift(x) + np.sqrt(2 * dt * variance(x)) * random.normal(size=x.shape))
+    return np.stack(states[skipped:], 1)
+
+
+def autoregression(rows, dim, carry=0.9):
+    """Exact samples of dx = −x dt + sqrt(2) dW, at the step −log(carry)."""
+    kicks = np.random.default_rng(0).normal(size=(rows + 100, dim)) * (1 - carry**2) ** 0.5
+    return scipy.signal.lfilter([1], [1, -carry], kicks, axis=0)[100:]
+
+
+def fit(states, step, periodic=None, **options):
+    return invdist.fit(Trajectories(states, step=step, periodic=periodic), mode="noisy", **options)
+
+
+def failed(land, part=None):
+    assert not any(np.isnan([check.value, check.limit]).any() for check in land.verdict.checks)
+    return [check.name for check in land.verdict.checks if not check.passed and part in (None, check.part)]
+
+
+def distance(land, x, density):
+    return np.abs(np.exp(land.log_prob(x)) - density / np.trapezoid(density, x)).sum() * (x[1] - x[0]) / 2
+
+
+def variance(x):
+    return 0.11 * (1 + 0.4 * np.sin(1.5 * x))
+
+
+GRID = np.linspace(-2.5, 2.5, 1001)
+UNEVEN = np.exp(np.cumsum((GRID - GRID**3) / variance(GRID)) * 0.005) / variance(GRID)
+
+
+@pytest.fixture(scope="module")
+def uneven():
+    return fit(euler(lambda x: x - x**3, variance, np.ones((20, 1)), 8000, 0.05, skipped=1000), 0.05)
+
+
+def test_noise_that_depends_on_the_state(uneven):
+    x = np.linspace(-1.25, 1.35, 27)
+    np.testing.assert_allclose(uneven.eps * uneven.diffusion_at(x)[:, 0, 0], variance(x), rtol=0.1)
+    assert uneven.route == "occupancy" and failed(uneven) == [] and distance(uneven, GRID, UNEVEN) < 0.05
+    assert len(uneven.wells()) == 2 and 4 < uneven.verdict.depth < 12
+    np.testing.assert_allclose(uneven.flux(x), 0, atol=1e-6)
+
+
+def test_error_bars_hold_the_truth(uneven):
+    x = np.linspace(-1.2, 1.4, 27)
+    lower, upper = uneven.potential_interval(x)
+    true = -uneven.eps * np.log(np.interp(x, GRID, UNEVEN) / UNEVEN.max())
+    assert np.mean((lower - 1e-3 <= true) & (true <= upper + 1e-3)) > 0.7 and (upper - lower).max() < 0.8 * uneven.eps
+    left = min(uneven.wells(), key=lambda well: well.position[0])
+    share = UNEVEN[uneven.barriers()[0].position[0] > GRID].sum() / UNEVEN.sum()
+    assert left.interval[0] < share < left.interval[1] < left.interval[0] + 0.2
+
+
+def test_saving_and_loading(uneven, tmp_path):
+    uneven.save(tmp_path / "land.npz")
+    loaded, x = invdist.load(tmp_path / "land.npz"), np.linspace(-3, 3, 13)
+    for query in ("log_prob", "diffusion_at", "flux", "potential_interval"):
+        np.testing.assert_array_equal(getattr(loaded, query)(x), getattr(uneven, query)(x))
+    assert loaded.verdict == uneven.verdict and loaded.route == "occupancy" and loaded._witness.shape == (20_000, 1)
+
+
+def test_a_density_that_misses_the_data_is_told_so(uneven):
+    data = Trajectories(0.9 * autoregression(20_000, 1), step=0.1)
+    histograms = Histograms(Occupancy.of(data, box_of_data(data, None, False), 0))
+    check = disagreement_check(histograms, uneven._density, torch.zeros(1), 0)
+    assert not check.passed and check.name == DISAGREEMENT and check.part == "density"
+
+
+def test_a_measured_double_well():
+    random, x, path = np.random.default_rng(0), 1.0, []
+    for _ in range(5000):
+        path.append(x)
+        for _ in range(10):
+            x += 0.01 * (x - x**3) + 0.003**0.5 * random.normal()
+    land = fit((np.array(path) + 0.17 * random.normal(size=5000)).round(4)[:, None], 0.1)
+    np.testing.assert_allclose(sorted(well.position[0] for well in land.wells()), [-1, 1], atol=0.15)
+    assert land.eps == pytest.approx(0.15, rel=0.2) and land._noise is None
+    assert all(barrier.height == pytest.approx(0.25, rel=0.25) for barrier in land.barriers())
+    assert DISAGREEMENT not in failed(land) and any("x1: 0.17" in note for note in land.notes)
+
+
+def test_an_angle_with_a_flux():
+    """f = c/p carries the constant flux c, and leaves p as it is."""
+    x = np.linspace(-np.pi, np.pi, 201)
+    runs = euler(
+        lambda x: 0.5 * np.sin(x) + 0.3 * np.exp(np.cos(x)), lambda x: 0.5, np.zeros((10, 1)), 5000, 0.05, skipped=200
+    )
+    land, density = fit(runs, 0.05, {"x1": (-np.pi, np.pi)}), np.exp(-np.cos(x))
+    assert distance(land, x, density) < 0.04 and land.eps == pytest.approx(0.5, rel=0.03) and failed(land) == []
+    assert len(land.wells()) == 1 and abs(land.wells()[0].position[0]) > np.pi - 0.2
+    np.testing.assert_allclose(land.potential(x + 2 * np.pi), land.potential(x), atol=1e-9)
+    assert land.flux(x).mean() == pytest.approx(0.3 / np.trapezoid(density, x), rel=0.15)
+
+
+def test_a_natural_bound_becomes_a_wall():
+    land, x = fit(np.abs(autoregression(50_000, 1, 0.98)), 0.02), np.linspace(0, 5, 501)
+    assert land.box.walls.tolist() == [[True, False]] and land.potential(-0.01) == np.inf
+    assert distance(land, x, scipy.stats.norm.pdf(x)) < 0.04 and len(land.wells()) == 1
+
+
+def test_memory_spoils_the_dynamics_and_not_the_density():
+    smoothed = scipy.signal.lfilter(np.ones(4) / 4, 1, autoregression(30_000, 1), axis=0)
+    land, x = fit(smoothed, 0.1), np.linspace(-5, 5, 501)
+    assert failed(land, "density") == [] and "memory in the noise" in failed(land, "dynamics")
+    assert distance(land, x, scipy.stats.norm.pdf(x, scale=smoothed.std())) < 0.03 and not land.verdict.trusted
+
+
+def test_drifting_or_biased_data_are_told_so():
+    data = Trajectories(autoregression(10_000, 1) + np.linspace(0, 2, 10_000)[:, None], step=0.1)
+    data.cautions.append("The column metad.bias grows.")
+    land = invdist.fit(data, mode="noisy", resamples=0)
+    assert {"drift of the data", "signs of a bias in the file"} <= set(failed(land, "density"))
+    assert "metad.bias" in land.verdict.reasons[0] and not land.has_error_bars
+
+
+def test_a_ring_is_one_well():
+    random = np.random.default_rng(0)
+    points = (1 + 0.12 * random.normal(size=3000)) * np.exp(2j * np.pi * random.uniform(size=3000))
+    (well,) = fit(np.column_stack([points.real, points.imag]), 1.0, resamples=0).wells()
+    np.testing.assert_allclose(np.linalg.norm(well.orbit, axis=1), 1, atol=0.1)
+    assert well.kind == "cycle"
+
+
+def test_many_variables_with_memory():
+    states = scipy.signal.lfilter(np.ones(3) / 3, 1, autoregression(12_000, 5, 0.7), axis=0)
+    spread = states.std()
+    states[:, 0] += np.where(np.arange(12_000) // 50 % 4, 2.5, -2.5)
+    land = fit(states, 0.1, resamples=8)
+    np.testing.assert_allclose([well.probability for well in land.wells()], [0.75, 0.25], atol=0.02)
+    peak = np.log(0.75) - 5 * np.log(spread * (2 * np.pi) ** 0.5)
+    assert land.log_prob([2.5, 0, 0, 0, 0]) == pytest.approx(peak, abs=0.15) and failed(land, "density") == []
+
+
+def test_short_runs_from_scattered_starts_are_fitted_by_their_drift():
+    starts = np.random.default_rng(1).uniform(-2, 2, (2000, 1))
+    land = fit(euler(lambda x: x - x**3, variance, starts, 100, 0.01, substeps=2), 0.01)
+    assert land.route != "occupancy" and distance(land, GRID, UNEVEN) < 0.08 and land.has_error_bars
+    x = np.linspace(-1.4, 1.4, 15)
+    np.testing.assert_allclose(land.eps * land.diffusion_at(x)[:, 0, 0], variance(x), rtol=0.1)
+
+
+def test_a_given_sigma_cannot_depend_on_the_state():
+    with pytest.raises(InputError, match="leave out the constant sigma"):
+        fit(autoregression(500, 1), 0.1, sigma=1.0, noise="state")
+
+
+def test_an_interrupted_fit_resumes_where_it_stopped(tmp_path):
+    class Watch(pl.Callback):
+        def __init__(self, stop=None):
+            self.stop, self.seen = stop, []
+
+        def on_train_batch_start(self, trainer, objective, *_):
+            self.seen.append((type(objective).__name__, objective.steps_done))
+            if self.seen[-1] == self.stop:
+                os.kill(os.getpid(), signal.SIGINT)
+
+    data, options = Trajectories(np.sinh(autoregression(4000, 1)), step=0.1), Options("noisy", resamples=4)
+    with pytest.raises(Interrupted):
+        solve(data, options, Session(tmp_path, callbacks=[Watch(("OccupancyLikelihood", 3))]))
+    resumed = solve(data, options, Session(tmp_path, callbacks=[watch := Watch()]))
+    assert watch.seen[0] == ("OccupancyLikelihood", 4)
+    finished = solve(data, options, Session(tmp_path, callbacks=[watch := Watch()]))
+    whole, x = solve(data, options, Session()), np.linspace(-3, 3, 7)
+    assert watch.seen == [] and whole._noise is not None
+    for land in (resumed, finished):
+        np.testing.assert_allclose(land.potential_interval(x), whole.potential_interval(x), atol=1e-9)
+        np.testing.assert_allclose(land.diffusion_at(x), whole.diffusion_at(x), rtol=1e-9)

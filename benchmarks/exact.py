@@ -96,7 +96,7 @@ def rows() -> Iterator[Row]:
     yield built("two wells in 2 dimensions", wells, noise, {(0, 1): "0.5 + 0.3*x0"}, 0.05, domain=(-2.5, 2.5))
     noise = [["sqrt(x0)", 0], [0, "sqrt(x1)"]]
     yield built(
-        "two quiet walls",
+        "two walls where D vanishes",
         "x0 - 0.3*log(x0) + x1 - log(x1) + 0.2*x0*x1",
         noise,
         {(0, 1): "0.5*x0*x1"},

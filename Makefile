@@ -32,6 +32,7 @@ tensorboard: install ## Serve the runs in outputs/ to a browser
 
 benchmark: install ## Time the solver against the alternatives
 	$(PYTHON) -m pip install --quiet --editable ".[benchmark]"
+	$(PYTHON) benchmarks/histograms.py
 	$(PYTHON) benchmarks/contenders.py
 
 # Torch goes in first, or pip would take the newest release for the packages that depend on it.

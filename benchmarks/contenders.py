@@ -31,7 +31,6 @@ RACES: dict[str, tuple[tuple[float, ...], dict[str, Contender]]] = {
             "invdist": fast,
             "paper's recipe": partial(rivals.nested_autograd, cap=400, mode="known"),
             "DeepXDE": partial(rivals.deepxde, cap=60, steepness=3.0, rate=1e-2, width=16),
-            "histogram": partial(rivals.histogram, cap=40, bins=30, dt=0.1),
             "grid": partial(rivals.grid, cap=10),
         },
     ),

@@ -97,24 +97,6 @@ def deepxde(case: Case, watch: Stopwatch, cap: float, steepness: float, rate: fl
     torch.set_default_dtype(torch.float32)
 
 
-def histogram(case: Case, watch: Stopwatch, cap: float, bins: int, dt: float) -> None:
-    """Heun steps for 20,000 walkers, counted after a burn-in. An empty bin counts as half a visit."""
-    system, generator = case.system, stream(0, "histogram")
-    box, kick = system.box, (2 * case.eps * dt * system.diffusion.diagonal()).sqrt().float()
-    mesh = Mesh(box.lower.numpy(), box.upper.numpy(), bins)
-    x, counts, step = (0.5 * box.uniform(20_000, generator)).float(), torch.zeros(bins**2), 0
-    lower, size = box.lower.float(), (box.widths / bins).float()
-    while watch.seconds < cap:
-        for _ in range(500):
-            slope, noise = system.drift(x).float(), kick * torch.randn(x.shape, generator=generator)
-            x = x + dt / 2 * (slope + system.drift(x + dt * slope + noise).float()) + noise
-            if (step := step + 1) * dt > 20 and step % 2 == 0:
-                cells = ((x - lower) / size).long().clamp(0, bins - 1)
-                counts += (cells[:, 0] * bins + cells[:, 1]).bincount(minlength=bins**2)
-        values = -case.eps * counts.clamp(min=0.5).log().view(bins, bins).double().numpy()
-        watch.score(lambda x, values=values: mesh.interpolate(values, x.numpy(), 1))
-
-
 def grid(case: Case, watch: Stopwatch, cap: float) -> None:
     """Scharfetter and Gummel's fluxes, extrapolated from two meshes. Each size is timed from the start."""
     box = case.system.box

@@ -7,7 +7,6 @@ from cases import Case, Stopwatch, Table
 
 SEARCHES = {
     rivals.deepxde: (30, {"steepness": (0.3, 1.0, 3.0, 10.0), "rate": (1e-3, 1e-2), "width": (16, 32)}),
-    rivals.histogram: (10, {"bins": (30, 60, 120), "dt": (0.03, 0.1)}),
 }
 
 if __name__ == "__main__":

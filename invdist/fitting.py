@@ -98,6 +98,7 @@ def solve(
     mode = _mode(source, options)
     eps, seed, notes = None if options.eps is None else float(options.eps), int(options.seed), []
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
+    options.check_cost(source.dim)
     refusal = None
     if isinstance(source, Trajectories):
         root = None if sigma is None else as_sigma(sigma, source.names)

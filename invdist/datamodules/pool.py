@@ -16,6 +16,7 @@ TOP = 24.0  # The paper's 20, and a margin for the edge of the fit.
 CELLS, WALKERS_EACH = 24, 10
 PLAIN_SHARE = 0.99  # Up to the level that holds this much probability, the plain run is the better witness.
 BULK = 0.5  # The share of the pool that is drawn from p as it is. The rest is spread evenly over the levels.
+SCARCE = 3.5  # So far above that level, the plain run's states are too few to say much.
 
 Height = Callable[[Tensor], Tensor]  # U above its minimum, by the fit so far.
 
@@ -25,6 +26,7 @@ class Pool(NamedTuple):
 
     x: Tensor
     lift: Callable[[Tensor], Tensor]
+    rarity: Callable[[Tensor], Tensor] = lambda x: x.new_ones(len(x))  # From 0 where states are plentiful, to 1.
 
 
 def split(
@@ -72,12 +74,18 @@ def lifted_pool(
     # A level that few walkers reached is lifted no further than the last, or those few would fill its share.
     lifts = lifts.where(effective > 30, -torch.inf).cummax(0).values.clamp(min=0)
     middles = LEVEL_WIDTH * (np.arange(len(mass)) + 0.5)
+    # The true mass falls no faster than exp(−U). Where the walkers' does, they missed some, and get no more lift.
+    lifts = torch.from_numpy(middles + np.minimum.accumulate(lifts.numpy() - middles))
 
     def lift_at(heights: Tensor) -> Tensor:
         return torch.from_numpy(np.interp(heights.numpy(), middles, lifts.numpy()))
 
     rows = resampled(weights * lift_at(heights).exp(), count, generator)
-    return Pool(x[rows], lambda x: lift_at(height(x)) + boost(x))
+
+    def rarity(x: Tensor) -> Tensor:
+        return (1.5 * (height(x) - seam - SCARCE)).sigmoid()
+
+    return Pool(x[rows], lambda x: lift_at(height(x)) + boost(x), rarity)
 
 
 def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

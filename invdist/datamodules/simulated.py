@@ -16,6 +16,8 @@ from invdist.simulation.sde import SDE
 STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of one.
 CONTRASTED = 512  # States, and as many decoys, in one step.
 COLLOCATED, PROJECTED = 128, 384
+# The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
+IN_THE_BULK = 0.03
 EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 
@@ -24,6 +26,7 @@ class Contrast(NamedTuple):
 
     u: Tensor
     offset: Tensor
+    lift: Tensor  # The part of `offset` that makes up for the pool's oversampling.
 
 
 class Coefficients(NamedTuple):
@@ -35,6 +38,7 @@ class Coefficients(NamedTuple):
     velocity: Tensor  # f̃ − div D
     divergence: Tensor  # Of f̃.
     speed: Tensor  # |f̃|² in the metric of D⁻¹.
+    weight: Tensor
 
 
 class SimulatedData(StepData):
@@ -60,17 +64,19 @@ class SimulatedData(StepData):
         self.seed, self.equation, generator = seed, equation, stream(seed, "decoys")
         decoys = mixture.sample(len(pool.x), generator)
         decoys = decoys[mixture.box.contains(decoys)]
-        self.states, self.decoys = (
-            Contrast(network.standard(x).float(), (pool.lift(x) - mixture.log_density(x)).float())
-            for x in (pool.x, decoys)
-        )
+
+        def contrast(x: Tensor) -> Contrast:
+            lift = pool.lift(x)
+            return Contrast(network.standard(x).float(), (lift - mixture.log_density(x)).float(), lift.float())
+
+        self.states, self.decoys = contrast(pool.x), contrast(decoys)
         self.coefficients = None
         if equation == "residual":
             points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
-            self.coefficients = _coefficients(sde, points, network, True)
+            self.coefficients = _coefficients(sde, points, network, IN_THE_BULK + pool.rarity(points))
         elif equation == "projection":
             self.coefficients = _coefficients(
-                sde, pool.x[: None if sde.noise is None else EQUATION_POINTS], network, False
+                sde, pool.x[: None if sde.noise is None else EQUATION_POINTS], network, None
             )
 
     def batch(self, step: int) -> list[tuple[Contrast, Coefficients | None]]:
@@ -92,19 +98,20 @@ class SimulatedData(StepData):
         return batches
 
 
-def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, second_order: bool) -> Coefficients:
+def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> Coefficients:
+    """Given no `weight`, only what the projection needs."""
     spread, unused = network.spread, x.new_zeros(1)
     diffusion = sde.eps * sde.diffusion_at(x[:1] if sde.noise is None else x) / spread.outer(spread)
     sizes, axes = torch.linalg.eigh(diffusion.nan_to_num(0, 0, 0))
     s = (axes * sizes.clamp(min=0).sqrt()[:, None]).mT
-    if not second_order:
+    if weight is None:
         drift = torch.cat([sde.flux_drift(part) for part in x.split(8192)]) / spread
-        finite, parts = drift.isfinite().all(1), (network.standard(x), drift, s, unused, unused, unused)
+        finite, parts = drift.isfinite().all(1), (network.standard(x), drift, s, *[unused] * 4)
     else:
         drift, divergence = with_divergence(sde.flux_drift, x)
         velocity, drift = (2 * drift - sde.drift(x)) / spread, drift / spread
         # A direction with no noise of its own still gets some through the drift, and must not take all the weight.
         speed = ((drift[:, None] @ axes)[:, 0].square() / (sizes + 0.02 * sizes.mean(1, keepdim=True))).sum(1)
         finite = (divergence + speed + velocity.sum(1)).float().isfinite()
-        parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed)
+        parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed, weight)
     return Coefficients(*((part[finite] if len(part) > 1 else part).float() for part in parts))

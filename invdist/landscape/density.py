@@ -72,7 +72,7 @@ class Density:
         """Beyond the support V is an extrapolation, which is kept from falling into wells of its own."""
         value = torch.cat([self.network(part) for part in x.split(CHUNK)])
         if (outside := ~self.support.contains(x)).any():
-            edge = self.network(x[outside].clamp(self.support.lower, self.support.upper))
+            edge = self.network(self.support.wrap(x[outside]).clamp(self.support.lower, self.support.upper))
             value = value.index_put((outside,), value[outside].maximum(edge))
         return value - self.floor
 
@@ -118,7 +118,8 @@ class Density:
 
 def normalised(network: StoredNetwork, eps: float, support: Box, portrait: Portrait, walkers: Tensor) -> Density:
     """Adapt a proposal to the potential, and find its minimum. `walkers` are states of the process in the wells."""
-    landmarks = torch.cat([walkers, *(a.orbit for a in portrait.attractors)]).clamp(support.lower, support.upper)
+    landmarks = support.wrap(torch.cat([walkers, *(a.orbit for a in portrait.attractors)]))
+    landmarks = landmarks.clamp(support.lower, support.upper)
     heights = network(landmarks)
     if not heights.isfinite().all():
         raise FitError("The fit diverged: V is not finite. Try another seed, or check that the drift is smooth.")
@@ -180,4 +181,5 @@ def _descend(density: Density, start: Tensor, spread: Tensor) -> Tensor:
     lower, upper = (((side - start) / spread).numpy() for side in (density.support.lower, density.support.upper))
     bounds = scipy.optimize.Bounds(lower, upper)
     found = scipy.optimize.minimize(height, 0 * lower, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-8})
-    return start + spread * torch.from_numpy(found.x)
+    end = start + spread * torch.from_numpy(found.x)
+    return start if density.support.behind_cuts(end) else end

@@ -30,13 +30,13 @@ class SimulationLedDynamics(Objective):
 
     Args:
         equation: "residual", "projection" or "none".
-        weight: Of that term.
+        weights: Of that term, at the start and from half-way on. A high one would hold a poor start in place.
     """
 
-    def __init__(self, network: ValleyNetwork, equation: str, weight: float, steps: int) -> None:
+    def __init__(self, network: ValleyNetwork, equation: str, weights: tuple[float, float], steps: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.network, self.equation, self.weight, self.steps = network, equation, weight, steps
+        self.network, self.equation, self.weights, self.steps = network, equation, weights, steps
         self.log_normaliser = nn.Parameter(torch.zeros(()), requires_grad=False)
 
     def configure_optimizers(self) -> Any:
@@ -53,6 +53,8 @@ class SimulationLedDynamics(Objective):
         if self.steps_done == 0:
             with torch.no_grad():
                 self.log_normaliser.sub_(self.log_odds(batches[0][0]).chunk(2)[0].median())
+        first, last = self.weights
+        weight = first * (last / first) ** min(1, 2 * self.steps_done / self.steps)
         for k, (contrast, coefficients) in enumerate(batches):
             done = self.steps_done + (k + 1) / len(batches)
             optimizer.param_groups[0]["lr"] = RATE * min(done, 1, (1 - done / self.steps) / 0.7 + 1e-3)
@@ -60,12 +62,12 @@ class SimulationLedDynamics(Objective):
             if coefficients is not None:
                 terms[1] = self.residual(coefficients) if self.equation == "residual" else self.projection(coefficients)
             optimizer.zero_grad()
-            (terms[0] + self.weight * terms[1]).backward()
+            (terms[0] + weight * terms[1]).backward()
             if nn.utils.clip_grad_norm_(self.network.layers, 10.0).isfinite():
                 optimizer.step()
             totals += torch.stack(terms).detach() / len(batches)
         equation = {} if self.equation == "none" else {self.equation: totals[1]}
-        return {"loss": totals[0] + self.weight * totals[1], "contrast": totals[0], **equation}
+        return {"loss": totals[0] + weight * totals[1], "contrast": totals[0], **equation}
 
     def log_odds(self, contrast: Contrast) -> Tensor:
         return contrast.offset + self.log_normaliser - self.network.value(self.network.inputs(contrast.u))
@@ -73,7 +75,7 @@ class SimulationLedDynamics(Objective):
     def contrast(self, contrast: Contrast) -> Tensor:
         states, decoys = self.log_odds(contrast).chunk(2)
         # The logistic loss barely minds a hole in U that only a few decoys fall into, though it may hold most of p.
-        holes = (decoys - HOLE).clamp(0, 30).square().mean()
+        holes = (decoys - contrast.lift.chunk(2)[1] - HOLE).clamp(0, 30).square().mean()
         return softplus(torch.cat([-states, decoys])).mean() / math.log(2) + holes
 
     def residual(self, at: Coefficients) -> Tensor:
@@ -81,7 +83,7 @@ class SimulationLedDynamics(Objective):
         # The size is differentiated too. Held fixed, it would let a flat U, fed through the edge, pass for a solution.
         size = (steep * (steep + at.speed) + 1e-20).sqrt()
         relative = (operator + steep - at.divergence) / (size + size.detach().kthvalue(1 + len(size) // 10).values)
-        return huber_loss(relative, torch.zeros_like(relative), delta=OUTLIER) / OUTLIER
+        return (at.weight * huber_loss(relative, torch.zeros_like(relative), "none", OUTLIER)).mean() / OUTLIER
 
     def projection(self, at: Coefficients) -> Tensor:
         """Less the part that U does not change, and over the mean of ∇U·D∇U, so that it has no unit of time."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from invdist.simulation.cells import Cells
 from invdist.simulation.simulator import Simulator
@@ -16,7 +15,7 @@ MOST_WELLS = 8
 STAGES, WALKERS_EACH = 30, 12  # On the way from one well to another. Over a barrier of 25ε, each stage climbs about 2.
 ARRIVED = 0.9  # Of that way.
 REPLICAS = 4  # Independent ensembles, whose scatter is the error.
-SWEEP_STEPS = 4
+SWEEP_STEPS = 2  # Any longer, and a walker slides back further than one stage.
 
 
 class WellWeights(NamedTuple):
@@ -38,9 +37,7 @@ def weighed_wells(simulator: Simulator, records: Tensor, sweeps: int, generator:
     if (owners := _persistent_sets(labels.view(records.shape[:2]))) is None:
         return None
     members = [states[owners[labels] == well] for well in range(1 + int(owners.max()))]
-    rates = torch.stack(
-        [_escape_rates(simulator, cells, owners, members, k, sweeps, generator) for k in range(len(members))], 1
-    )
+    rates = torch.stack([_escape_rates(simulator, members, k, sweeps, generator) for k in range(len(members))], 1)
     without_one = torch.stack([stationary((rates.sum(0) - replica) / (REPLICAS - 1)) for replica in rates])
     error = float(without_one.std(0, correction=0).max()) * (REPLICAS - 1) ** 0.5  # The jackknife's.
     # Wells that no walker left at all are of unknown weight, unless one of them is all that the others drain into.
@@ -81,8 +78,6 @@ def _persistent_sets(labels: Tensor) -> Tensor | None:
 
 def _escape_rates(
     simulator: Simulator,
-    cells: Cells,
-    owners: Tensor,
     members: list[Tensor],
     source: int,
     sweeps: int,
@@ -90,12 +85,13 @@ def _escape_rates(
 ) -> Tensor:
     """(replicas, wells): the steady flux into each other well, with the walkers that arrive put back at the source."""
     count, home = len(members), members[source]
-    foreign = torch.where(one_hot(owners, count).bool(), 0, torch.inf)
+    means = torch.stack([x.mean(0) for x in members])
+    floor = 1e-6 * torch.cat(members).var(0).diag()
+    roots = torch.linalg.inv(torch.linalg.cholesky(torch.stack([torch.cov(x.T) + floor for x in members]))).mT
 
     def nearness(x: Tensor) -> Tensor:
-        """(n, wells): how much closer each well is than the source, in squared distances."""
-        squares = torch.cdist(((x - cells.mean) / cells.spread).float(), cells.centres).square()
-        nearest = (squares[:, :, None] + foreign).amin(1)
+        """(n, wells): how much closer each well is than the source, in its own squared standard deviations."""
+        nearest = ((x - means[:, None]) @ roots).square().sum(2).T
         return nearest[:, source, None] - nearest
 
     start = nearness(home[:: 1 + len(home) // 2000]).mean(0)

@@ -11,7 +11,7 @@ GROWTH = 1.2  # From one step to the next. A random displacement often misses th
 STRIDE = 0.25  # Times `turn`: the furthest that the drift carries a walker, in scales. It cannot then jump a pole.
 SHORTEST = 1e-7  # Of the longest step.
 PATIENCE = 40  # A walker that needs this many times the steps of an unhindered one, and `SPARE` more, is given up.
-SPARE = 4000
+SPARE = 1500
 
 
 class Pace(NamedTuple):

@@ -37,7 +37,8 @@ class SDE:
     @cached_property
     def sigma(self) -> Tensor:
         """A square root of D, taken in the region's units so that variables of any scale keep their precision."""
-        widths = self.region.widths
+        widths, sizes = self.region.widths, self.diffusion.diagonal().sqrt()
+        widths = widths.where(widths.isfinite(), sizes.where(sizes > 0, 1))
         values, vectors = torch.linalg.eigh(self.diffusion / widths.outer(widths))
         return widths[:, None] * vectors * values.clamp(min=0).sqrt()
 

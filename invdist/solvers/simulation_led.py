@@ -26,6 +26,7 @@ from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 from invdist.solvers.long_run import long_run
 from invdist.solvers.loop import Session, train
+from invdist.trajectories.transitions import draw, sparseness
 from invdist.verdict.against_simulation import LEVELS, PAIRS, judged
 from invdist.verdict.simulated_subject import SimulatedSDE
 
@@ -37,7 +38,7 @@ WITNESS = 20_000
 
 class Round(NamedTuple):
     equation: str
-    weight: float
+    weights: tuple[float, float]
     steps: int  # Each is `STEPS_AT_ONCE` of the optimiser's.
     sweeps: int  # Of splitting, before it.
     states: int
@@ -45,13 +46,13 @@ class Round(NamedTuple):
 
 # The residual's weight rises only as the shape settles, since it would hold a poor start in place.
 WITH_TAILS = (
-    Round("none", 0, 20, 0, 60_000),
-    Round("residual", 20, 25, 150, 60_000),
-    Round("residual", 80, 35, 200, 60_000),
-    Round("residual", 250, 150, 600, 300_000),
+    Round("none", (1, 1), 20, 0, 60_000),
+    Round("residual", (1, 3), 25, 150, 60_000),
+    Round("residual", (3, 15), 35, 200, 60_000),
+    Round("residual", (20, 250), 150, 600, 300_000),
 )
-BY_PROJECTION = (Round("projection", 5, 120, 0, 300_000),)
-BULK_ALONE = (Round("none", 0, 150, 0, 400_000),)
+BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
+BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 
 
 def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed: int, session: Session) -> Landscape:
@@ -123,13 +124,17 @@ def _trained(
             )
             tails = (x, weights * run.boost(x).exp(), heights)
             pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
-            low = hot[outer.contains(hot) & (height(hot) < TOP + 4)][: this.states // 8]
+            low = hot[outer.contains(hot)][: this.states]
+            low = _evened(
+                torch.cat([low[height(low) < TOP + 2], pool.x[: this.states // 4]]), this.states // 8, generator
+            )
         support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
-        mixture = WarpedMixture.fitted(pool.x, support, generator)
+        # Decoys go wherever the residual does, or U could sink there unseen, and feed the rest from outside.
+        mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
         data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
         steps = math.ceil(this.steps * effort)
         train(
-            SimulationLedDynamics(network, this.equation, this.weight, steps),
+            SimulationLedDynamics(network, this.equation, this.weights, steps),
             data,
             session,
             f"{stage}, round {number}",
@@ -152,9 +157,14 @@ def _heated(simulator: Simulator, x: Tensor, generator: torch.Generator) -> Tens
     parts = []
     for factor in HEATINGS:
         heated = Simulator(replace(simulator.sde, eps=factor * simulator.sde.eps), simulator.pace)
-        parts.append(heated.run(x[:512], 40 * simulator.step, 50, generator)[10:].flatten(0, 1))
+        parts.append(heated.run(x[:512], 30 * simulator.step, 160, generator)[10:].flatten(0, 1))
     hot = torch.cat(parts)
     return hot[torch.randperm(len(hot), generator=generator)]
+
+
+def _evened(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """A selection that favours the outskirts, where the walkers seldom go and V is wanted all the same."""
+    return x[draw(sparseness(x, generator) ** 2, count, generator)]
 
 
 def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:

@@ -17,7 +17,7 @@ STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of 
 CONTRASTED = 512  # States, and as many decoys, in one step.
 COLLOCATED, PROJECTED = 128, 384
 # The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
-IN_THE_BULK = 0.03
+IN_THE_BULK = 0.06
 EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 

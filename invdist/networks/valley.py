@@ -5,7 +5,6 @@ the valley itself. All but `forward` give U = V/ε, and work in single precision
 """
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -66,17 +65,20 @@ class ValleyNetwork(StoredNetwork):
         return (x - self.centre) / self.spread
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.energy * self.value(self.inputs(self.standard(x).to(x)), [layer.to(x) for layer in self.layers])
+        return self.energy * self.value(self.inputs(self.standard(x).to(x)))
 
     def inputs(self, u: Tensor) -> Tensor:
         return torch.cat([u @ self.whitening.to(u), self._bends(u).flatten(1)], 1)
 
-    def value(self, inputs: Tensor, layers: Sequence[Tensor] | None = None) -> Tensor:
-        *hidden, last = layers or self.layers
+    def features(self, inputs: Tensor) -> Tensor:
+        """What the last layer reads."""
         h = inputs
-        for layer in hidden:
-            h = silu(_affine(h, layer))
-        out = _affine(torch.cat([inputs, h], 1), last)
+        for layer in list(self.layers)[:-1]:
+            h = silu(_affine(h, layer.to(h)))
+        return torch.cat([inputs, h], 1)
+
+    def value(self, inputs: Tensor) -> Tensor:
+        out = _affine(self.features(inputs), self.layers[-1].to(inputs))
         return out[:, 0] + out[:, 1:].square().sum(1) / 2
 
     def value_and_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -43,4 +43,4 @@ def piloted(sde: SDE, starts: Tensor, duration: float, generator: torch.Generato
             return simulator
         seen = seen[torch.randperm(len(seen), generator=generator)[:PILOTS]]
         simulator = Simulator.around(sde, seen)
-    return simulator.checked(seen, min(steps, math.ceil(duration / simulator.step)), generator)
+    return simulator.checked(seen, math.ceil(min(steps, duration / simulator.step)), generator)

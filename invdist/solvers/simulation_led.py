@@ -17,6 +17,7 @@ from invdist.landscape.assembly import assemble
 from invdist.landscape.density import normalised_on
 from invdist.landscape.landscape import Landscape
 from invdist.networks.valley import ValleyNetwork
+from invdist.objectives.bulk import match_bulk
 from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
@@ -124,12 +125,13 @@ def _trained(
             )
             tails = (x, weights * run.boost(x).exp(), heights)
             pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
-            low = hot[outer.contains(hot)][: this.states]
+            # Far from the pool, hot walkers may take ways that the process does not, and nothing would hold U up there.
+            low = hot[outer.spanning(*_extent(pool.x, 1.2, outer)).contains(hot)][: this.states]
             low = _evened(
                 torch.cat([low[height(low) < TOP + 2], pool.x[: this.states // 4]]), this.states // 8, generator
             )
         support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
-        # Decoys go wherever the residual does, or U could sink there unseen, and feed the rest from outside.
+        # Decoys go wherever the residual does, or U could sink there unseen and feed the rest.
         mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
         data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
         steps = math.ceil(this.steps * effort)
@@ -140,6 +142,7 @@ def _trained(
             f"{stage}, round {number}",
             steps,
         )
+    match_bulk(network, plain, run.boost(plain), mixture, generator)
     return network.double().requires_grad_(False), mixture
 
 

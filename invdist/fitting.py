@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.domain import find_domain
+from invdist.dynamics.fate import refuse_run_down
+from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.landscape.landscape import Landscape
 from invdist.settings.data import DataSettings
@@ -108,6 +110,9 @@ def solve(
         raise InputError("sigma, domain and walls belong to the System. Give them when you make it.")
     else:
         source.check()
+        if source.noise is not None and source.initial is not None and eps is not None:
+            sde = source.sde(eps, with_natural_walls(source, eps))
+            refuse_run_down(sde, source.names, source.eliminated, source.initial)
         if source.box is None:
             try:
                 source = source.with_box(find_domain(source, eps or 0.0, seed))

@@ -1,60 +1,66 @@
 """Systems with no invariant density, told by following them. A message says what was seen, of which variable."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.integrate
 import torch
 from torch import Tensor
 
+from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.errors import InputError
+from invdist.simulation.derivatives import jacobian
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
-NO_DISTRIBUTION = "The system has no invariant distribution"
-REMEDY = "Check the signs in the drift, or confine it with a domain and walls=True."
 SOLVER_STEPS = 1000  # An oscillator uses them up, and a path that settles or escapes takes a few hundred.
-ESCAPED = 1e12  # Times the size of the start. Paths of some published models return from 1e4.
+ESCAPED = 110  # In u: 1e48 times the start. Published models return from 1e15, and a sixth power would soon overflow.
+STILL_GROWING = 25  # In u, at the end of time: growth like its root or faster.
 STAGE_GROWTH = 1.6  # Over four times the time. Free diffusion spreads twice as far, and anything confined not at all.
 
 
 def followed(sde: SDE, start: Tensor) -> tuple[Tensor, bool]:
-    """Where the noise-free path from `start` ends, by a solver for stiff equations, and whether that is at infinity."""
+    """Where the noise-free path from `start` ends, by a solver for stiff equations, and whether that is at infinity.
+
+    It is followed in u = asinh(x / size), and slowed down where it is fast. An excursion of twenty orders of magnitude
+    then takes few steps, and is not mistaken for a blow-up.
+    """
     box, size = sde.region, 1 + float(start.abs().max())
     lowest, highest = box.limits
 
-    def drift(_time: float, y: np.ndarray) -> np.ndarray:
-        x = torch.from_numpy(y).clamp(lowest, highest)
-        f = sde.drift(x[None])[0].detach()
-        return f.where(((x > lowest) | (f > 0)) & ((x < highest) | (f < 0)), 0).numpy()
+    def state(u: np.ndarray) -> Tensor:
+        return (size * torch.from_numpy(u).clamp(-ESCAPED - 1, ESCAPED + 1).sinh()).clamp(lowest, highest)
 
-    solver = scipy.integrate.LSODA(drift, 0, start.numpy().copy(), 1e16, rtol=1e-4, atol=1e-10 * size)
-    end = start
+    def velocity(u: np.ndarray) -> np.ndarray:
+        x = state(u)
+        f = sde.drift(x[None])[0].detach().numpy()
+        return np.where(((x > lowest).numpy() | (f > 0)) & ((x < highest).numpy() | (f < 0)), f, 0) / np.hypot(size, x)
+
+    def slowed(_time: float, u: np.ndarray) -> np.ndarray:
+        return (v := velocity(u)) / np.hypot(1, np.linalg.norm(v / fastest))
+
+    u = (start / size).asinh().numpy()
     with warnings.catch_warnings(action="ignore"):
+        fastest = 100 * float(np.linalg.norm(velocity(u))) or 1.0
+        solver, straight = scipy.integrate.LSODA(slowed, 0, u, 1e30, rtol=1e-4, atol=1e-11), ~box.periodic.numpy()
         for _ in range(SOLVER_STEPS):
             if solver.status != "running" or solver.step() or not np.isfinite(solver.y).all():
                 break
-            end = torch.from_numpy(solver.y.copy())
-            if (far := end.abs().where(~box.periodic, 0).max() / size) > ESCAPED:
-                return end, True
-            # At a blow-up in finite time the clock runs out of digits first.
-            if (
-                far > 1e3
-                and solver.step_size < 1e-13 * solver.t
-                and (end * torch.from_numpy(drift(0, solver.y))).sum() > 0
-            ):
-                return end, True
-    return box.wrap(box.clamp(end[None]))[0], False
+            u = solver.y.copy()
+            if np.abs(u * straight).max() > (ESCAPED if solver.status == "running" else STILL_GROWING):
+                return state(u), True
+    return box.wrap(box.clamp(state(u)[None]))[0], False
 
 
-def refuse_escape(sde: SDE, names: Sequence[str], starts: Tensor, hint: str) -> None:
+def first_escape(sde: SDE, names: Sequence[str], starts: Tensor) -> str:
+    """A clause on the first of these starts from which the noise-free path goes to infinity, or else nothing."""
     for start in starts:
         end, escaped = followed(sde, start)
         if escaped:
             state = ", ".join(f"{value:.3g}" for value in start[:8].tolist()) + ", …" * (len(start) > 8)
-            name = names[int(end.abs().argmax())]
-            raise InputError(f"{NO_DISTRIBUTION}: {name} runs off to infinity from ({state}). {hint or REMEDY}")
+            return f"{names[int(end.abs().argmax())]} runs off to infinity from ({state})"
+    return ""
 
 
 def refuse_spreading(
@@ -67,6 +73,7 @@ def refuse_spreading(
         x, time = simulator.run(x, duration, 1, generator)[0], time + duration
         reaches.append((x - origin).abs().nanmedian(0).values)
     growing = (torch.stack(reaches).log().diff(dim=0).exp() > STAGE_GROWTH).all(0) & ~simulator.sde.region.periodic
+    growing &= reaches[-1] > 2 * origin.abs().amax(0)  # Less may be a slow variable that has only begun to move.
     if growing.any():
         k = int(growing.nonzero()[0])
         raise InputError(
@@ -75,33 +82,53 @@ def refuse_spreading(
         )
 
 
+def refuse_run_down(sde: SDE, names: Sequence[str], eliminated: Mapping[str, Tensor], initial: Tensor) -> None:
+    """The noise-free path may settle on a wall that attracts it, and where the noise dies away."""
+    end, escaped = followed(sde, initial)
+    slopes = jacobian(sde.drift, end[None])[1][0]
+    if escaped or not slopes.isfinite().all():
+        return
+    rates = torch.linalg.eigvals(slopes)
+    if rates.real.max() <= 1e-9 * rates.abs().max():
+        size = initial.abs().maximum(end.abs()).max()
+        # Compared with a state off the walls, since at the end itself there is no noise left to compare with.
+        inside = sde.region.clamp((end + 0.01 * size * (end - sde.region.limits[0] < 0.01 * size))[None])
+        _refuse_trapped(sde, names, eliminated, end[None], inside, lambda _: 1e-9 * size)
+
+
 def refuse_collapse(simulator: Simulator, names: Sequence[str], eliminated: Mapping[str, Tensor], x: Tensor) -> None:
-    """A variable that has run down to a wall which it cannot leave, or that no noise reaches, has no density."""
-    sde, box = simulator.sde, simulator.sde.region
-    axes = torch.eye(box.dim, dtype=x.dtype)
-    walls = [
-        (names[k], sign * axes[k], -sign * side[k])
-        for sign, side in zip((1, -1), box.limits, strict=True)
-        for k in range(box.dim)
-        if side[k].isfinite()
-    ]
-    walls += [(name, row[:-1], row[-1]) for name, row in eliminated.items() if (box.cuts == row).all(1).any()]
-    for name, normal, offset in walls:
-        gaps = x @ normal + offset
-        on_wall = box.clamp(x - gaps[:, None] * normal / normal.square().sum())
-        noise, noise_there = (sde.eps * sde.diffusion_at(y) @ normal @ normal for y in (x, on_wall))
-        push, push_there = (sde.drift(y) @ normal for y in (x, on_wall))
-        trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
-        arrived = gaps**2 <= (100 * simulator.step * noise).maximum((1e-9 * offset) ** 2 + 1e-40)
-        if (trapped & arrived).double().mean() > 0.1:
-            level = 0.0 if name in eliminated else float(-offset / normal.sum()) + 0.0
-            raise InputError(
-                f"{NO_DISTRIBUTION} with a density: {name} runs down to {level:g}, where neither the drift nor the "
-                "noise can move it. Give it a supply or constant noise; if it dies out by chance, lower eps."
-            )
+    """Walkers may end on a wall that they cannot leave, or settle in a variable that no noise reaches."""
+    _refuse_trapped(simulator.sde, names, eliminated, x, x, lambda noise: (100 * simulator.step * noise).sqrt() + 1e-20)
     if (still := x.std(0) <= 1e-10 * x.abs().amax(0) + 1e-40).any():
         k = int(still.nonzero()[0])
         raise InputError(
             f"{NO_DISTRIBUTION} with a density: no noise reaches {names[k]}, which settles at {x[0, k]:.4g}. "
             "Give sigma an entry for it, or make it a parameter."
         )
+
+
+def _refuse_trapped(
+    sde: SDE,
+    names: Sequence[str],
+    eliminated: Mapping[str, Tensor],
+    x: Tensor,
+    typical: Tensor,
+    close: Callable[[Tensor], Tensor],
+) -> None:
+    """`close` gives the distance at which a state has reached a wall, from the εD across that wall."""
+    box, axes = sde.region, torch.eye(sde.dim, dtype=x.dtype)
+    sides = zip((1, -1), box.limits, strict=True)
+    walls = [(names[k], sign * axes[k], -sign * side[k]) for sign, side in sides for k in range(box.dim)]
+    walls += [(name, row[:-1], row[-1]) for name, row in eliminated.items() if (box.cuts == row).all(1).any()]
+    for name, normal, offset in (wall for wall in walls if wall[2].isfinite()):
+        gaps = x @ normal + offset
+        on_wall = box.clamp(x - gaps[:, None] * normal / normal.square().sum())
+        noise, noise_there = (sde.eps * sde.diffusion_at(y) @ normal @ normal for y in (typical, on_wall))
+        push, push_there = (sde.drift(y) @ normal for y in (typical, on_wall))
+        trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
+        if (trapped & (gaps <= close(noise) + 1e-9 * offset.abs())).double().mean() > 0.1:
+            level = 0.0 if name in eliminated else float(-offset / normal.sum()) + 0.0
+            raise InputError(
+                f"{NO_DISTRIBUTION} with a density: {name} runs down to {level:g}, where neither the drift nor the "
+                "noise can move it. Give it a supply or constant noise; if it dies out by chance, lower eps."
+            )

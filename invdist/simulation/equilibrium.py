@@ -74,7 +74,7 @@ def equilibrium(
 ) -> Equilibrium:
     """Record walkers from x for `work` products, and for up to seven times that while they remember their starts."""
     count = max(16, int(min(KEPT_NUMBERS / x.shape[1], KEPT_STATES) / len(x)))
-    steps, walkers = max(2, math.ceil(work / simulator.cost / len(x) / count)), len(x)
+    steps, walkers = max(2, round(work / simulator.cost / len(x) / count)), len(x)
     x = simulator.run(x, steps * (count // 4) * simulator.step, 1, generator)[0]
     records, memory, interval = x[None], 1.0, 0.0
     for doubling in range(1 + doublings):

@@ -1,7 +1,6 @@
 """The one simulator of the SDE: compiled where the model is written as equations, and in torch where it is not."""
 
 import math
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -10,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.simulation.agreement import agree
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, Pace
 from invdist.simulation.sde import SDE
 from invdist.simulation.tape import Tape, tape_of
 
-RESOLUTION = 0.25  # The step times the drift's fastest rate. Heun's step then misses a variance by under 2%.
+RESOLUTION = 0.2  # The step times the drift's fastest rate. Heun's step then misses a variance by about 1%.
 DIFFUSION_LENGTH = 0.5  # The most that the noise moves a walker in one step, in standard deviations.
 TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the drift is stiffer than usual.
-STEP_ERROR = 0.003  # The most by which halving the step may move a variable's distribution function, beyond chance.
 MOST_HALVINGS = 7
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
 
@@ -79,10 +78,11 @@ class Simulator:
 
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
-        simulator, count = self, 32
+        simulator, count = self, 64
         for _ in range(MOST_HALVINGS):
             interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
-            if _disagreement([s.run(x, interval, count, generator) for s in (simulator, finer)]) < STEP_ERROR:
+            coarse, fine = (each.run(x, interval, count, generator) for each in (simulator, finer))
+            if agree(coarse, fine, generator):
                 break
             simulator = finer
         return simulator
@@ -169,18 +169,3 @@ class Simulator:
                     if not len(x):
                         break
         return records
-
-
-def _disagreement(runs: Sequence[Tensor]) -> float:
-    """The largest gap between two runs' distribution functions that their walkers' scatter does not explain."""
-    whole = (runs[0][-1] + runs[1][-1]).isfinite().all(1)
-    if whole.sum() < max(2, len(whole) // 2):  # Walkers that are lost at both steps are not the step's fault.
-        return math.inf if runs[1][-1].isfinite().all(1).sum() > 1.2 * whole.sum() else 0.0
-    coarse, fine = (run[:, whole] for run in runs)
-    ordered = fine.flatten(0, 1).sort(0).values
-    excess = []
-    for share in (0.05, 0.2, 0.5, 0.8, 0.95):
-        level = ordered[int(share * len(ordered))]
-        gaps = (coarse <= level).double().mean(0) - (fine <= level).double().mean(0)
-        excess.append((gaps.mean(0).abs() - 3.5 * gaps.std(0) / len(gaps) ** 0.5).max())
-    return float(max(excess))

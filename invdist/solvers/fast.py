@@ -8,7 +8,6 @@ import torch
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
-from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
@@ -16,7 +15,7 @@ from invdist.solvers.residual import solve_fast
 from invdist.solvers.routes import LeaveEarly, beyond_the_residual, route
 from invdist.solvers.simulation_led import solve_by_simulation
 from invdist.solvers.task import Task
-from invdist.systems.periodic import apparent_periods
+from invdist.systems.system import System
 from invdist.verdict.assessment import assess
 from invdist.verdict.equation_checks import INFLOW, OUTSIDE, RESIDUAL, SOLVER_CHECKS
 from invdist.verdict.simulated_subject import SimulatedSDE
@@ -36,7 +35,7 @@ def known(task: Task) -> Landscape:
             return solve_surveyed(problem, task)
     if route(settings) == "residual":
         raise refusal
-    return _by_simulation(dataclasses.replace(_of_system(task), refusal=refusal, hint=_hint(task)), task)
+    return _by_simulation(dataclasses.replace(_of_system(task), refusal=refusal, hint=_hint(task.system)), task)
 
 
 def trajectory(task: Task) -> Landscape:
@@ -123,18 +122,10 @@ def _of_system(task: Task) -> SimulatedSDE:
     return SimulatedSDE(system.names, "known", system.sde(task.eps, space), system.box, **given)
 
 
-def _hint(task: Task) -> str:
+def _hint(system: System) -> str:
     """For a refusal: a variable that runs away may be an angle."""
-    system = task.system
-    x = torch.rand(16, system.dim, generator=stream(0, "periods"), dtype=torch.float64)
-    for axis, period in apparent_periods(system.drift, system.space.clamp(x)).items():
-        if not system.space.periodic[axis]:
-            name, length = (
-                system.names[axis],
-                "2π" if math.isclose(period, 2 * math.pi, rel_tol=1e-6) else f"{period:.6g}",
-            )
-            return (
-                f"The drift has period {length} in {name}. If that is an angle, give periodic=[{name!r}] and a domain "
-                "of one period."
-            )
+    for name, period in system.apparent_periods().items():
+        if not system.space.periodic[system.names.index(name)]:
+            turn = "2π" if math.isclose(period, math.tau, rel_tol=1e-6) else f"{period:.6g}"
+            return f"The drift has period {turn} in {name}. If it is an angle, give periodic=[{name}] and that domain."
     return ""

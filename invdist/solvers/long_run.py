@@ -6,10 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from invdist.dynamics.fate import NO_DISTRIBUTION, REMEDY, followed, refuse_collapse, refuse_escape, refuse_spreading
+from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
+from invdist.dynamics.fate import first_escape, followed, refuse_collapse, refuse_spreading
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.simulation.equilibrium import REMEMBERED, Equilibrium, equilibrium, memory_of, warmed_up
+from invdist.simulation.agreement import agree
+from invdist.simulation.equilibrium import FORGOTTEN, REMEMBERED, Equilibrium, equilibrium, memory_of, warmed_up
 from invdist.simulation.metastable import weighed_wells
 from invdist.simulation.simulator import Simulator
 from invdist.verdict.simulated_subject import SimulatedSDE
@@ -17,6 +19,7 @@ from invdist.verdict.simulated_subject import SimulatedSDE
 WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
 # Few walkers waste the least on their burn-in. In torch, a step costs about the same for four times as many.
 WALKERS, WALKERS_IN_TORCH = 256, 1024
+MOST_HALVINGS = 3
 SWEEPS = 1500  # Of splitting, for each well.
 
 
@@ -30,7 +33,8 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
     work = effort * WORK * max(1, sde.dim / 16)
     starts = _starts(problem, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
     if problem.refusal is not None:
-        refuse_escape(sde, names, _far_and_near(problem, starts, generator), problem.hint)
+        if escape := first_escape(sde, names, _decisive(problem, starts)):
+            raise InputError(f"{NO_DISTRIBUTION}: {escape}. {problem.hint or REMEDY}")
         simulator = Simulator.around(sde, starts)
         steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 64)
         refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
@@ -80,17 +84,44 @@ def _starts(problem: SimulatedSDE, count: int, generator: torch.Generator) -> Te
     if initial is not None:
         # A stiff solver crosses a slow transient in moments, where the simulator's steps could take for ever.
         settled, escaped = followed(problem.sde, initial)
-        scattered[: count // 2] = initial if escaped else settled
+        scattered[: count // 2] = (
+            initial if escaped or settled.abs().max() > 1e9 * (1 + initial.abs().max()) else settled
+        )
     return scattered
 
 
-def _far_and_near(problem: SimulatedSDE, starts: Tensor, generator: torch.Generator) -> Tensor:
-    """The starts from which an escape would rule out an invariant density: in the domain, or else far out too."""
-    box, some = problem.sde.region, starts[-4:]
-    if problem.initial is not None:
-        some = torch.cat([problem.initial[None], some])
-    if problem.domain is not None:
-        corners = torch.stack([problem.domain.lower, problem.domain.upper])
-        return torch.cat([some, corners])[problem.domain.contains(torch.cat([some, corners]))]
-    normal = torch.randn(2, box.dim, generator=generator).double()
-    return torch.cat([some, box.clamp(100 * starts.abs().mean(0).clamp(min=0.1) * torch.cat([normal, -normal]))])
+def _decisive(problem: SimulatedSDE, starts: Tensor) -> Tensor:
+    """The starts from which an escape rules out an invariant density: the model's own, and those of its domain."""
+    some = starts[-3:] if problem.initial is None else problem.initial[None]
+    if problem.domain is None:
+        return some
+    some = torch.cat([some, torch.stack([problem.domain.lower, problem.domain.upper])])
+    return some[problem.domain.contains(some)]
+
+
+def distant_escape(problem: SimulatedSDE, run: Equilibrium) -> list[str]:
+    """A note, if the survey's doubt is borne out far beyond where the noise has been seen to reach."""
+    if problem.refusal is None:
+        return []
+    pace = run.simulator.pace
+    starts = problem.sde.region.clamp(pace.centre + 15 * pace.scale * torch.tensor([[1], [-1]]))
+    if not (escape := first_escape(problem.sde, problem.names, starts)):
+        return []
+    return [f"Without noise, {escape}. No simulated path went there, so this is the density until one does."]
+
+
+def with_witness(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibrium]:
+    """The run, and a second at half its step. Where they differ and can afford it, the second becomes the first."""
+    generator = stream(seed, "witness")
+    for halving in range(1 + MOST_HALVINGS):
+        witness = equilibrium(run.simulator.halved(), run.records[-1], run.work, generator, 0)
+        witness, every = replace(witness, wells=run.wells), max(1, len(run.records) // 400)
+        comparable = witness.records.shape == run.records.shape and witness.memory < FORGOTTEN
+        if (
+            halving == MOST_HALVINGS
+            or not comparable
+            or agree(run.records[::every], witness.records[::every], generator)
+        ):
+            break
+        run = witness
+    return run, witness

@@ -21,11 +21,11 @@ from invdist.objectives.bulk import match_bulk
 from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
-from invdist.simulation.equilibrium import STUCK, Equilibrium, equilibrium
+from invdist.simulation.equilibrium import STUCK, Equilibrium
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
-from invdist.solvers.long_run import long_run
+from invdist.solvers.long_run import distant_escape, long_run, with_witness
 from invdist.solvers.loop import Session, train
 from invdist.trajectories.transitions import draw, sparseness
 from invdist.verdict.against_simulation import LEVELS, PAIRS, judged
@@ -58,12 +58,8 @@ BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 
 def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed: int, session: Session) -> Landscape:
     """Fit V to a long simulation of the SDE, and judge it against another."""
-    run = long_run(problem, effort, seed)
-    sde = run.simulator.sde
-    started = time.perf_counter()
-    # At half the step, so that the comparison checks the step too.
-    witness = equilibrium(run.simulator.halved(), run.records[-1], run.work, stream(seed, "witness"), 0)
-    witness, judging = replace(witness, wells=run.wells), time.perf_counter() - started
+    run, witness = with_witness(long_run(problem, effort, seed), seed)
+    sde, judging, notes = run.simulator.sde, 0.0, [*problem.notes, *distant_escape(problem, run), *_notes(run)]
     attempts: list[Landscape] = []
     for attempt, rounds in enumerate(list(_plans(sde, run))[: 1 + retries]):
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
@@ -81,7 +77,7 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
             verdict=verdict,
             seed=seed,
             route="simulation",
-            notes=[*problem.notes, *_notes(run)],
+            notes=notes,
             _recipe=problem.recipe,
             _witness=witness.states[resampled(witness.weights(witness.states), WITNESS, stream(seed, "shown"))].float(),
         )

@@ -1,0 +1,193 @@
+"""The simulation-led route: its parts against autograd and exact laws, whole fits, its verdict and its refusals."""
+
+import math
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import invdist
+from invdist import InputError, System
+from invdist.box import Box
+from invdist.errors import Interrupted
+from invdist.landscape.density import normalised_on
+from invdist.networks.valley import ValleyNetwork
+from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.sampling.warped import WarpedMixture
+from invdist.seeds import stream
+from invdist.simulation.equilibrium import equilibrium
+from invdist.simulation.simulator import Simulator
+from invdist.solvers import fast, simulation_led
+from invdist.solvers.long_run import long_run
+from invdist.solvers.loop import Session
+from invdist.verdict import against_simulation
+from invdist.verdict.simulated_subject import SimulatedSDE
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+RING = System.from_equations({"x": "-3*y + s*x", "y": "3*x + s*y"}, functions={"s": "1 - x^2 - y^2"}, domain=(-2, 2))
+
+
+def ring_potential(x):
+    return ((x**2).sum(1) - 1) ** 2 / 4
+
+
+def unit_box(dim, periodic=()):
+    ones, angles = torch.ones(dim, dtype=torch.float64), torch.tensor([k in periodic for k in range(dim)])
+    return Box(0 * ones, ones, ~angles[:, None].expand(dim, 2), angles)
+
+
+def subject(system, eps):
+    return SimulatedSDE(system.names, "known", system.sde(eps), system.box, initial=system.initial)
+
+
+def test_the_networks_derivatives_are_autograds():
+    generator, network, box = stream(0), ValleyNetwork(3, 8, 3, 4), unit_box(3, periodic=[1])
+    network.initialise(box.uniform(500, generator), box, 1.0, generator)
+    network.double()
+    u, b, s = (torch.randn(shape, generator=generator, dtype=torch.float64) for shape in [(5, 3), (5, 3), (5, 2, 3)])
+
+    def value(point):
+        return network.value(network.inputs(point[None]))[0]
+
+    gradient = torch.stack([torch.autograd.functional.jacobian(value, point) for point in u])
+    hessian = torch.stack([torch.autograd.functional.hessian(value, point) for point in u])
+    operator, steep = network.operator(u, b, s)
+    assert torch.allclose(network.value_and_gradient(u)[1], gradient)
+    assert torch.allclose(operator, (b * gradient).sum(1) - (s.mT @ s * hessian).sum((1, 2)))
+    assert torch.allclose(steep, (s * gradient[:, None]).sum(2).square().sum(1))
+    x = box.uniform(5, generator)
+    assert torch.allclose(network(x), network(x + torch.tensor([0, 1, 0])))
+
+
+@pytest.mark.parametrize("dim", [1, 3, 30])
+def test_the_mixtures_draws_have_its_density(dim):
+    """Weighed by the true Beta(1, 2) law over the mixture's, they give 1 and that law's mean."""
+    generator, box = stream(0), unit_box(dim)
+    mixture = WarpedMixture.fitted(1 - box.uniform(30_000, generator).sqrt(), box, generator)
+    x = mixture.sample(30_000, generator)
+    ratios = ((2 * (1 - x)).log().sum(1) - mixture.log_density(x)).exp()
+    assert float(ratios.mean()) == pytest.approx(1, abs=0.03)
+    assert float(ratios @ x[:, 0] / ratios.sum()) == pytest.approx(1 / 3, abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def ring():
+    return invdist.fit(RING, eps=0.02, route="simulation", effort=0.25)
+
+
+def test_a_cycle_is_solved_into_its_tails_and_trusted(ring):
+    x = RING.box.uniform(5000, stream(0)).numpy()
+    x = x[ring_potential(x) < 20 * 0.02]
+    assert np.linalg.norm(ring.potential(x) - ring_potential(x)) / np.linalg.norm(ring_potential(x)) < 0.02
+    assert ring.route == "simulation" and ring.verdict.trusted and 10 <= ring.verdict.depth <= 20
+    assert [well.kind for well in ring.wells()] == ["cycle"]
+    assert all(math.isfinite(check.value) for check in ring.verdict.checks)
+
+
+def test_its_samples_and_its_file_keep_the_exact_law(ring, tmp_path):
+    """r² is normal, with mean 1 and variance 2ε."""
+    ring.save(tmp_path / "ring.npz")
+    loaded = invdist.load(tmp_path / "ring.npz")
+    x = loaded.sample(40_000, seed=0)
+    assert ((x**2).sum(1).mean(), (x**2).sum(1).var()) == pytest.approx((1, 0.04), abs=0.004)
+    assert np.array_equal(loaded.log_prob(x[:9]), ring.log_prob(x[:9])) and loaded.route == "simulation"
+    assert loaded.log_prob([1, 0]) == pytest.approx(-math.log(math.pi * math.sqrt(0.08 * math.pi)), abs=0.06)
+
+
+def test_many_variables_at_a_wall_are_solved_by_projection():
+    """Each is half of a normal."""
+    system = System.from_equations({f"x{k}": f"-{1 + k / 4}*x{k}" for k in range(7)}, walls="lower")
+    land = simulation_led.solve_by_simulation(subject(system, 0.5), 0.15, 0, 0, Session())
+    exact = np.sqrt(1 / (1 + np.arange(7) / 4) / np.pi)
+    assert land.verdict.trusted and land.expectation(lambda x: x).value == pytest.approx(exact, rel=0.03)
+
+
+class Given(nn.Module):
+    def __init__(self, potential):
+        super().__init__()
+        self.forward = potential
+
+
+@pytest.fixture(scope="module")
+def ring_run():
+    return long_run(subject(RING, 0.02), 0.1, 0)
+
+
+def judged(potential, run):
+    density = normalised_on(Given(potential), 0.02, RING.box, run.states[::10])
+    verdict = against_simulation.judged(subject(RING, 0.02), density, run, run, None, 0)
+    return {check.name for check in verdict.checks if not check.passed}, verdict.depth
+
+
+def test_the_verdict_passes_the_truth_and_fails_a_tilt_and_a_wrong_width(ring_run):
+    failed, depth = judged(ring_potential, ring_run)
+    assert not failed and depth >= 6
+    assert judged(lambda x: ring_potential(x) + 0.004 * x[:, 0], ring_run)[0] == {against_simulation.PAIRS}
+    assert against_simulation.LEVELS in judged(lambda x: 1.3 * ring_potential(x), ring_run)[0]
+
+
+def test_the_verdict_vouches_only_up_to_where_the_tails_go_wrong(ring_run):
+    failed, depth = judged(lambda x: ring_potential(x) + 3 * (ring_potential(x) - 4 * 0.02).clamp(min=0), ring_run)
+    assert not failed and depth == 4
+
+
+def test_walkers_that_stay_in_their_wells_show_it():
+    sde, x = System.from_equations({"x": "x - x^3"}).sde(0.01), torch.linspace(-1.5, 1.5, 128).double()[:, None]
+    assert equilibrium(Simulator.around(sde, x), x, 1e7, stream(0), 0).memory > 0.9
+    assert equilibrium(Simulator.around(replace(sde, eps=0.3), x), x, 1e7, stream(0), 0).memory < 0.04
+
+
+def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeypatch):
+    rounds, x = (simulation_led.Round("none", (1, 1), 6, 0, 5000),), RING.box.uniform(9, stream(0))
+    whole = simulation_led._trained(ring_run, rounds, 1, 0, Session(), "fit")[0]
+    steps, step = [], SimulationLedDynamics.training_step
+
+    def counted(self, batch):
+        steps.append(self.steps_done)
+        if len(steps) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return step(self, batch)
+
+    monkeypatch.setattr(SimulationLedDynamics, "training_step", counted)
+    with pytest.raises(Interrupted):
+        simulation_led._trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")
+    resumed = simulation_led._trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")[0]
+    assert steps == [0, 1, 2, 3, 4, 5] and torch.allclose(resumed(x), whole(x), atol=1e-5)
+
+
+class Reached(Exception):
+    pass
+
+
+@pytest.mark.parametrize(("name", "eps"), [("van_der_pol", 0.05), ("morris_lecar", 0.5)])
+def test_a_stiff_cycle_is_handed_to_the_simulation_with_no_refusal(name, eps, monkeypatch):
+    def reached(problem, *_):
+        raise Reached(long_run(problem, 0.05, 0))
+
+    monkeypatch.setattr(fast, "solve_by_simulation", reached)
+    monkeypatch.delattr(fast, "assess")  # The residual route must be left before its verdict.
+    with pytest.raises(Reached) as handed:
+        invdist.fit(System.from_file(EXAMPLES / f"{name}.yaml"), eps)
+    assert handed.value.args[0].memory < 0.15 and not handed.value.args[0].lost
+
+
+@pytest.mark.parametrize(
+    ("equations", "settings", "message"),
+    [
+        ({"x": "-x", "y": "y^3"}, {"domain": (-2, 2)}, "y runs off to infinity"),
+        ({"x": "-x", "y": "0.3 + exp(-x^2)/(1 + y^2)"}, {}, "y runs off to infinity"),
+        ({"x": "v", "v": "-x"}, {}, "x spreads ever further"),
+        (
+            {"a": "1 - a", "b": "-a*b"},
+            {"sigma": {"a": "sqrt(a)", "b": "sqrt(b)"}, "initial": [1, 1]},
+            "b runs down to 0",
+        ),
+    ],
+)
+def test_a_system_with_no_density_is_told_which_variable_is_at_fault(equations, settings, message):
+    with pytest.raises(InputError, match=message):
+        invdist.fit(System.from_equations(equations, **settings), eps=0.1)

@@ -13,6 +13,7 @@ from torch import nn
 import invdist
 from invdist import InputError, System
 from invdist.box import Box
+from invdist.dynamics.fate import followed
 from invdist.errors import Interrupted
 from invdist.landscape.density import normalised_on
 from invdist.networks.valley import ValleyNetwork
@@ -191,3 +192,10 @@ def test_a_stiff_cycle_is_handed_to_the_simulation_with_no_refusal(name, eps, mo
 def test_a_system_with_no_density_is_told_which_variable_is_at_fault(equations, settings, message):
     with pytest.raises(InputError, match=message):
         invdist.fit(System.from_equations(equations, **settings), eps=0.1)
+
+
+def test_a_path_that_returns_from_afar_is_no_escape():
+    """From c = 8, m passes 1e14 before it falls back to a cycle."""
+    sde = System.from_equations({"m": "3.5*c + c*m^2 - 10*m/(m + 1)", "c": "1.2 - m"}, walls="lower").sde(0.01)
+    end, escaped = followed(sde, torch.tensor([8.0, 8.0], dtype=torch.float64))
+    assert not escaped and end.max() < 4

@@ -19,6 +19,7 @@ from invdist.verdict.simulated_subject import SimulatedSDE
 WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
 # Few walkers waste the least on their burn-in. In torch, a step costs about the same for four times as many.
 WALKERS, WALKERS_IN_TORCH = 256, 1024
+EXCURSION = 20  # Times the range of the starts.
 MOST_HALVINGS = 3
 SWEEPS = 1500  # Of splitting, for each well.
 
@@ -39,12 +40,17 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
         steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 64)
         refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
     simulator, x = warmed_up(sde, starts, work / 4, generator)
-    kept = x.isfinite().all(1)
-    if kept.double().mean() < (0.5 if problem.portrait else 0.2):
+    # A scattered start may be one that the model was never meant for. If it is lost, or is on an excursion that will
+    # take for ever, that says nothing of the noise.
+    kept = (x.abs() < EXCURSION * (starts.abs().amax(0) + x.abs().nanmedian(0).values)).all(1)
+    if kept.double().mean() < (0.5 if problem.portrait else 0.05):
         raise _lost(1 - float(kept.double().mean()))
-    # A scattered start may be one that the model was never meant for, and its loss says nothing of the noise.
-    x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
-    refuse_collapse(simulator, names, problem.eliminated, x)
+    if not kept.all():
+        x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
+        simulator, x = warmed_up(sde, x, work / 4, generator)
+        if (lost := float(x.isnan().any(1).double().mean())) > 0.5:
+            raise _lost(lost)
+    refuse_collapse(simulator, names, problem.eliminated, x[x.isfinite().all(1)])
     run = equilibrium(simulator, x, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
@@ -81,12 +87,11 @@ def _starts(problem: SimulatedSDE, count: int, generator: torch.Generator) -> Te
             normal if initial is None else initial * normal.exp() + (initial == 0) * normal * initial.abs().mean()
         )
     scattered = box.wrap(box.reflect(scattered, torch.eye(box.dim, dtype=torch.float64)))
-    if initial is not None:
-        # A stiff solver crosses a slow transient in moments, where the simulator's steps could take for ever.
-        settled, escaped = followed(problem.sde, initial)
-        scattered[: count // 2] = (
-            initial if escaped or settled.abs().max() > 1e9 * (1 + initial.abs().max()) else settled
-        )
+    if initial is None:
+        initial = scattered[problem.sde.drift(scattered).norm(dim=1).nan_to_num(torch.inf).argmin()]
+    # A stiff solver crosses a slow transient in moments, where the simulator's steps could take for ever.
+    settled, escaped = followed(problem.sde, initial)
+    scattered[: count // 2] = initial if escaped or settled.abs().max() > 1e9 * (1 + initial.abs().max()) else settled
     return scattered
 
 

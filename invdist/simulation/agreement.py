@@ -15,6 +15,9 @@ def agree(coarse: Tensor, fine: Tensor, generator: torch.Generator) -> bool:
     whole = (coarse[-1] + fine[-1]).isfinite().all(1)
     if whole.sum() < max(2, len(whole) // 2):  # Walkers that are lost at both steps are not the step's fault.
         return bool(fine[-1].isfinite().all(1).sum() <= 1.2 * whole.sum())
+    only_coarse, only_fine = (int((~whole & other[-1].isfinite().all(1)).sum()) for other in (fine, coarse))
+    if only_coarse > only_fine + 2 * (only_coarse + only_fine) ** 0.5:
+        return False
     coarse, fine = coarse[:, whole], fine[:, whole]
     return _marginal_gap(coarse, fine) < MARGINAL_GAP and _squared_shift(coarse, fine, generator) < LOCAL_SHIFT**2
 

@@ -55,7 +55,7 @@ class Equilibrium:
 def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator) -> tuple[Simulator, Tensor]:
     """Walkers that have relaxed for about `work` products, and a checked step that suits where they are now.
 
-    Lost walkers are NaN.
+    Until the step is checked, a lost walker may be the step's fault, so it is replaced. If all are lost, they are NaN.
     """
     simulator, x = Simulator.around(sde, starts), starts
     steps = work / simulator.cost / len(starts)
@@ -65,6 +65,7 @@ def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator)
         if len(seen) < 8:
             return simulator, x
         seen = seen[torch.randperm(len(seen), generator=generator)]
+        x = x.where(x.isfinite().all(1, keepdim=True), seen[torch.arange(len(x)) % len(seen)])
         simulator = Simulator.around(sde, seen)
     return simulator.checked(seen[:2048], int(steps * len(starts) / 2048 / 4), generator), x
 

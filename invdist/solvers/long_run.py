@@ -40,17 +40,15 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
         steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 64)
         refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
     simulator, x = warmed_up(sde, starts, work / 4, generator)
-    # A scattered start may be one that the model was never meant for. If it is lost, or is on an excursion that will
-    # take for ever, that says nothing of the noise.
+    # A scattered start may be one that the model was never meant for. An excursion from there can take for ever, and
+    # says nothing of the noise.
     kept = (x.abs() < EXCURSION * (starts.abs().amax(0) + x.abs().nanmedian(0).values)).all(1)
-    if kept.double().mean() < (0.5 if problem.portrait else 0.05):
+    if kept.double().mean() < 0.05:
         raise _lost(1 - float(kept.double().mean()))
     if not kept.all():
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
-        if (lost := float(x.isnan().any(1).double().mean())) > 0.5:
-            raise _lost(lost)
-    refuse_collapse(simulator, names, problem.eliminated, x[x.isfinite().all(1)])
+    refuse_collapse(simulator, names, problem.eliminated, x)
     run = equilibrium(simulator, x, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)

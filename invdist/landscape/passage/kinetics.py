@@ -1,14 +1,16 @@
-"""The rates between the wells by the better of two methods, with every error that is known of them."""
+"""The rates between the wells by the best of three methods, with every error that is known of them."""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from invdist.checks import Verdict
 from invdist.landscape.density import Estimate
 from invdist.landscape.errorbars import ErrorBars
-from invdist.landscape.passage import accuracy
+from invdist.landscape.passage import accuracy, chain
+from invdist.landscape.passage.counting import counted_rates
 from invdist.landscape.passage.reactive import REPLICAS, reactive_rates
 from invdist.landscape.passage.shots import Shooter
 from invdist.landscape.passage.splitting import escapes
@@ -17,6 +19,7 @@ from invdist.seeds import stream
 
 METHODS = ("auto", "landscape", "splitting")
 STEP_ERROR = 0.01  # Of the shots: a little over what their step does to a variance.
+COUNTABLE = 3.0  # In ε. If every well has a lower barrier, plain simulation is tried first.
 GOOD_ENOUGH = 0.1  # With a larger relative error in a well's rate of escape, splitting is tried too.
 SHALLOW = 0.1  # A well that is left within ten descents has no time to forget how it was entered.
 LOWEST = 2.0  # Nor has one whose barrier, in ε, is within the usual swings of V.
@@ -74,7 +77,12 @@ def find_kinetics(
 
     rates, unfinished = torch.zeros(1 + REPLICAS, wells, wells, dtype=torch.float64), 0.0
     by_data = torch.zeros_like(rates)
-    if method != "splitting" or bars is not None:
+    plain, counted, eps = rates, False, shooter.simulator.sde.eps
+    if method == "auto" and len({b.source for b in barriers if b.height < COUNTABLE * eps}) == wells:
+        plain = counted_rates(shooter, generator) * (STEP_ERROR * normal(wells, 1)).exp()
+        times, scatters = estimate(chain.mean_times(plain))
+        counted = bool(np.isfinite(times).all() and (scatters <= GOOD_ENOUGH / 2 * times).all())
+    if (method != "splitting" and not counted) or bars is not None:
         rates, crossings, imbalance, unfinished = reactive_rates(shooter, generator)
         if crossings.weights.sum() > 0:
             x, means = accuracy.on_borders(crossings, wells, generator)
@@ -87,11 +95,12 @@ def find_kinetics(
                 changes = accuracy.changes_by_data(shooter, bars, x, means)
                 by_data = torch.einsum("br,rij->bij", normal(len(changes)), changes) / (len(changes) - 1) ** 0.5
 
+    rates = plain if counted else rates
     distrusted = any(not check.passed and check.part == "density" for check in verdict.checks)
     errors, split = _escape_errors(rates), torch.zeros(wells, dtype=torch.bool)
     for k in range(wells):
-        forced = method == "splitting" or (method == "auto" and distrusted)
-        if forced or (method == "auto" and errors[k] > GOOD_ENOUGH):
+        forced = method == "splitting" or (method == "auto" and not counted and distrusted)
+        if forced or (method == "auto" and not counted and errors[k] > GOOD_ENOUGH):
             runs, step_error = escapes(shooter, k, barriers, generator)
             mean = runs.mean(0)
             scatter = (

@@ -33,7 +33,8 @@ class PassageQueries(Queries):
         Args:
             source, target: The wells' numbers.
             method: "landscape" for V on the ridges and short simulations from there; "splitting", which does not
-                rely on V's values; or "auto", for the first, and the second where V is not good enough.
+                rely on V's values; or "auto", for the first, the second where V is not good enough, and plain
+                simulation where every well is shallow.
 
         Returns:
             The time and its standard error, which covers sampling and the error in V.

@@ -35,7 +35,7 @@ class Reactive(NamedTuple):
 
 
 def reactive_rates(shooter: Shooter, generator: torch.Generator) -> Reactive:
-    count = DRAWS * min(1 + len(shooter.cores.rims) // 2, 8)
+    count = DRAWS * min(1 + len(shooter.cores.rims) // 2, 4)
     proposal = adapted_proposal(shooter, count, generator)
     batches: list[Crossings] = []
     outcomes, wanted = [], 2
@@ -46,7 +46,9 @@ def reactive_rates(shooter: Shooter, generator: torch.Generator) -> Reactive:
         chances, durations = (torch.cat(column) for column in zip(*outcomes, strict=True))
         found = _estimate(shooter, pooled(batches), chances, durations, generator)
         escapes = found.rates.sum(2)
-        error = float((escapes[1:].std(0) / escapes[0]).nan_to_num(1, 1).max())
+        # A shallow well's rate is vague by its nature, and more samples would not sharpen it.
+        vagueness = (escapes[0] * shooter.descent / 4 / PRECISION).clamp(min=1)
+        error = float((escapes[1:].std(0) / escapes[0] / vagueness).nan_to_num(1, 1).max())
         affordable = len(batches) * MOST_WORK / max(len(chances) * SHOTS * shooter.cost, 1)
         wanted = int(min(1.1 * len(batches) * (error / PRECISION) ** 2 + 1, 4 * len(batches), MOST_BATCHES, affordable))
         if error <= PRECISION or wanted <= len(batches):

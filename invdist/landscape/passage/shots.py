@@ -15,6 +15,7 @@ from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
 RESOLUTION = 0.15  # The step times the drift's fastest rate. Heun's step then misses a variance by 0.6%.
+LOOK = 2e4  # The cost of telling whether a state is in a core, in the simulator's products: some microseconds.
 PILOTS = 256
 LONGEST_PILOT = 2e5  # In steps.
 PATIENCE = 40  # A shot is given up after so many times the usual descent.
@@ -63,7 +64,7 @@ class Shooter:
     @property
     def cost(self) -> float:
         """Of a usual shot, in the simulator's units."""
-        return self.simulator.cost * 1.5 * self.descent / self.simulator.step
+        return 1.5 * self.descent * (self.simulator.cost / self.simulator.step + LOOK / self.interval)
 
     def margins(self, interval: float) -> Tensor:
         """A path may touch a core unseen between two looks. A slightly larger core makes up for that.

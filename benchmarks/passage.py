@@ -24,7 +24,7 @@ LEVELS = {  # Of eps, for barriers of 5 to 30 eps.
     "rotated": (0.03, 0.012),
     "maier_stein": (0.026, 0.0105, 0.0057),
     "underdamped": (0.03, 0.012),
-    "tristable": (0.005, 0.003),
+    "tristable": (0.005,),
 }
 RACES = {"double_well": 0.0238, "maier_stein": 0.0105, "rotated": 0.0238}
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]

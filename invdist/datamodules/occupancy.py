@@ -20,6 +20,7 @@ WORTHWHILE = 5.0  # The gain in held-out log likelihood that a rougher fit must 
 MOST_INTERVALS = {1: 64, 2: 44, 3: 10}
 CELLS_PER_INTERVAL = {1: 8, 2: 4, 3: 4}  # Of the grid that the states are counted on, and that p is integrated on.
 CROWD, CROWDED = 20, 0.2  # So many states, at this share of the usual density, do not fall to none by chance.
+UNSEEN_SPREAD = 2.0  # In standard deviations of the data: about as far as a second well lies from their mean.
 TILTED = 0.9  # The correlation beyond which the data are a thin slanted band, and the knots follow its own axes.
 
 
@@ -64,6 +65,7 @@ class OccupancyCounts(StepData):
         edges: Of the cells, along each of its axes.
         blur: Along those axes.
         counts: (blocks, *cells).
+        prior: (*cells): the probability that a short recording sets aside, as a broad Gaussian.
     """
 
     def __init__(self, occupancy: Occupancy, support: Box, blur: Tensor) -> None:
@@ -93,6 +95,13 @@ class OccupancyCounts(StepData):
         for column, edges in zip(z.T.contiguous(), self.edges, strict=True):
             index = index * cells + (torch.bucketize(column, edges) - 1).clamp(0, cells - 1)
         self.counts = index.bincount(minlength=BLOCKS * cells**dim).view(BLOCKS, *[cells] * dim).double()
+        if occupancy.unseen:
+            centres = (self.edges[:, 1:] + self.edges[:, :-1]) / 2
+            heights = (-((centres / UNSEEN_SPREAD) ** 2) / 2).exp().masked_fill(support.periodic[:, None], 1)
+            guess = reduce(lambda a, b: a[..., None] * b, heights * self.edges.diff())
+            self.prior = occupancy.unseen * guess / guess.sum()
+        else:
+            self.prior = torch.zeros_like(self.counts[0])
 
     def batch(self, step: int) -> Tensor:
         return self.counts

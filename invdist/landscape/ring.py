@@ -8,8 +8,9 @@ import torch
 
 from invdist.dynamics.attractors import Attractor
 from invdist.landscape.density import Density
+from invdist.landscape.topography import ORBIT_STARTS
 
-GRID, RAYS = 256, 192
+GRID, RAYS = 256, 384
 LEVELS = np.arange(0.5, 4.01, 0.25)  # In ε. A ring that closes only higher up is a chain of wells.
 HOLLOW = 0.5  # In ε: how far most of the enclosed region must lie above the level at which the ring closes.
 SECTORS = 12  # The ring's probability is averaged over so many, which evens out the wiggles and leaves true wells.
@@ -40,4 +41,11 @@ def find_ring(density: Density) -> Attractor | None:
     mass = scipy.ndimage.uniform_filter1d(((-along).exp() @ ticks).numpy(), RAYS // SECTORS, mode="wrap")
     if math.log(mass.max() / mass.min()) > EVEN:
         return None
-    return Attractor("cycle", rays[torch.arange(RAYS), along.argmin(1)], rate=0.0)
+    # The orbit is few enough points for a descent to start from each, and has one in every dip of the floor.
+    floor, radius = along.min(1)
+    dips = (floor <= floor.roll(1)) & (floor <= floor.roll(-1))
+    ranks = 2 * dips.long() + (torch.arange(RAYS) % (RAYS // ORBIT_STARTS) == 0)
+    kept = ranks.argsort(descending=True, stable=True)[: min(int(ranks.count_nonzero()), 2 * ORBIT_STARTS - 1)].sort()[
+        0
+    ]
+    return Attractor("cycle", rays[kept, radius[kept]], rate=0.0)

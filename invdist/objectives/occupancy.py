@@ -40,6 +40,7 @@ class OccupancyLikelihood(Objective):
     bases: Tensor  # (derivatives, axes, splines, cells)
     volumes: Tensor
     kernels: Tensor
+    prior: Tensor
     roughness: Tensor  # The matrix of ∫ w |∇³U|².
 
     def __init__(self, data: OccupancyCounts) -> None:
@@ -51,6 +52,7 @@ class OccupancyLikelihood(Objective):
         fixed = {
             "bases": torch.stack([torch.nn.utils.rnn.pad_sequence(row, batch_first=True) for row in bases]),
             "volumes": reduce(lambda a, b: a[..., None] * b, widths),
+            "prior": data.prior,
             "kernels": torch.stack(list(map(_kernel, data.edges, data.blur.tolist(), self.network.periodic))),
         }
         for name, value in fixed.items():
@@ -109,6 +111,7 @@ class OccupancyLikelihood(Objective):
         return _along_axes(masses, list(self.kernels)) if self.blurred else masses
 
     def _loss(self, thetas: Tensor, shares: Tensor, penalty: Tensor) -> Tensor:
+        shares = (1 - self.prior.sum()) * shares + self.prior
         pulls = thetas.detach() @ penalty  # Written so, the gradient needs no second product with the matrix.
         return (pulls * (thetas - thetas.detach() / 2)).sum() - (shares * (self._observed(thetas) + 1e-200).log()).sum()
 

@@ -39,6 +39,7 @@ from invdist.verdict.motion_checks import motion_checks
 from invdist.verdict.occupancy_checks import Histograms, disagreement_check, stationarity_checks, vouched_depth
 
 MARGIN = 1.3  # Of the support over the data's extent. A Gaussian's tail falls by several ε across it.
+WIDE_MARGIN = 2.0  # For a recording so short that it has probably missed part of the range.
 MIXTURE_ROWS = 30_000
 SEPARABLE = 0.5  # If more of a well's variance is new at each row, measurement noise looks like fast motion.
 
@@ -64,7 +65,7 @@ def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, 
     box = box if recorded.box_given else occupancy.bounded(box)
     notes = ["V is fitted to where the data spend their time, and the noise and the flux to how they move."]
     notes += _walls_found(recorded.box, box, names)
-    extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(MARGIN)
+    extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(WIDE_MARGIN if occupancy.unseen else MARGIN)
     support = box.spanning(extent.lower.maximum(box.limits[0]), extent.upper.minimum(box.limits[1]))
 
     network, tangents, blur_share = _potential(occupancy, support, fitted, task)

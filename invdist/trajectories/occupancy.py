@@ -17,6 +17,7 @@ SIGNIFICANT = 4  # Standard errors, as many variables and moments are tried at o
 SETTLING = 5  # Correlation times, after which a run has forgotten where it was started to within 1%.
 CROWDED = 0.07  # Of the way from the extreme to the bulk. A Gaussian's blocks stop about three times as far in.
 USUAL_BOUNDS = (-1.0, 100.0, 1.0, 0.0)  # Of correlations, percentages, shares and amounts.
+MOST_UNSEEN = 0.06  # More would show as a disagreement between p and the histogram.
 LONGEST_STAY = 0.99  # The quantile of the steps beyond which a step counts as a gap, and not as time spent there.
 
 
@@ -74,6 +75,16 @@ class Occupancy:
         power = torch.fft.rfft(signals, 2 * len(signals), dim=0).abs().square()
         correlation = torch.fft.irfft(power, dim=0)[1 : len(signals)] / len(signals)
         return stride * (0.5 + float((correlation * (correlation > 0).cumprod(0)).sum(0).max()))
+
+    @property
+    def unseen(self) -> float:
+        """The probability to set aside for places that the recording was too short to visit.
+
+        After n independent spells, the next is the most extreme on one side or the other with a chance of about 2/n.
+        With a spell for each block or more, the fitted tails allow for that by themselves.
+        """
+        spells = len(self.run) / (2 * self.correlation_time)
+        return min(max(2 / spells - 2 / BLOCKS, 0.0), MOST_UNSEEN)
 
     @cached_property
     def share_between_runs(self) -> float:

@@ -8,6 +8,7 @@ from torch import Tensor
 from invdist.datamodules.base import StepData
 from invdist.datamodules.pool import Pool
 from invdist.networks.valley import ValleyNetwork
+from invdist.sampling.gaussians import Gaussians
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.derivatives import with_divergence
@@ -18,6 +19,7 @@ CONTRASTED = 512  # States, and as many decoys, in one step.
 COLLOCATED, PROJECTED = 128, 384
 # The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
 IN_THE_BULK = 0.06
+HIGHEST_FLOOR, FLOOR_MARGIN = 35, 3  # In U. The margin keeps the floor clear of where the states have their say.
 EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 
@@ -70,6 +72,10 @@ class SimulatedData(StepData):
             return Contrast(network.standard(x).float(), (lift - mixture.log_density(x)).float(), lift.float())
 
         self.states, self.decoys = contrast(pool.x), contrast(decoys)
+        if equation == "none" and len(hot):
+            floor = _steep_floor(pool.x, hot, network, generator).float()
+            floors = Contrast(network.standard(hot).float(), floor, floor)
+            self.decoys = Contrast(*(torch.cat(pair) for pair in zip(self.decoys, floors, strict=True)))
         self.coefficients = None
         if equation == "residual":
             points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
@@ -96,6 +102,16 @@ class SimulatedData(StepData):
                 coefficients = Coefficients(*(part[chosen] if len(part) > 1 else part for part in coefficients))
             batches.append((contrast, coefficients))
         return batches
+
+
+def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torch.Generator) -> Tensor:
+    """Offsets that make decoys of the hot states, and so raise U beyond the states x as steeply as Gaussian tails.
+
+    The residual has a second, flat solution there, fed through the edge. From above it finds the true one.
+    """
+    gaussians = Gaussians.fitted(network.standard(x), 32, generator)
+    heights = -torch.cat([gaussians.log_density(part) for part in network.standard(hot).split(2048)])
+    return heights.clamp(max=heights.min() + HIGHEST_FLOOR) + network.spread.log().sum() - FLOOR_MARGIN
 
 
 def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> Coefficients:

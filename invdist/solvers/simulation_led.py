@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,7 +27,7 @@ from invdist.simulation.splitting import WeightedEnsemble
 from invdist.solvers.long_run import distant_escape, long_run, with_witness
 from invdist.solvers.loop import Session, train
 from invdist.trajectories.transitions import draw, sparseness
-from invdist.verdict.against_simulation import LEVELS, PAIRS, judged
+from invdist.verdict.against_simulation import LEVELS, PAIRS, PHANTOM, judged
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
@@ -47,7 +46,7 @@ class Round(NamedTuple):
 
 # The residual's weight rises only as the shape settles, since it would hold a poor start in place.
 WITH_TAILS = (
-    Round("none", (1, 1), 20, 0, 60_000),
+    Round("none", (1, 1), 25, 0, 60_000),
     Round("residual", (1, 3), 25, 150, 60_000),
     Round("residual", (3, 15), 35, 200, 60_000),
     Round("residual", (20, 250), 150, 600, 300_000),
@@ -61,9 +60,10 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
     run, witness = with_witness(long_run(problem, effort, seed), seed)
     sde, judging, notes = run.simulator.sde, 0.0, [*problem.notes, *distant_escape(problem, run), *_notes(run)]
     attempts: list[Landscape] = []
-    for attempt, rounds in enumerate(list(_plans(sde, run))[: 1 + retries]):
+    rounds = _first_plan(sde, run)
+    for attempt in range(1 + retries):
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
-        network, data = _trained(run, rounds, effort, seed, session, stage)
+        network, data = _trained(run, rounds, effort, seed + 7919 * attempt, session, stage)
         started = time.perf_counter()
         tails = data if rounds is WITH_TAILS else None
         density = normalised_on(network, sde.eps, data.box, _drawn(run, 200_000, seed), None if tails else data)
@@ -83,22 +83,22 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
         )
         attempts.append(land)
         judging += time.perf_counter() - started
-        if not {check.name for check in verdict.checks if not check.passed} & {PAIRS, LEVELS} or run.memory > STUCK:
+        failed = {check.name for check in verdict.checks if not check.passed}
+        if not failed & {PAIRS, LEVELS, PHANTOM} or run.memory > STUCK:
             break
+        if failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the simulation alone gives the bulk.
+            rounds = BULK_ALONE
     land = min(attempts, key=lambda land: land.verdict.shortfall)
     land.seconds = {"verdict": judging}
     return land
 
 
-def _plans(sde: SDE, run: Equilibrium) -> Iterator[tuple[Round, ...]]:
-    """The best first. Where the equation is too stiff to help, the simulation alone still gives the bulk."""
+def _first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
+    if sde.dim <= FEW:
+        return WITH_TAILS
     scale = run.simulator.pace.scale
     sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
-    if sde.dim <= FEW:
-        yield WITH_TAILS
-    elif sizes[0] > 1e-3 * sizes[-1]:  # Projection says nothing of a direction without noise.
-        yield BY_PROJECTION
-    yield BULK_ALONE
+    return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
 
 
 def _trained(
@@ -114,6 +114,8 @@ def _trained(
     hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
     for number, this in enumerate(rounds, 1):
         pool, low = Pool(plain[: this.states], run.boost), hot[:0]
+        if len(hot) and not this.sweeps:
+            low = _evened(hot[outer.contains(hot)][: this.states], this.states // 4, generator)
         if this.sweeps:
             height, sweeps = _height(network, run.boost, plain), math.ceil(this.sweeps * effort)
             x, weights, heights = split(

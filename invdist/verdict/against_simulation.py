@@ -19,8 +19,10 @@ from invdist.verdict.simulated_subject import SimulatedSDE
 
 PAIRS = "distance from a long simulation"
 LEVELS = "distance from it in the levels of V"
+PHANTOM = "density on an edge that no path reached"
 BINS, MOST_PAIRS, CONSIDERED = 20, 1400, 200_000
 DEEPEST = 20
+LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge as low as this.
 REGIONS = 8  # At each level, so that errors on opposite sides of the attractor do not cancel.
 # The error in U that counts as agreement at a level: this much, and this share of the level.
 TOLERANCE, RELATIVE_TOLERANCE = 0.25, 0.04
@@ -92,7 +94,10 @@ def judged(
     model = _masses(cells, drawn.x, drawn.weights, drawn_heights)
     depth = _agreed_depth(_masses(cells, x, weights, heights), model, 30 / len(x))
     if tails is not None:
-        depth = max(depth, _depth_by_splitting(density, witness, tails, x, weights, depth, generator))
+        agreed, edge = _by_splitting(density, witness, tails, x, weights, depth, generator)
+        depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
+        advice = "Probability enters V from beyond the states that it was fitted on. Try another seed."
+        checks.append(Check.at_most(PHANTOM, math.exp(min(-edge, 50)), math.exp(-LOWEST_EDGE), advice))
     return Verdict(checks, depth)
 
 
@@ -141,7 +146,7 @@ def _agreed_depth(simulated: Tensor, model: Tensor, least: float, start: float =
     return depth
 
 
-def _depth_by_splitting(
+def _by_splitting(
     density: Density,
     witness: Equilibrium,
     tails: WarpedMixture,
@@ -149,7 +154,9 @@ def _depth_by_splitting(
     weights: Tensor,
     start: float,
     generator: torch.Generator,
-) -> float:
+) -> tuple[float, float]:
+    """The depth to which a weighted ensemble agrees with V, and the lowest U on the sides that it kept clear of."""
+
     def height(x: Tensor) -> Tensor:
         return (density.network(x.float()).double() - density.floor) / density.eps
 
@@ -160,4 +167,10 @@ def _depth_by_splitting(
     heights = torch.cat([height(part) for part in y.split(CHUNK)]).where(density.support.contains(y), torch.inf)
     cells = Cells.of(y, REGIONS, generator)
     model = _masses(cells, y, (-heights - tails.log_density(y)).softmax(0), heights)
-    return min(DEEPEST, _agreed_depth(_masses(cells, *reached), model, 1e-300, start))
+    box, edge = density.support, 100.0
+    for end, (side, nearest) in enumerate([(box.lower, reached[0].amin(0)), (box.upper, reached[0].amax(0))]):
+        clear = ((side - nearest).abs() > 0.02 * box.widths) & ~box.walls[:, end] & ~box.periodic
+        for axis in clear.nonzero()[:, 0]:
+            on_side = y[:: len(y) // CHUNK].index_fill(1, axis, side[axis])
+            edge = min(edge, float(height(on_side).where(box.contains(on_side), torch.inf).min()))
+    return min(DEEPEST, _agreed_depth(_masses(cells, *reached), model, 1e-300, start)), edge

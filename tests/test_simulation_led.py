@@ -25,6 +25,7 @@ from invdist.simulation.simulator import Simulator
 from invdist.solvers import fast, simulation_led
 from invdist.solvers.long_run import long_run
 from invdist.solvers.loop import Session
+from invdist.solvers.rounds import Round, trained
 from invdist.verdict import against_simulation
 from invdist.verdict.simulated_subject import SimulatedSDE
 
@@ -143,8 +144,8 @@ def test_walkers_that_stay_in_their_wells_show_it():
 
 
 def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeypatch):
-    rounds, x = (simulation_led.Round("none", (1, 1), 6, 0, 5000),), RING.box.uniform(9, stream(0))
-    whole = simulation_led._trained(ring_run, rounds, 1, 0, Session(), "fit")[0]
+    rounds, x = (Round("none", (1, 1), 6, 0, 5000),), RING.box.uniform(9, stream(0))
+    whole = trained(ring_run, rounds, 1, 0, Session(), "fit")[0]
     steps, step = [], SimulationLedDynamics.training_step
 
     def counted(self, batch):
@@ -155,8 +156,8 @@ def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeyp
 
     monkeypatch.setattr(SimulationLedDynamics, "training_step", counted)
     with pytest.raises(Interrupted):
-        simulation_led._trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")
-    resumed = simulation_led._trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")[0]
+        trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")
+    resumed = trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")[0]
     assert steps == [0, 1, 2, 3, 4, 5] and torch.allclose(resumed(x), whole(x), atol=1e-5)
 
 

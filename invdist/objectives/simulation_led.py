@@ -20,7 +20,7 @@ from invdist.datamodules.simulated import Coefficients, Contrast
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.base import Objective
 
-RATE = 3e-3
+RATE = 3e-3  # SOAP's published default.
 OUTLIER = 0.01  # A relative residual above this counts linearly.
 HOLE = 3.0  # Log odds of a decoy that are too high to be the mixture's fault.
 

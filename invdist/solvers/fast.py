@@ -21,7 +21,7 @@ from invdist.verdict.equation_checks import INFLOW, OUTSIDE, RESIDUAL, SOLVER_CH
 from invdist.verdict.simulated_subject import SimulatedSDE
 from invdist.verdict.subject import SurveyedSDE
 
-NEAR_MISS = 1.5  # Times its limit. As much polish again lowers the implied error by about this factor, and no more.
+NEAR_MISS = 1.5  # Times its limit. An implied error beyond this is not worth a second polish, which doubles the time.
 
 
 def known(task: Task) -> Landscape:

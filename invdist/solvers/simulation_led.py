@@ -1,58 +1,22 @@
 """The fast solver's second route: a long simulation chooses the solution, and the equation makes it precise."""
 
-import math
 import time
-from copy import deepcopy
 from dataclasses import replace
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
 
 from invdist.box import Box
-from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, resampled, split
-from invdist.datamodules.simulated import SimulatedData
+from invdist.datamodules.pool import resampled
 from invdist.landscape.assembly import assemble
 from invdist.landscape.density import normalised_on
 from invdist.landscape.landscape import Landscape
-from invdist.networks.valley import ValleyNetwork
-from invdist.objectives.bulk import match_bulk
-from invdist.objectives.simulation_led import SimulationLedDynamics
-from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import STUCK, Equilibrium
-from invdist.simulation.sde import SDE
-from invdist.simulation.simulator import Simulator
-from invdist.simulation.splitting import WeightedEnsemble
 from invdist.solvers.long_run import distant_escape, long_run, with_witness
-from invdist.solvers.loop import Session, train
-from invdist.trajectories.transitions import draw, sparseness
+from invdist.solvers.loop import Session
+from invdist.solvers.rounds import BULK_ALONE, WITH_TAILS, drawn, first_plan, trained
 from invdist.verdict.against_simulation import LEVELS, PAIRS, PHANTOM, judged
 from invdist.verdict.simulated_subject import SimulatedSDE
 
-FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
-HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
-SWEEP_STEPS = 5  # Between two splittings. With more, a walker forgets its level; with fewer, slow variables lag.
-WITNESS = 20_000
-
-
-class Round(NamedTuple):
-    equation: str
-    weights: tuple[float, float]
-    steps: int  # Each is `STEPS_AT_ONCE` of the optimiser's.
-    sweeps: int  # Of splitting, before it.
-    states: int
-
-
-# The residual's weight rises only as the shape settles, since it would hold a poor start in place.
-WITH_TAILS = (
-    Round("none", (1, 1), 25, 0, 60_000),
-    Round("residual", (1, 3), 25, 150, 60_000),
-    Round("residual", (3, 15), 35, 200, 60_000),
-    Round("residual", (20, 250), 150, 600, 300_000),
-)
-BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
-BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
+WITNESS = 20_000  # States that are kept for the report to draw.
 
 
 def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed: int, session: Session) -> Landscape:
@@ -60,17 +24,17 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
     run, witness = with_witness(long_run(problem, effort, seed), seed)
     sde, judging, notes = run.simulator.sde, 0.0, [*problem.notes, *distant_escape(problem, run), *_notes(run)]
     attempts: list[Landscape] = []
-    rounds = _first_plan(sde, run)
+    rounds = first_plan(sde, run)
     for attempt in range(1 + retries):
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
-        network, data = _trained(run, rounds, effort, seed + 7919 * attempt, session, stage)
+        network, mixture = trained(run, rounds, effort, seed + 7919 * attempt, session, stage)
         started = time.perf_counter()
-        tails = data if rounds is WITH_TAILS else None
-        density = normalised_on(network, sde.eps, data.box, _drawn(run, 200_000, seed), None if tails else data)
+        tails = mixture if rounds is WITH_TAILS else None
+        density = normalised_on(network, sde.eps, mixture.box, drawn(run, 200_000, seed), None if tails else mixture)
         verdict = judged(problem, density, run, witness, tails, seed)
         land = assemble(
             density,
-            replace(sde, domain=_with_walls(problem.domain or data.box, sde.region), region=data.box),
+            replace(sde, domain=_with_walls(problem.domain or mixture.box, sde.region), region=mixture.box),
             problem.portrait,
             names=problem.names,
             mode=problem.mode,
@@ -93,99 +57,8 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
     return land
 
 
-def _first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
-    if sde.dim <= FEW:
-        return WITH_TAILS
-    scale = run.simulator.pace.scale
-    sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
-    return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
-
-
-def _trained(
-    run: Equilibrium, rounds: tuple[Round, ...], effort: float, seed: int, session: Session, stage: str
-) -> tuple[ValleyNetwork, WarpedMixture]:
-    """V, and the mixture that its last decoys came from. On resuming, the simulations are made again, alike."""
-    simulator, generator = run.simulator, stream(seed, "simulation-led")
-    sde, plain = simulator.sde, _drawn(run, 400_000, seed)
-    outer = sde.region.spanning(*_extent(plain, 3, sde.region))  # Excursions beyond it are followed, and not fitted.
-    network = ValleyNetwork(sde.dim, *((64, 3, 4) if sde.dim <= 2 * FEW else (128, 2, 3)))
-    network.initialise(plain[:50_000], outer, sde.eps, generator)
-    ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
-    hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
-    for number, this in enumerate(rounds, 1):
-        pool, low = Pool(plain[: this.states], run.boost), hot[:0]
-        if len(hot) and not this.sweeps:
-            low = _evened(hot[outer.contains(hot)][: this.states], this.states // 4, generator)
-        if this.sweeps:
-            height, sweeps = _height(network, run.boost, plain), math.ceil(this.sweeps * effort)
-            x, weights, heights = split(
-                ensemble, height, outer, max(sweeps, 12), SWEEP_STEPS * simulator.step, generator
-            )
-            tails = (x, weights * run.boost(x).exp(), heights)
-            pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
-            # Far from the pool, hot walkers may take ways that the process does not, and nothing would hold U up there.
-            low = hot[outer.spanning(*_extent(pool.x, 1.2, outer)).contains(hot)][: this.states]
-            low = _evened(
-                torch.cat([low[height(low) < TOP + 2], pool.x[: this.states // 4]]), this.states // 8, generator
-            )
-        support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
-        # Decoys go wherever the residual does, or U could sink there unseen and feed the rest.
-        mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
-        data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
-        steps = math.ceil(this.steps * effort)
-        train(
-            SimulationLedDynamics(network, this.equation, this.weights, steps),
-            data,
-            session,
-            f"{stage}, round {number}",
-            steps,
-        )
-    match_bulk(network, plain, run.boost(plain), mixture, generator)
-    return network.double().requires_grad_(False), mixture
-
-
-def _drawn(run: Equilibrium, count: int, seed: int) -> Tensor:
-    """From p, with rare wells boosted."""
-    weights = run.weights(run.states) * run.boost(run.states).exp()
-    return run.states[resampled(weights, min(count, len(weights)), stream(seed, "drawn states"))]
-
-
 def _notes(run: Equilibrium) -> list[str]:
     return ["The simulation seldom crosses between the wells, so splitting weighed them."] * (run.wells is not None)
-
-
-def _heated(simulator: Simulator, x: Tensor, generator: torch.Generator) -> Tensor:
-    parts = []
-    for factor in HEATINGS:
-        heated = Simulator(replace(simulator.sde, eps=factor * simulator.sde.eps), simulator.pace)
-        parts.append(heated.run(x[:512], 30 * simulator.step, 160, generator)[10:].flatten(0, 1))
-    hot = torch.cat(parts)
-    return hot[torch.randperm(len(hot), generator=generator)]
-
-
-def _evened(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """A selection that favours the outskirts, where the walkers seldom go and V is wanted all the same."""
-    return x[draw(sparseness(x, generator) ** 2, count, generator)]
-
-
-def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:
-    """U as it stands, with a rare well brought down to the level of the others."""
-    frozen = deepcopy(network)
-
-    def value(x: Tensor) -> Tensor:
-        return torch.cat(
-            [frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(2048)]
-        ) - boost(x)
-
-    lowest = value(plain[:20_000]).min()
-    return lambda x: value(x) - lowest
-
-
-def _extent(x: Tensor, factor: float, within: Box) -> tuple[Tensor, Tensor]:
-    """The states' range, widened by a factor as far as the walls allow."""
-    lower, upper = x.amin(0), x.amax(0)
-    margin, (lowest, highest) = (factor - 1) / 2 * (upper - lower), within.limits
-    return (lower - margin).maximum(lowest), (upper + margin).minimum(highest)
 
 
 def _with_walls(box: Box, space: Box) -> Box:

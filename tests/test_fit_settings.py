@@ -63,8 +63,8 @@ def test_an_accelerator_is_checked_first(monkeypatch):
 
 
 def test_a_fit_in_inference_mode_on_the_chosen_device():
-    system = System.from_equations({"x": "x - x^3"})
     with torch.inference_mode():
+        system = System.from_equations({"x": "x - x^3"})
         land = invdist.fit(system, eps=0.1, accelerator="cpu", effort=0.2)
         assert land.potential(X) == pytest.approx((X[:, 0] ** 2 - 1) ** 2 / 4, abs=2e-3)
 

@@ -1,4 +1,4 @@
-"""The report's other figures: the reference beside the fit, the marginals, the error bars and the training curves."""
+"""The report's other figures: the reference beside the fit, marginals, noise, error bars and training."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,12 +7,15 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from invdist.landscape.drawing.canvas import ACCENT, INK, Canvas, evaluate, filled_contours, label, panels
+from invdist.landscape.drawing.canvas import ACCENT, INK, STATES, Canvas, evaluate, filled_contours, label, panels
 from invdist.landscape.drawing.sections import ceiling, section
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.marginals import draws_of, shortest, wrapped
+from invdist.objectives.base import Objective
+from invdist.report.profiles import MOST_MARGINALS, profiles_of, shown_names
 
 MOST_SECTIONS = 3
-MOST_MARGINALS = 60
+MOST_NOISES = 6
 MOST_STAGES = 6
 
 Curves = Mapping[str, Sequence[tuple[int, float]]]
@@ -51,19 +54,54 @@ def comparison_figure(land: Landscape, reference: Callable[[Tensor], Tensor]) ->
 
 
 def marginals_figure(land: Landscape) -> Canvas:
-    names = land.names[:MOST_MARGINALS]
+    """The page draws its own marginals. These are the same, for the folder of figures."""
+    names = tuple(shown_names(land)[:MOST_MARGINALS])
     columns = len(names) if len(names) <= 5 else 5 if len(names) in (9, 10, 15, 20) else 6
     rows, height = math.ceil(len(names) / columns), 2.6 if len(names) <= 3 else 1.6
     # Spaced by hand: an automatic layout of fifty panels takes seconds.
     figure = Canvas(figsize=(min(10.8, 5.4 * columns), rows * height))
-    figure.subplots_adjust(0.02, 0.55 / (rows * height), 0.98, 1 - 0.1 / (rows * height), 0.12, 0.7 / (height - 0.6))
-    for index, name in enumerate(names):
-        axes, marginal = figure.add_subplot(rows, columns, index + 1), land.marginal(name, bins=80)
-        axes.fill_between(marginal.centres[0], marginal.density, facecolor=(INK, 0.25), edgecolor=INK)
-        axes.set(ylim=(0, None), yticks=[])
+    figure.subplots_adjust(0.06, 0.55 / (rows * height), 0.98, 1 - 0.1 / (rows * height), 0.4, 0.7 / (height - 0.6))
+    for index, profile in enumerate(profiles_of(land, names)):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        if profile.bars is not None:
+            axes.fill_between(profile.edges.repeat(2)[1:-1], profile.bars.repeat(2), color=STATES, lw=0)
+        axes.plot(profile.marginal.centres[0], profile.curve, color=INK, lw=1.2)
+        axes.set_ylim(bottom=0)
         axes.xaxis.set_major_locator(MaxNLocator(6 if columns <= 3 else 3))
-        axes.spines[["left", "top", "right"]].set_visible(False)
-        label(axes, name)
+        axes.yaxis.set_major_locator(MaxNLocator(4 if columns <= 3 else 1))
+        axes.spines[["top", "right"]].set_visible(False)
+        label(axes, profile.name)
+    return figure
+
+
+def noise_figure(land: Landscape) -> Canvas:
+    """√(2εD) of each variable: over the plane in 2D, and otherwise against that variable."""
+
+    def sizes(points: np.ndarray) -> np.ndarray:
+        return np.sqrt(2 * land.eps * np.einsum("...ii->...i", evaluate(land.diffusion_at, points)).clip(0))
+
+    if land.dim == 2:
+        cut = section(land, [0, 1])
+        figure, (row,) = panels(1, 2, 5.4, 4.0)
+        # A fitted noise is a guess where there were no data.
+        shown = cut.potential <= min(ceiling(land), max(land.verdict.depth, 3) * land.eps)
+        for axes, name, values in zip(row, land.names, sizes(cut.points).transpose(2, 0, 1), strict=True):
+            filled_contours(axes, *cut.ticks, np.where(shown, values, np.nan), np.nanmax(values[shown]) or 1, "magma_r")
+            label(axes, *land.names, title=f"Noise on {name[:40]}")
+        return figure
+    x = draws_of(land._density).resampled(4000)
+    values, variation = sizes(x), np.zeros(land.dim)
+    np.divide(values.std(0), values.mean(0), out=variation, where=values.mean(0) > 0)
+    chosen = sorted(np.argsort(-variation, kind="stable")[:MOST_NOISES])
+    columns = 2 if len(chosen) == 4 else min(3, len(chosen))
+    figure, grid = panels(math.ceil(len(chosen) / columns), columns, min(5.4, 10.8 / columns), 3.0)
+    for axes, i in zip(grid.flat, chosen, strict=False):
+        order = x[:, i].argsort()
+        axes.plot(x[order, i], values[order, i], "-" if land.dim == 1 else ".", color=INK, markersize=1.5)
+        axes.set_ylim(0, 1.1 * np.nanmax(values[:, i]) or 1)
+        label(axes, land.names[i], "√(2εD)", title=f"Noise on {land.names[i][:40]}" + ", at draws of p" * (land.dim > 1))
+    for axes in grid.flat[len(chosen) :]:
+        axes.remove()
     return figure
 
 
@@ -74,7 +112,7 @@ def error_bars_figure(land: Landscape) -> Canvas:
     if land.dim > 1 and len(wells) > 1:
         start, end = (np.asarray(well.position) for well in wells[:2])
         x, name = np.linspace(-0.4, 1.4, 300), "from well 0 to well 1"
-        points = start + x[:, None] * (end - start)
+        points = wrapped(land.box, start + x[:, None] * shortest(land.box, end - start))
         inside = ((points >= land.box.lower.numpy()) & (points <= land.box.upper.numpy())).all(1)
         x, points = x[inside], points[inside]
     else:
@@ -99,12 +137,14 @@ def error_bars_figure(land: Landscape) -> Canvas:
 
 
 def training_figure(curves: Curves) -> Canvas:
-    """A panel for each stage of the "stage/term" curves."""
+    """A panel for each stage of the "stage/term" curves. Gauges, such as the network's width, are no losses."""
     stages: dict[str, dict[str, Sequence[tuple[int, float]]]] = {}
     for key, curve in curves.items():
         stage, _, term = key.rpartition("/")
-        stages.setdefault(stage, {})[term] = curve
-    shown = list(stages.items())[:MOST_STAGES]
+        if curve and term not in Objective.gauges and not stage.endswith(f" {term}"):
+            stages.setdefault(stage, {})[term] = curve
+    shown = list(stages.items())
+    shown = shown[: MOST_STAGES - 2] + shown[MOST_STAGES - 2 :][-2:]  # The last ones made the result.
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     figure, grid = panels(math.ceil(len(shown) / columns), columns, min(5.4, 10.8 / columns), 3.0)
     for axes, (stage, terms) in zip(grid.flat, shown, strict=False):

@@ -1,8 +1,8 @@
-"""report.html: one file with no script and no link, which opens anywhere. All text is escaped as it goes in."""
+"""report.html: one file that asks for no other, and so opens anywhere. All text is escaped as it goes in."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,145 +10,124 @@ import numpy as np
 
 from invdist.landscape.drawing.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
-from invdist.report.details import MOST_MARGINALS
+from invdist.landscape.marginals import draws_of
+from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
 from invdist.report.measures import REFERENCES
+from invdist.report.model import model_section
+from invdist.report.numbers import number, with_error
+from invdist.report.pairs import pairs_section
+from invdist.report.profiles import marginals_section
+from invdist.report.verdict import checks_section, verdict_box
+from invdist.report.wells import wells_section
 
-MOST_ROWS = 60  # Of wells, and of barriers.
-MOST_COORDINATES = 6  # Shown without unfolding.
+# Of the rate at which noise spreads the probability. A flux of 1% of that speed, which may be the fit's error, gives it.
+LEAST_PRODUCTION = 1e-4
 
 
 def report_page(
     title: str, land: Landscape, metrics: Mapping[str, Any], images: Mapping[str, bytes], command: str
 ) -> str:
-    """`images` are PNGs by the names of the run's figures. A part with nothing to show is left out."""
+    """The whole page. A part with nothing to show is left out, and one that fails says so.
 
-    def figure(name: str, caption: str) -> str:
+    Args:
+        title: The name of the system or its file.
+        land: The result.
+        metrics: As in metrics.json. A part that fails is added to its "problems".
+        images: PNGs, by the names of the run's figures.
+        command: The one that made the run.
+    """
+
+    def figure(name: str, caption: str) -> Html:
         if name not in images:
-            return ""
-        source = f"data:image/png;base64,{base64.b64encode(images[name]).decode()}"
-        return f'<figure><img alt="{name}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+            return Html()
+        image = tag("img", alt=name, src=f"data:image/png;base64,{base64.b64encode(images[name]).decode()}")
+        return tag("figure", tag("div", image, class_="scroll"), tag("figcaption", caption))
 
-    first = f" The first {MOST_MARGINALS} are shown." if land.dim > MOST_MARGINALS else ""
+    def attempted(heading: str, make: Callable[[], Html]) -> Html:
+        try:
+            return make()
+        except Exception as error:  # A spoilt fit may not even be sampled, and its verdict must still be read.
+            metrics["problems"].append(f"The report's part “{heading}” is missing: {type(error).__name__}: {error}")
+            return Html()
+
     sections = " Cross sections through the deepest point." if land.dim > 2 else ""
-    parts = {
-        "Landscape": figure("landscape", _landscape_caption(land)),
-        "Wells and barriers": _wells(land) + _barriers(land),
-        "Error bars": figure(
-            "error_bars", "From resampling whole trajectories. They cover the data's randomness only."
+    noise = "Fitted to the data" if land.mode == "noisy" else "As given"
+    makers: dict[str, Callable[[], Html]] = {
+        "Summary": lambda: _headlines(land, metrics),
+        "Model": lambda: model_section(title, land, metrics),
+        "Landscape": lambda: figure("landscape", _landscape_caption(land)),
+        "Wells": lambda: wells_section(land, metrics),
+        "Error bars": lambda: figure("error_bars", "From resampling the data. They cover its randomness only."),
+        "Noise": lambda: figure("noise", f"{noise}: √(2εD), the spread that noise gives a variable in unit time."),
+        "Marginals": lambda: marginals_section(land),
+        "Pairs of variables": lambda: pairs_section(land),
+        "Checks": lambda: checks_section(land),
+        "Against the reference": lambda: joined(
+            _errors(metrics), figure("comparison", f"Where V ≤ {DEPTH_SHOWN}ε.{sections}")
         ),
-        "Marginals": figure("marginals", f"The invariant density of each variable.{first}"),
-        "Against the reference": _errors(metrics) + figure("comparison", f"Where V ≤ {DEPTH_SHOWN}ε.{sections}"),
-        "Checks": _checks(land),
-        "Training": figure("training", "The terms of each stage's loss."),
-        "To reproduce": f"<pre>{escape(command)}</pre>",
+        "Training": lambda: figure("training", "The terms of each stage's loss."),
+        "To load and reproduce": lambda: _loading(land, command),
     }
-    subtitle = f"{land.dim} variable{'s' * (land.dim > 1)} · mode {land.mode} · {metrics['solver']} solver"
+    parts = {heading: attempted(heading, make) for heading, make in makers.items()}
+    subtitle = f"The invariant density and landscape of {land.dim} variable{'s' * (land.dim > 1)}"
     body = [
-        f'<h1>{escape(title)}</h1><p class="subtitle">{escape(subtitle)} · seed {escape(str(metrics["seed"]))}</p>',
-        _verdict(land),
-        _headlines(land, metrics),
-        _list([*metrics["notes"], *metrics["problems"]]),
-        *(f"<h2>{heading}</h2>\n{content}" for heading, content in parts.items() if content),
+        tag("h1", title),
+        tag("p", subtitle, class_="subtitle"),
+        verdict_box(land),
+        parts.pop("Summary"),
+        bullets([*metrics["notes"], *metrics["problems"]]),
+        *(joined(tag("h2", heading), content) for heading, content in parts.items() if content),
     ]
     style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f"<title>{escape(title)} · invdist</title><style>\n{style}</style>"
+    head += f"{tag('title', f'{title} · invdist')}<style>\n{style}</style>"
     return "\n".join(["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"])
 
 
-def _verdict(land: Landscape) -> str:
-    if land.verdict.trusted:
-        passed = f"It passed all {len(land.verdict.checks)} of the checks that need no reference solution."
-        return f'<div class="verdict"><strong>Trusted.</strong> {passed}</div>'
-    warning = "<strong>Not trusted.</strong> The landscape below may be wrong."
-    return f'<div class="verdict untrusted">{warning}{_list(land.verdict.reasons)}</div>'
-
-
-def _headlines(land: Landscape, metrics: Mapping[str, Any]) -> str:
-    facts = {"Noise level ε": f"{land.eps:.4g}", "Wells": str(len(land.wells()))}
-    if land.has_drift:
-        production = land.entropy_production()
-        facts["Entropy production rate"] = f"{production.value:.3g} ± {production.error:.1g}"
+def _headlines(land: Landscape, metrics: Mapping[str, Any]) -> Html:
+    entries = {"Noise level ε": number(land.eps, 4), "Wells": str(len(land.wells()))}
+    entries["Entropy production rate"] = _production(land)
     if metrics.get("rrmse") is not None:
-        facts["Error (rRMSE)"] = f"{metrics['rrmse']:.2e}"
-    facts["Fit"] = f"{metrics['fit_seconds']:.1f} s"
-    return f"<dl>{''.join(f'<div><dt>{name}</dt><dd>{value}</dd></div>' for name, value in facts.items())}</dl>"
+        entries["Relative error of V"] = number(metrics["rrmse"], 2)
+    entries["Time to fit"] = f"{metrics['fit_seconds']:.1f} s"
+    return facts(entries, "headlines")
+
+
+def _production(land: Landscape) -> str:
+    value, error = map(float, land.entropy_production())
+    if not math.isfinite(value):
+        return "infinite" if value > 0 else ""
+    variances = np.diag(draws_of(land._density).covariance)
+    least = LEAST_PRODUCTION * land.eps * float((np.diag(land.diffusion) / variances.clip(1e-300)).sum())
+    return "next to 0" if value < least else with_error(value, error)
 
 
 def _landscape_caption(land: Landscape) -> str:
     if land.dim > 2:
         what = "Two projections, estimated from samples. A barrier can look lower in them than the table has it."
     else:
-        what = f"V = −ε log p, shifted to a minimum of 0 and shown up to {DEPTH_SHOWN}ε."
+        what = "V = −ε log p, shifted to a minimum of 0. The lower V is, the likelier the state."
     return what + (" The flux is drawn where it is not negligible." if land.dim > 1 and land.has_drift else "")
 
 
-def _wells(land: Landscape) -> str:
-    wells = land.wells()
-    if not wells:
-        return "<p>No attracting point or cycle was found.</p>"
-    with_intervals = any(well.interval for well in wells)
-    header = ["Well", "Kind", "Probability", *["90% interval"] * with_intervals, "V", "V / ε", "Position"]
-    rows = []
-    for index, well in enumerate(wells[:MOST_ROWS]):
-        interval = "{:.3g} to {:.3g}".format(*well.interval) if well.interval else ""
-        cells = [str(index), well.kind, f"{well.probability:.3g}", *[interval] * with_intervals]
-        rows.append(_row([*cells, *_level(land, well.depth)], _position(land, well.position)))
-    return _table(header, rows, len(wells))
-
-
-def _barriers(land: Landscape) -> str:
-    barriers = sorted(land.barriers(), key=lambda barrier: (barrier.source, barrier.height))
+def _errors(metrics: Mapping[str, Any]) -> Html:
     rows = [
-        _row([f"{b.source} → {b.target}", *_level(land, b.height)], _position(land, b.position))
-        for b in barriers[:MOST_ROWS]
-    ]
-    return _table(["Barrier", "Height", "Height / ε", "Saddle"], rows, len(barriers))
-
-
-def _errors(metrics: Mapping[str, Any]) -> str:
-    rows = [
-        _row([name, *(f"{metrics[error + suffix]:.2e}" for error in ("rrmse", "rmae")), metrics["references"][key]])
+        [name, *(number(metrics[error + suffix], 2) for error in ("rrmse", "rmae")), metrics["references"][key]]
         for key, (suffix, name) in REFERENCES.items()
         if metrics.get(f"rrmse{suffix}") is not None
     ]
-    return _table(["Reference", "rRMSE", "rMAE", "What it is"], rows)
+    meaning = "V's root-mean-square and mean absolute errors, relative to its size. The fit never saw the reference."
+    return joined(table(["Reference", "rRMSE", "rMAE", "What it is"], rows, class_="places"), aside(meaning * bool(rows)))
 
 
-def _checks(land: Landscape) -> str:
-    rows = []
-    for check in land.verdict.checks:
-        outcome = "passed" if check.passed else f"Failed. {check.advice}"
-        row = _row([check.name, f"{check.value:.3g}", f"{check.limit:.3g}", outcome])
-        rows.append(row if check.passed else row.replace("<tr>", '<tr class="failed">', 1))
-    return _table(["Check", "Value", "Limit", "Outcome"], rows)
-
-
-def _level(land: Landscape, value: float) -> list[str]:
-    return [f"{round(value / land.eps, 3) * land.eps + 0:.4g}", f"{round(value / land.eps, 2) + 0:.2f}"]
-
-
-def _position(land: Landscape, point: Any) -> str:
-    """As HTML, with rounding errors shown as the zeros that they are."""
-    values = np.where(np.abs(point) < 1e-6 * land.box.widths.numpy(), 0, point)
-    terms = [escape(f"{name}\u00a0=\u00a0{value:.4g}") for name, value in zip(land.names, values, strict=True)]
-    if len(terms) <= MOST_COORDINATES:
-        return ", ".join(terms)
-    return f"<details><summary>{', '.join(terms[:4])}, …</summary>{', '.join(terms[4:])}</details>"
-
-
-def _row(cells: Iterable[str], last_html: str | None = None) -> str:
-    contents = [*map(escape, cells), *([last_html] if last_html else [])]
-    return f"<tr>{''.join(f'<td>{content}</td>' for content in contents)}</tr>"
-
-
-def _table(header: Sequence[str], rows: Sequence[str], total: int = 0) -> str:
-    if not rows:
-        return ""
-    head = "".join(f"<th>{name}</th>" for name in header)
-    rest = f'<p class="aside">And {total - len(rows)} more, in the saved landscape.</p>' if total > len(rows) else ""
-    return f'<div class="scroll"><table><tr>{head}</tr>{"".join(rows)}</table></div>{rest}'
-
-
-def _list(sentences: Sequence[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(sentence)}</li>' for sentence in sentences)}</ul>" if sentences else ""
+def _loading(land: Landscape, command: str) -> Html:
+    lines = ["import invdist", "", 'land = invdist.load("landscape.npz")', "print(land.verdict.trusted, land.wells())"]
+    lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))"]
+    if len(land.wells()) > 1 and (land._recipe is not None or land.mode in ("trajectory", "noisy")):
+        lines.append("print(land.passage_time(0, 1))")
+    return joined(
+        tag("p", "The result is the file landscape.npz, which was saved beside this page."),
+        tag("pre", "\n".join(lines)),
+        tag("p", "This command makes it again."),
+        tag("pre", command),
+    )

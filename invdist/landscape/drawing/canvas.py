@@ -16,6 +16,7 @@ Array = NDArray[np.float64]
 
 DEPTH_SHOWN = 20  # In ε. Higher up there is no probability to speak of, and V is an extrapolation.
 INK, ACCENT, COLOURS = "#1f4e79", "#d1495b", "viridis"
+STATES = "#f0c9a0"  # Of simulated or recorded ones.
 LONGEST_LABEL = 40
 
 

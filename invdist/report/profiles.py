@@ -1,0 +1,114 @@
+"""Each variable's marginal beside the simulation or the data, in small panels that reflow with the page."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from invdist.landscape.drawing.canvas import Array, evaluate
+from invdist.landscape.landscape import Landscape
+from invdist.landscape.marginals import Marginal
+from invdist.report.markup import Html, aside, joined, tag
+from invdist.report.numbers import number, ticks
+from invdist.report.witness import witness_of
+
+MOST_MARGINALS = 60
+POINTS, BARS = 240, 48
+LEFT, RIGHT, TOP, BOTTOM = 46, 14, 8, 20  # A panel's margins, in its own pixels.
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    name: str
+    marginal: Marginal
+    curve: Array  # At the marginal's centres.
+    edges: Array
+    bars: Array | None  # The witness's histogram.
+    beyond: float  # The share of its states that lie off the axis.
+
+
+def shown_names(land: Landscape) -> list[str]:
+    """The variables, and then those that were eliminated, unless they are constant."""
+    return [*land.names, *(name for name, row in land.eliminated.items() if row[:-1].any())]
+
+
+@lru_cache(maxsize=1)  # The figure and the page both ask.
+def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
+    witness, profiles = witness_of(land), []
+    for name in names:
+        marginal = land.marginal(name, bins=POINTS)
+        if land.dim == 1:  # There is nothing to integrate out.
+            slope = marginal.directions[0, 0]
+            states = (marginal.centres[0] + marginal.offsets[0])[:, None] / slope
+            curve = np.exp(evaluate(land.log_prob, states)) / abs(slope)
+        else:
+            curve = marginal.smoothed()
+        (low, high), bars, beyond = marginal.frame[0], None, 0.0
+        edges = np.linspace(low, high, BARS + 1)
+        if witness is not None:
+            values = marginal.project(witness.states)[:, 0]
+            if not marginal.periodic[0]:  # States that p misses are what a reader most needs to see.
+                ends = np.quantile(values, [0.002, 0.998]).clip(2 * low - high, 2 * high - low)
+                edges = np.linspace(min(low, ends[0]), max(high, ends[1]), BARS + 1)
+            counts = np.histogram(values, edges)[0]
+            bars, beyond = counts / len(values) / np.diff(edges), 1 - counts.sum() / len(values)
+        profiles.append(Profile(name, marginal, curve, edges, bars, beyond))
+    return profiles
+
+
+def marginals_section(land: Landscape) -> Html:
+    names, witness = shown_names(land), witness_of(land)
+    size = "few" if len(names) <= 2 else "many"
+    panels = [
+        _panel(profile, profile.name in land.eliminated, *((400, 210) if size == "few" else (230, 130)))
+        for profile in profiles_of(land, tuple(names[:MOST_MARGINALS]))
+    ]
+    legend = [tag("span", "fitted p", class_="line"), *([tag("span", witness.name, class_="bars")] if witness else [])]
+    caption = "The probability density of each variable alone. "
+    caption += "The curves are smoothed from weighted draws of p. " * (land.dim > 1)
+    caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. " * (len(names) > MOST_MARGINALS)
+    return joined(
+        aside(caption + (witness.account if witness else "")),
+        tag("p", *legend, class_="legend"),
+        tag("div", *panels, class_=f"panels {size}"),
+    )
+
+
+def _panel(profile: Profile, is_eliminated: bool, width: int, height: int) -> Html:
+    low, high = profile.edges[[0, -1]]
+    top = 1.05 * max(profile.curve.max(), 0 if profile.bars is None else profile.bars.max()) or 1.0
+    floor = height - BOTTOM
+
+    def across(x: Array) -> Array:
+        return LEFT + (x - low) / (high - low) * (width - LEFT - RIGHT)
+
+    def up(y: Array) -> Array:
+        return floor - y / top * (floor - TOP)
+
+    def points(x: Array, y: Array) -> str:
+        return " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across(x), up(y), strict=True))
+
+    parts = []
+    if profile.bars is not None:
+        outline = points(profile.edges.repeat(2), np.pad(profile.bars.repeat(2), 1))
+        parts.append(tag("polygon", points=outline, class_="bars"))
+    parts.append(tag("polyline", points=points(profile.marginal.centres[0], profile.curve), class_="line"))
+    axes = f"M{LEFT} {TOP}V{floor}H{width - RIGHT}"
+    xs, ys = np.array(ticks(low, high, width // 55)), np.array(ticks(0, top, height // 40))
+    for value, x in zip(xs, across(xs), strict=True):
+        axes += f"M{x:.1f} {floor}v4"
+        parts.append(tag("text", _tick(value), x=x, y=floor + 16, text_anchor="middle"))
+    for value, y in zip(ys, up(ys), strict=True):
+        axes += f"M{LEFT} {y:.1f}h-4"
+        parts.append(tag("text", _tick(value), x=LEFT - 6, y=y + 4, text_anchor="end"))
+    remarks = [
+        *["an angle"] * profile.marginal.periodic[0],
+        *["eliminated"] * is_eliminated,
+        *[f"{profile.beyond:.0%} of the states lie off the axis"] * int(profile.beyond > 0.01),
+    ]
+    picture = tag("svg", *parts, tag("path", d=axes, class_="axis"), viewBox=f"0 0 {width} {height}", role="img")
+    return tag("figure", picture, tag("figcaption", profile.name + (f" ({'; '.join(remarks)})" if remarks else "")))
+
+
+def _tick(value: float) -> str:
+    return number(value, 6).replace("\u00a0", "")

@@ -16,6 +16,7 @@ mode: ${method.name}
 eps: null # the system's own
 
 resume: null # the folder of a run or a sweep to finish
+passage_times: auto # true or false; auto computes them after a trusted fit, unless it is a large one
 progress: true
 accelerator: auto # cpu or cuda
 

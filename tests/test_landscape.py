@@ -111,7 +111,7 @@ def test_names_stay_text_in_the_report(wells, monkeypatch):
         "run <x>",
     )
     assert "&lt;script&gt;a" in page
-    assert not any(tag in page for tag in ("<script>", "<b>title", "<i>note", "<x>"))
+    assert not any(tag in page for tag in ("<script>a", "<b>title", "<i>note", "<x>"))
 
 
 def test_a_saved_landscape_comes_back_whole(wells, linear, tmp_path):

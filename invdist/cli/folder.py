@@ -44,6 +44,12 @@ class RunFolder:
             return False
 
     @property
+    def lacks_times(self) -> bool:
+        """Whether a finished run could have passage times, and has none."""
+        metrics = self.metrics()
+        return "passage_times" not in metrics and ("wells" not in metrics or len(metrics["wells"]) > 1)
+
+    @property
     def lost_landscape(self) -> bool:
         return bool(self.status().get("fitted")) and not is_whole_archive(self.path / "landscape.npz")
 
@@ -66,7 +72,7 @@ class RunFolder:
         finally:
             lock.release()
 
-    def claim(self, settings: Settings, command: str) -> None:
+    def claim(self, settings: Settings, command: str, **status: Any) -> None:
         """Make this the folder of a run. Checkpoints are picked up from it, so it must not be that of another."""
 
         def is_free() -> bool:
@@ -80,7 +86,7 @@ class RunFolder:
                 if is_free():  # Still, now that no other process can be claiming it.
                     text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
                     write_whole(self.path / "config.yaml", text)
-                    self._write_json("status.json", {"state": "waiting", "command": command}, RUN_FORMAT)
+                    self._write_json("status.json", {"state": "waiting", "command": command, **status}, RUN_FORMAT)
                     return
         saved, wanted = (flattened(with_later_defaults(each)) for each in (self.settings(), settings))
         for name in {**wanted, **saved}:

@@ -19,9 +19,11 @@ from invdist.cli.settings import LAUNCH_SETTINGS, check_launch_settings, complet
 from invdist.cli.signals import interruptible
 from invdist.errors import FitError, InputError, InvdistError
 from invdist.report.measures import REFERENCES
+from invdist.report.tables import Spread
 from invdist.settings.memory import OUT_OF_MEMORY, cost_warning, is_out_of_memory
 
 PROGRAM = "python -m invdist.run"
+MOST_TIMES = 6  # In the closing lines: those of three wells.
 
 command_started = 0.0  # By `time.perf_counter`.
 _interruption: KeyboardInterrupt | None = None  # A worker that was told to stop is still handed the next jobs.
@@ -60,12 +62,13 @@ def _run_alone(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
         check_launch_settings(config)
         if not config.resume:
             settings = complete_settings(given_settings(config))
-            folder.claim(settings, command_for(as_typed(hydra.overrides.task), hydra.runtime.config_sources))
+            command = command_for(as_typed(hydra.overrides.task), hydra.runtime.config_sources)
+            folder.claim(settings, command, passage_times=config.passage_times)
     finally:
         with suppress(OSError):  # A refused run leaves no empty folder behind.
             folder.path.rmdir()
     try:
-        _finish(folder, config.progress, config.accelerator, command_started)
+        _finish(folder, config, config.progress, command_started)
     except KeyboardInterrupt:
         print(f"Interrupted. Continue with: {resume_command(folder.path)}", file=sys.stderr)
         raise
@@ -77,12 +80,13 @@ def plan_job(folder: RunFolder, config: DictConfig, overrides: Sequence[str], so
     settings = given_settings(config)
     with suppress(InputError):
         settings = complete_settings(settings)
-    folder.claim(settings, command_for(overrides, sources))
+    folder.claim(settings, command_for(overrides, sources), passage_times=config.passage_times)
 
 
 def command_for(overrides: Sequence[str], config_sources: Sequence[Any]) -> str:
     """The single run that these overrides make."""
-    words = [word for word in overrides if word.partition("=")[0] not in LAUNCH_SETTINGS]
+    unseen = set(LAUNCH_SETTINGS) - {"passage_times"}
+    words = [word for word in overrides if word.partition("=")[0] not in unseen]
     if any(word.lstrip("+").startswith("experiment=") for word in words):
         words.append("hydra.mode=RUN")
     for source in config_sources:
@@ -106,6 +110,12 @@ def closing_lines(folder: RunFolder) -> str:
     for suffix, reference in REFERENCES.values():
         if metrics.get(f"rrmse{suffix}") is not None:
             lines.append(f"rRMSE {metrics[f'rrmse{suffix}']:.2e}, rMAE {metrics[f'rmae{suffix}']:.2e} ({reference})")
+    if (passages := metrics.get("passage_times")) is not None:
+        times = [f"{p['source']} to {p['target']}: {Spread(p['time'], p['error'])}" for p in passages[:MOST_TIMES]]
+        more = "; the rest are in metrics.json" * (len(passages) > MOST_TIMES)
+        lines += [f"Passage times between wells, {'; '.join(times)}{more}", *metrics["passage_caveats"]]
+    elif metrics["trusted"] and metrics.get("no_passage_times"):
+        lines.append(metrics["no_passage_times"].replace("resume=FOLDER", shlex.quote(f"resume={shown(folder.path)}")))
     route = f" by the {metrics['route']} route" if metrics.get("route") else ""
     whole = f"; {metrics['wall_seconds']:.1f} s in all" if "wall_seconds" in metrics else ""
     lines.append(f"Fitted{route} in {metrics['fit_seconds']:.1f} s{whole}")
@@ -124,10 +134,10 @@ def _run_in_sweep(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
     if not folder.exists:  # A sweeper that chooses its jobs as it goes.
         plan_job(folder, config, as_typed(hydra.overrides.task), hydra.runtime.config_sources)
     name = f"[{folder.path.name}] {folder.status().get('command', '').removeprefix(PROGRAM).strip()}"
-    done_before = folder.is_finished
+    done_before = _is_done(folder, config)
     try:
         with interruptible() if is_worker else nullcontext():
-            _finish(folder, config.progress and not is_worker, config.accelerator, time.perf_counter())
+            _finish(folder, config, config.progress and not is_worker, time.perf_counter())
         outcome = "finished earlier" if done_before else "finished"
     except KeyboardInterrupt as interruption:
         _interruption = interruption
@@ -140,9 +150,13 @@ def _run_in_sweep(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
     print(f"{name}: {outcome}", file=sys.stderr, flush=True)
 
 
-def _finish(folder: RunFolder, progress: bool, accelerator: str, started: float) -> None:
+def _is_done(folder: RunFolder, config: DictConfig) -> bool:
+    return folder.is_finished and not (config.passage_times is True and folder.lacks_times)
+
+
+def _finish(folder: RunFolder, config: DictConfig, progress: bool, started: float) -> None:
     """Do whatever remains of the run, from its saved settings, and record how that ended."""
-    if folder.is_finished:
+    if _is_done(folder, config):
         folder.pin_input()
         return
     with folder.locked():
@@ -153,7 +167,9 @@ def _finish(folder: RunFolder, progress: bool, accelerator: str, started: float)
 
         try:
             folder.update(state="running", cause=None)
-            _work(folder, progress, accelerator, elapsed)
+            if config.passage_times != "auto":  # Else a resumed run keeps its first choice.
+                folder.update(passage_times=config.passage_times)
+            _work(folder, progress, config.accelerator, elapsed)
             folder.update(state="finished", wall_seconds=elapsed())
         except (KeyboardInterrupt, SystemExit):  # A launcher exits once it has requeued the job.
             folder.update(state="interrupted", wall_seconds=elapsed())

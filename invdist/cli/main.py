@@ -119,7 +119,8 @@ def _resuming(folder: Path, overrides: list[str], flags: list[str]) -> tuple[lis
     if is_run:
         return [*overrides, f"resume={_quoted(folder)}", f"hydra.run.dir={_quoted(folder)}"], flags
     SweepPlanner.folder = folder
-    remaining = [run for run in runs if not run.is_finished] or runs[:1]
+    wants_times = "passage_times=true" in map(str.lower, overrides)
+    remaining = [run for run in runs if not run.is_finished or (wants_times and run.lacks_times)] or runs[:1]
     jobs = f"resume={','.join(_quoted(run.path) for run in remaining)}"
     return [*overrides, jobs, f"hydra.sweep.dir={_quoted(folder / '.resumed')}", "hydra.sweep.subdir=."], flags
 

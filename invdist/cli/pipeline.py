@@ -17,6 +17,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from invdist.cli.board import log_outcome, run_logger, system_name
 from invdist.cli.folder import RunFolder, cause_of, write_whole
 from invdist.cli.monitor import ErrorMonitor
+from invdist.cli.passages import passage_metrics, well_metrics, why_no_times
 from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
@@ -66,12 +67,14 @@ def run_pipeline(
             folder.update(fitted=False)
         if folder.status().get("fitted"):
             land = load(folder.path)
+            if not land.has_drift and isinstance(source, System):  # A Python function is not saved.
+                land = load(folder.path, source)
         else:
             land = _fit(folder, source, settings["system"], options, session, monitor)
         if monitor.system is not None and monitor.system.box is None:
             monitor.system = monitor.system.with_box(land.box)
         notes = list(dict.fromkeys([*(str(remark.message) for remark in remarks), *land.notes, *session.notes]))
-        _describe(folder, settings, land, notes, monitor, logger, elapsed)
+        _describe(folder, settings, land, _input(folder, settings, source), notes, monitor, logger, elapsed)
     finally:
         logger.finalize("success")
 
@@ -81,6 +84,22 @@ def _source(config: Settings) -> System | Trajectories:
         taken = inspect.signature(Trajectories.read).parameters
         return Trajectories.read(**{key: value for key, value in config.items() if key in taken and value is not None})
     return build_system(config)
+
+
+def _input(folder: RunFolder, settings: Settings, source: System | Trajectories) -> dict[str, Any]:
+    """What a reader needs to know of the source, and the landscape does not hold."""
+    config = settings["system"]
+    found: dict[str, Any] = {"sha256": folder.status().get("input_sha256")}
+    if isinstance(source, Trajectories):
+        taken = inspect.signature(Trajectories.read).parameters.keys() - {"path"}
+        reading = {key: str(value) for key, value in config.items() if key in taken and value is not None}
+        steps = source._steps[source._steps > 0]
+        found |= {"rows": len(source.states), "trajectories": len(source._index.unique()), "reading": reading}
+        found["step"] = float(steps.median()) if len(steps) else None
+    elif "parameters" not in source.about:
+        found["parameters"] = {name: str(value) for name, value in (config.get("parameters") or {}).items()}
+        found["builder"] = config.get("builder")
+    return found
 
 
 def _fit(
@@ -122,12 +141,13 @@ def _describe(
     folder: RunFolder,
     settings: Settings,
     land: Landscape,
+    made_from: dict[str, Any],
     notes: list[str],
     monitor: ErrorMonitor,
     logger: TensorBoardLogger,
     elapsed: Callable[[], float],
 ) -> None:
-    """Score the landscape, and write the metrics, the figures and the report."""
+    """Score the landscape, find its passage times, and write the metrics, the figures and the report."""
     status, problems = folder.status(), list[str]()
     errors: dict[str, float | None] = {}
     scored: dict[str, Reference] = {}
@@ -151,14 +171,18 @@ def _describe(
         "wall_seconds": elapsed(),
         "threads": torch.get_num_threads(),
         "trusted": land.verdict.trusted,
+        "density_trusted": land.verdict.density_trusted,
         "depth": land.verdict.depth if math.isfinite(land.verdict.depth) else None,
         "reasons": list(land.verdict.reasons),
         "notes": notes,
         "problems": problems,
+        "input": made_from,
+        **well_metrics(land),
     }
     folder.write_metrics(metrics)
     curves = {**land.curves, **({"error against the reference/rRMSE": monitor.curve} if monitor.curve else {})}
     images = _draw(folder, land, scored.get("converged") or scored.get("paper"), curves, problems)
+    _add_passage_times(folder, land, metrics)
     metrics["wall_seconds"] = elapsed()
     with _optional("The report", problems):
         page = report_page(system_name(settings), land, metrics, images, status["command"])
@@ -171,12 +195,23 @@ def _describe(
     folder.write_metrics(metrics)
 
 
+def _add_passage_times(folder: RunFolder, land: Landscape, metrics: dict[str, Any]) -> None:
+    if (reason := why_no_times(land, folder.status().get("passage_times", "auto"))) is not None:
+        metrics |= {"no_passage_times": reason} if reason else {}
+        return
+    with _optional("The table of passage times", metrics["problems"]):
+        metrics |= passage_metrics(land)
+        land.save(folder.path / "landscape.npz")  # With its rates. The file is replaced whole or not at all.
+
+
 def _draw(
     folder: RunFolder, land: Landscape, reference: Reference | None, curves: details.Curves, problems: list[str]
 ) -> dict[str, bytes]:
     drawings: dict[str, Callable[[], Canvas]] = {"landscape": lambda: landscape_figure(land)}
     if land.dim > 1:
         drawings["marginals"] = lambda: details.marginals_figure(land)
+    if land._noise is not None:
+        drawings["noise"] = lambda: details.noise_figure(land)
     if land.has_error_bars:
         drawings["error_bars"] = lambda: details.error_bars_figure(land)
     if reference is not None:

@@ -21,7 +21,7 @@ Settings = dict[str, Any]
 
 GROUPS = ("solver", "data", "method")
 FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in GROUPS}
-LAUNCH_SETTINGS = ("resume", "progress", "accelerator")  # How a job is run, rather than what it computes.
+LAUNCH_SETTINGS = ("resume", "progress", "accelerator", "passage_times")  # They leave the landscape as it is.
 
 
 def register_defaults() -> None:
@@ -94,6 +94,8 @@ def check_launch_settings(config: DictConfig) -> None:
         raise InputError(f"accelerator must be one of {', '.join(ACCELERATORS)}, but is {config.accelerator!r}.")
     if not isinstance(config.progress, bool):
         raise InputError(f"progress must be true or false, but is {config.progress!r}.")
+    if not isinstance(config.passage_times, bool) and config.passage_times != "auto":
+        raise InputError(f"passage_times must be auto, true or false, but is {config.passage_times!r}.")
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:

@@ -1,13 +1,15 @@
 """The table of a folder of runs: mean ± deviation over seeds, grouped by the settings that varied."""
 
+import math
 import statistics
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from invdist.cli.folder import RunFolder, runs_under, write_whole
+from invdist.cli.folder import RunFolder, cause_of, runs_under, write_whole
 from invdist.cli.job import resume_command, shown
 from invdist.cli.settings import flattened, with_later_defaults
+from invdist.cli.swept_wells import well_columns
 from invdist.errors import InputError
 from invdist.report.measures import ERRORS
 from invdist.report.tables import Spread, Table
@@ -35,13 +37,13 @@ def summarise(folder: Path) -> bool:
         if run.settings:
             groups.setdefault(_values(run, varied), []).append(run)
     measures = [name for name in MEASURES if any((run.metrics or {}).get(name) is not None for run in runs)]
-    rows, notes = [], []
+    rows, notes, outcomes = [], [], {}
     for values, group in groups.items():
         finished = [run for run in group if run.metrics]
         by_seed = {run.settings.get("seed"): run.metrics for run in finished if run.metrics}
         if len(by_seed) < len(finished):  # A repeat would shrink the deviation.
             notes.append(f"Runs with the same settings and seed count once, as {shown(finished[-1].folder.path)} does.")
-        results = list(by_seed.values())
+        results = outcomes[values] = list(by_seed.values())
         trusted = f"{sum(bool(result.get('trusted')) for result in results)}/{len(results)}"
         spreads = [_spread([result.get(name) for result in results]) for name in measures]
         rows.append([*values, str(len(results)), *spreads, trusted, str(len(group) - len(finished))])
@@ -50,14 +52,45 @@ def summarise(folder: Path) -> bool:
         job = " ".join(f"{MAIN_SETTINGS.get(key, key)}={run.settings.get(key)}" for key in (*varied, "seed"))
         notes.append(f"{shown(run.folder.path)}{f' ({job})' if run.settings else ''} {run.cause}")
     header = [*(MAIN_SETTINGS.get(key, key) for key in varied), "seeds", *measures, "trusted", "unfinished"]
-    table = Table(header, rows, notes)
-    print(table.text())
+    print(Table(header, rows, notes).text())
+    order = sorted(groups, key=lambda values: [(_number(value) or 0, value) for value in values])
+    wells, legend = well_columns([outcomes[values] for values in order])
+    cells = {values: [column[k] for column in wells.values()] for k, values in enumerate(order)}
+    if wells:  # Beside the others, they would not fit in a terminal.
+        print("\n" + Table([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
+    rows = [[*row, *cells[values]] for values, row in zip(groups, rows, strict=True)]
+    table = Table([*header, *wells], rows, notes + legend)
     for suffix, content in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
         write_whole(folder / f"summary.{suffix}", content)
-    print(f"Saved as summary.csv, summary.md and summary.tex in {shown(folder)}")
+    plot = ", with the plot summary.png," * _plotted(folder / "summary.png", header[: len(varied)], order, wells)
+    print(f"Saved as summary.csv, summary.md and summary.tex{plot} in {shown(folder)}")
     if unfinished:
         print(f"{len(unfinished)} of {len(runs)} runs did not finish. To go on with them: {resume_command(folder)}")
     return not unfinished
+
+
+def _plotted(path: Path, settings: list[str], rows: list[tuple[str, ...]], wells: dict[str, list[Spread]]) -> bool:
+    """Plot the wells against the numeric setting that took the most values, if there is one."""
+    numeric = [k for k in range(len(settings)) if all(_number(row[k]) is not None for row in rows)]
+    if not wells or not numeric or len(rows) < 2:
+        return False
+    axis = max(numeric, key=lambda k: len({row[k] for row in rows}))
+    others = [", ".join(f"{name}={row[k]}" for k, name in enumerate(settings) if k != axis) for row in rows]
+    from invdist.report.sweep_figure import sweep_figure  # Slow to import.
+
+    try:
+        path.write_bytes(sweep_figure(settings[axis], [float(row[axis]) for row in rows], others, wells).png())
+    except Exception as error:  # The tables are saved, and the runs' exit status stands.
+        print(f"The plot is missing: {cause_of(error)}")
+        return False
+    return True
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text) if math.isfinite(float(text)) else None
+    except ValueError:
+        return None
 
 
 def _read(folder: RunFolder) -> _Run:

@@ -99,7 +99,9 @@ def noise_figure(land: Landscape) -> Canvas:
         order = x[:, i].argsort()
         axes.plot(x[order, i], values[order, i], "-" if land.dim == 1 else ".", color=INK, markersize=1.5)
         axes.set_ylim(0, 1.1 * np.nanmax(values[:, i]) or 1)
-        label(axes, land.names[i], "√(2εD)", title=f"Noise on {land.names[i][:40]}" + ", at draws of p" * (land.dim > 1))
+        label(
+            axes, land.names[i], "√(2εD)", title=f"Noise on {land.names[i][:40]}" + ", at draws of p" * (land.dim > 1)
+        )
     for axes in grid.flat[len(chosen) :]:
         axes.remove()
     return figure

@@ -35,6 +35,9 @@ def model_section(title: str, land: Landscape, metrics: Mapping[str, Any]) -> Ht
     if "rows" in made_from:
         count = made_from["trajectories"]
         source += f": {made_from['rows']:,} rows in {count:,} {'trajectory' if count == 1 else 'trajectories'}"
+        source += f", {number(made_from['step'], 4)} apart in time" if made_from.get("step") else ""
+    elif made_from.get("builder"):
+        source += f", whose drift is made by invdist's builder {made_from['builder']}"
     elif not equations and "version" in about and "noise" in about:
         source += ", whose drift is a Python function"
     settings = [f"{key}={value}" for key, value in made_from.get("reading", {}).items()]

@@ -20,7 +20,7 @@ from invdist.report.profiles import marginals_section
 from invdist.report.verdict import checks_section, verdict_box
 from invdist.report.wells import wells_section
 
-# Of the rate at which noise spreads the probability. A flux of 1% of that speed, which may be the fit's error, gives it.
+# Of the rate at which noise spreads the probability. A flux of 1% of that, which may be an error, gives as much.
 LEAST_PRODUCTION = 1e-4
 
 
@@ -117,7 +117,9 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
         if metrics.get(f"rrmse{suffix}") is not None
     ]
     meaning = "V's root-mean-square and mean absolute errors, relative to its size. The fit never saw the reference."
-    return joined(table(["Reference", "rRMSE", "rMAE", "What it is"], rows, class_="places"), aside(meaning * bool(rows)))
+    return joined(
+        table(["Reference", "rRMSE", "rMAE", "What it is"], rows, class_="places"), aside(meaning * bool(rows))
+    )
 
 
 def _loading(land: Landscape, command: str) -> Html:

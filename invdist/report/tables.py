@@ -23,8 +23,8 @@ class Spread:
     def __str__(self) -> str:
         if self.mean is None:
             return "-"
-        style = ".1f" if self.mean >= 10 else "#.3g" if self.mean >= 0.01 else ".2e"
-        return f"{self.mean:{style}}" + ("" if self.deviation is None else f" ± {self.deviation:.2g}")
+        style = ".1f" if 10 <= self.mean < 1e5 else "#.3g" if 0.01 <= self.mean < 10 else ".2e"
+        return f"{self.mean:{style}}" + ("" if self.deviation is None else f" ± {float(f'{self.deviation:.2g}'):.5g}")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from invdist.landscape.drawing.canvas import ACCENT, INK, STATES, Array, Canvas, evaluate, filled_contours, label, panels
+from invdist.landscape.drawing.canvas import (
+    ACCENT,
+    INK,
+    STATES,
+    Array,
+    Canvas,
+    evaluate,
+    filled_contours,
+    label,
+    panels,
+)
 from invdist.landscape.drawing.sections import Section, ceiling, section
 from invdist.landscape.marginals import draws_of, shortest, wrapped
 from invdist.landscape.queries import Queries

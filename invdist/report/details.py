@@ -86,7 +86,14 @@ def noise_figure(land: Landscape) -> Canvas:
         # A fitted noise is a guess where there were no data.
         shown = cut.potential <= min(ceiling(land), max(land.verdict.depth, 3) * land.eps)
         for axes, name, values in zip(row, land.names, sizes(cut.points).transpose(2, 0, 1), strict=True):
-            filled_contours(axes, *cut.ticks, np.where(shown, values, np.nan), np.nanmax(values[shown]) or 1, "magma_r")
+            filled_contours(
+                axes,
+                cut.ticks[0],
+                cut.ticks[1],
+                np.where(shown, values, np.nan),
+                np.nanmax(values[shown]) or 1,
+                "magma_r",
+            )
             label(axes, *land.names, title=f"Noise on {name[:40]}")
         return figure
     x = draws_of(land._density).resampled(4000)
@@ -156,6 +163,7 @@ def training_figure(curves: Curves) -> Canvas:
         if values.min() >= 0 and values.max() > 0:  # A likelihood's loss can be negative.
             axes.set_yscale("log", nonpositive="mask")
         axes.legend(frameon=False, fontsize=8)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         label(axes, "step", title=stage)
     for axes in grid.flat[len(shown) :]:
         axes.remove()

@@ -37,13 +37,13 @@ def with_error(value: float, error: float) -> str:
 
 
 def ticks(low: float, high: float, most: int) -> list[float]:
-    """Round values between the two."""
+    """Round values between the two, or a hair outside, as a wall is from the nearest draw."""
     rough = (high - low) / most
     if not 0 < rough < math.inf:
         return []
     unit = 10.0 ** math.floor(math.log10(rough))
     step = next(unit * factor for factor in (1, 2, 2.5, 5, 10) if unit * factor >= rough * (1 - 1e-9))
-    return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    return [k * step for k in range(math.ceil(low / step - 0.005), math.floor(high / step + 0.005) + 1)]
 
 
 def _times_ten(exponent: int) -> str:

@@ -30,7 +30,8 @@ def wells_section(land: Landscape, metrics: Mapping[str, Any]) -> Html:
     if times:
         remark = (
             "A passage time is the mean time, in the model's or the data's units, from one well until the core of "
-            "another is first reached by any way. It is given with its standard error."
+            "another is first reached by any way. It is given with its standard error. A core is the lowest part of "
+            "a well that holds half of its probability."
         )
     else:
         remark = metrics.get("no_passage_times") or ""
@@ -57,7 +58,8 @@ def _wells(land: Landscape) -> Html:
 
 def _passages(land: Landscape, times: Times) -> Html:
     """A row for each saddle and side, and one for each pair of wells that only a detour joins."""
-    wells, rows, beyond = land.wells(), {}, False
+    wells, beyond = land.wells(), False
+    rows: dict[tuple[int, int, float, int], list[str]] = {}
     for b in land.barriers():
         height = _level(land, b.height)
         if wells[b.source].depth + b.height > land.verdict.depth * land.eps:
@@ -68,6 +70,9 @@ def _passages(land: Landscape, times: Times) -> Html:
     lines = [
         [f"{key[0]} → {key[1]}", *[times.get(key[:2], "")] * bool(times), *cells] for key, cells in sorted(rows.items())
     ]
+    for above, line in zip(lines, lines[1:], strict=False):
+        if times and line[0] == above[0]:  # The time is that over all of a pair's saddles.
+            line[1] = "as above"
     header = ["Passage", *["Mean time"] * bool(times), "Barrier", "Barrier / ε", "Saddle"]
     warning = "* This saddle lies higher than the checks speak for, so its height is an extrapolation."
     return joined(table(header, lines[:MOST_ROWS], len(lines), "places"), aside(warning * beyond))

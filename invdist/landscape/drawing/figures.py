@@ -176,7 +176,9 @@ def _mark(land: Queries, axes: Axes, project: Callable[[Array], Array]) -> None:
         else:
             axes.plot(x, y, "o", color=ACCENT, markeredgecolor="white", markersize=8, label="well", clip_on=False)
         if index < MOST_MARKED:
-            axes.annotate(str(index), (x, y), (6, 6), textcoords="offset points", path_effects=outline)
+            low, high = axes.get_ylim()
+            rise = -14 if y > high - 0.07 * (high - low) else 6  # Clear of the title.
+            axes.annotate(str(index), (x, y), (6, rise), textcoords="offset points", path_effects=outline)
 
 
 def _orbit_line(land: Queries, orbit: Array, project: Callable[[Array], Array]) -> Array:

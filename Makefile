@@ -20,7 +20,7 @@ run: install ## Fit the ten-dimensional example from trajectories, or ARGS="syst
 	$(PYTHON) -m invdist.run $(ARGS)
 
 test: install ## Run the tests
-	$(PYTHON) -m pytest
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install ## Check style, formatting and types
 	$(PYTHON) -m ruff check .

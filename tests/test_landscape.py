@@ -137,6 +137,23 @@ def test_files_of_format_1_open(name):
     assert land.has_error_bars == (name == "noisy")
 
 
+def test_files_of_format_2_open():
+    cycle, angle, recorded = (
+        invdist.load(SAVED / f"format2_{name}.npz") for name in ("simulation", "noise", "occupancy")
+    )
+    # Van der Pol's oscillator at ε = 0.05, whose law is symmetric under (x, y) -> (−x, −y).
+    assert cycle.route == "simulation" and cycle.verdict.trusted and cycle.wells()[0].kind == "cycle"
+    assert cycle.log_prob([2, -0.6]) == pytest.approx(cycle.log_prob([-2, 0.6]), abs=0.1)
+    assert abs(cycle.sample(4000, seed=0)[:, 0].mean()) < 0.1 and np.isfinite(cycle.flux([2, -0.6])).all()
+    # A Gamma law in x, with D = x, times von Mises's in an angle.
+    exact = scipy.stats.gamma(5, scale=0.2).logpdf(1) + scipy.stats.vonmises(5).logpdf(0.5)
+    assert angle.log_prob([[1, 0.5], [1, 0.5 + 2 * np.pi]]) == pytest.approx([exact, exact], abs=0.01)
+    assert angle.diffusion_at([3, 0]) == pytest.approx(np.diag([3, 1]))
+    # A recording of dx = −x dt + sqrt(1 + x²/4) dW.
+    assert recorded.route == "occupancy" and recorded.has_error_bars
+    assert recorded.eps * recorded.diffusion_at([0, 1.5]).ravel() == pytest.approx([0.5, 0.78], rel=0.1)
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes((SAVED / "format1_known.npz").read_bytes()[:3000])
     np.savez(tmp_path / "pickled.npz", header=np.array([print], dtype=object))

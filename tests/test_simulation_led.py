@@ -91,11 +91,12 @@ def test_a_cycle_is_solved_into_its_tails_and_trusted(ring):
 
 
 def test_its_samples_and_its_file_keep_the_exact_law(ring, tmp_path):
-    """r² is normal, with mean 1 and variance 2ε."""
+    """r² is normal, with mean 1 and variance 2ε. The check of the step lets its mean move by 3% of its deviation."""
     ring.save(tmp_path / "ring.npz")
     loaded = invdist.load(tmp_path / "ring.npz")
     x = loaded.sample(40_000, seed=0)
-    assert ((x**2).sum(1).mean(), (x**2).sum(1).var()) == pytest.approx((1, 0.04), abs=0.004)
+    assert (x**2).sum(1).mean() == pytest.approx(1, abs=0.03 * 0.2)
+    assert (x**2).sum(1).var() == pytest.approx(0.04, abs=0.004)
     assert np.array_equal(loaded.log_prob(x[:9]), ring.log_prob(x[:9])) and loaded.route == "simulation"
     assert loaded.log_prob([1, 0]) == pytest.approx(-math.log(math.pi * math.sqrt(0.08 * math.pi)), abs=0.06)
 

@@ -16,7 +16,7 @@ from invdist.simulation.simulator import Simulator
 
 SOLVER_STEPS = 1000  # An oscillator uses them up, and a path that settles or escapes takes a few hundred.
 ESCAPED = 110  # In u: 1e48 times the start. Published models return from 1e15, and a sixth power would soon overflow.
-STILL_GROWING = 25  # In u, at the end of time: growth like its root or faster.
+STILL_GROWING = 20  # In u: 2e8 times the start.
 STAGE_GROWTH = 1.6  # Over four times the time. Free diffusion spreads twice as far, and anything confined not at all.
 
 
@@ -47,8 +47,10 @@ def followed(sde: SDE, start: Tensor) -> tuple[Tensor, bool]:
         for _ in range(SOLVER_STEPS):
             if solver.status != "running" or solver.step() or not np.isfinite(solver.y).all():
                 break
-            u = solver.y.copy()
-            if np.abs(u * straight).max() > (ESCAPED if solver.status == "running" else STILL_GROWING):
+            before, u = np.abs(u * straight).max(), solver.y.copy()
+            far = np.abs(u * straight).max()
+            # An excursion rises in a moment, and what has been rising for an age will go on.
+            if far > ESCAPED or far > max(before, STILL_GROWING) and solver.t * fastest > 1e8:
                 return state(u), True
     return box.wrap(box.clamp(state(u)[None]))[0], False
 

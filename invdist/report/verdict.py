@@ -12,6 +12,7 @@ MEANINGS = {
     "error implied by the residual": "The relative error in V that follows from how far it misses its equation",
     "probability entering through the edge": "The share of paths that arrive from beyond the states V was solved on",
     "probability beyond the edge": "The share of simulated states that lie beyond those V was solved on",
+    "density on an edge that no path reached": "The density, beside its peak, on a side that no path came near",
     "attractors beyond the edge": "The number of attractors that lie beyond the states V was solved on",
     "disagreement with simulation": "How far simulation moves the averages of draws from p, in standard deviations,",
     "imbalance of the basins": "The net flow out of a basin, as a share of the flow one way,",

@@ -48,14 +48,15 @@ def judged(
     records = witness.records[:: math.ceil(len(witness.states) / CONSIDERED)]
     x = records.flatten(0, 1)
     weights = witness.weights(x)
-    halves = (torch.arange(len(x)) % records.shape[1] % 2).double()
+    chosen = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
+    half = torch.zeros_like(weights).masked_scatter(chosen, witness.weights(x[chosen]))  # Of half of the walkers alone.
     drawn = density.draw(CONSIDERED, generator)
     inside = density.support.contains(x)
     heights = (density.potential(x) / density.eps).where(inside, torch.inf)
     drawn_heights = density.potential(drawn.x) / density.eps
 
     def compared(simulated: Tensor, modelled: Tensor) -> tuple[float, float]:
-        return _distance(simulated, weights, halves, modelled, drawn.weights)
+        return _distance(simulated, weights, half, modelled, drawn.weights)
 
     edges = x[:: 1 + len(x) // 50_000].sort(0).values
     lower, upper = edges[len(edges) // 2000], edges[-1 - len(edges) // 2000]
@@ -111,13 +112,13 @@ def _mixing_checks(run: Equilibrium) -> list[Check]:
 
 
 def _distance(
-    cells: Tensor, weights: Tensor, halves: Tensor, model: Tensor, model_weights: Tensor
+    cells: Tensor, weights: Tensor, half: Tensor, model: Tensor, model_weights: Tensor
 ) -> tuple[float, float]:
-    """The total variation beyond the simulation's own scatter, and that scatter, which its two halves show."""
+    """The total variation beyond the simulation's own scatter, and that scatter, which half of it shows."""
     size = 1 + int(max(cells.max(), model.max()))
-    both, second = cells.bincount(weights, size), cells.bincount(weights * halves, size)
+    both, second = cells.bincount(weights, size), cells.bincount(half, size)
     distance = float((both - model.bincount(model_weights, size)).abs().sum()) / 2
-    scatter = float((both - second / second.sum()).abs().sum()) / 2
+    scatter = float((both - second).abs().sum()) / 2
     return math.sqrt(max(distance**2 - scatter**2, 0)), scatter
 
 

@@ -15,8 +15,11 @@ from invdist import Trajectories
 from invdist.errors import InputError, Interrupted
 from invdist.fitting import solve
 from invdist.settings.options import Options
-from invdist.solvers.inputs import box_of_data
+from invdist.solvers.inputs import Recorded, box_of_data
 from invdist.solvers.loop import Session
+from invdist.solvers.noise_fit import fit_noise
+from invdist.solvers.noisy_drift import fit_noisy_drift
+from invdist.solvers.task import Task
 from invdist.trajectories.occupancy import Occupancy
 from invdist.verdict.occupancy_checks import DISAGREEMENT, Histograms, disagreement_check
 
@@ -197,3 +200,14 @@ def test_an_interrupted_fit_resumes_where_it_stopped(tmp_path):
     for land in (resumed, finished):
         np.testing.assert_allclose(land.potential_interval(x), whole.potential_interval(x), atol=1e-9)
         np.testing.assert_allclose(land.diffusion_at(x), whole.diffusion_at(x), rtol=1e-9)
+
+
+def test_tracks_that_are_mostly_measurement_noise_give_a_finite_noise():
+    random = np.random.default_rng(0)
+    sizes = np.geomspace(0.02, 1, 12)[:, None, None]
+    runs = 50 * random.normal(size=(12, 1, 2)) + sizes * (0.3 * random.normal(size=(12, 150, 2)).cumsum(1))
+    data = Trajectories(runs + sizes * random.normal(size=runs.shape), step=1.0)
+    recorded = Recorded(data, None, box_of_data(data, None, False), False)
+    fitted = fit_noisy_drift(data, Session(), 0)
+    noise = fit_noise(fitted.residuals, fitted.data, recorded, Task(recorded, Options("noisy"), Session()))
+    assert 0 < noise.eps < 1 and noise.sigma(data.states).isfinite().all()

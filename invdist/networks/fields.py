@@ -15,6 +15,7 @@ REACH = 5.0  # In standard deviations. The linear terms level off there, so that
 BUMPS = {1: (3, 7, 16), 2: (7, 20, 56), 3: (10, 30, 80)}
 BROAD_BUMPS, BUMPS_PER_VARIABLE = 24, 5
 OVERLAP = 1.3  # A bump's width over the distance between neighbours: enough for their sum to have no ripple.
+WIDEST = 8.0  # In the log of a variance over the constant noise's. Beyond it, rounding would swamp the smaller ones.
 LEAST_PIVOT = 1e-3  # Of a matrix of correlations, which regression may leave a little indefinite.
 
 
@@ -95,7 +96,7 @@ class NoiseNetwork(StoredNetwork):
 
     def forward(self, x: Tensor) -> Tensor:
         values, dim = self.field(x), len(self.sizes)
-        sizes = (self.sizes * (values[:, :dim] / 2).exp())[:, :, None]
+        sizes = (self.sizes * (values[:, :dim].clamp(-WIDEST, WIDEST) / 2).exp())[:, :, None]
         if not self.pairs:
             return sizes * self.root
         # Cholesky's method written out, so that a pivot can be held above zero.

@@ -17,6 +17,8 @@ BEYOND_CHANCE = 5.0  # The held-out gain in log likelihood for which a constant 
 MAX_STEPS = 12
 SETTLED = 0.01  # A change in the log of the variance, far below its sampling error.
 WILDEST = 30.0  # A squared residual counts for at most so many variances, lest one tracking error make a hot spot.
+FAINTEST = 0.1  # A noise below this share of the measured variance is barely seen, and must not get wild steps.
+LONGEST_STEP = 1.0  # In the log of a variance. Scoring is linear in the variance, and overshoots beyond that.
 CHUNK = 8192
 
 Rows = Callable[[slice], tuple[Tensor, Tensor, Tensor]]  # Some rows' states, targets and weights.
@@ -61,13 +63,15 @@ class NoiseLikelihood(FieldObjective):
             own = 2 * dt[part] * (sigma[:, first] * sigma[:, second]).sum(2)
             expected = own + 2 * self.blur[first] ** 2 * (first == second).to(x)
             r = r.clamp(*(sign * (WILDEST * expected[:, : x.shape[1]]).sqrt() for sign in (-1, 1)))
-            surprise = (r[:, first] * r[:, second] - expected) / (own[:, first] * own[:, second]).sqrt()
+            scale = own.maximum(FAINTEST * expected)
+            surprise = (r[:, first] * r[:, second] - expected) / (scale[:, first] * scale[:, second]).sqrt()
             weights = (own / expected)[:, : x.shape[1]][:, noisy[: x.shape[1]]].square().mean(1)
             return x, (field(x) + surprise).where(noisy, 0), weights
 
-        before = field(states[:CHUNK])
-        field.weights, loss = held_out_ridge(field, rows, fold, self.least_gain, keep_constant=True)
-        self.finished = bool((field(states[:CHUNK]) - before).square().mean(0).max() < SETTLED**2)
+        weights, loss = held_out_ridge(field, rows, fold, self.least_gain, keep_constant=True)
+        change = field.features(states[:: 1 + len(states) // CHUNK]) @ (weights - field.weights)
+        field.weights = field.weights.lerp(weights, (LONGEST_STEP / change.abs().amax(0)).clamp(max=1))
+        self.finished = bool(change.square().mean(0).max() < SETTLED**2)
         return {"loss": loss}
 
 

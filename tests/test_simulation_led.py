@@ -201,3 +201,10 @@ def test_a_path_that_returns_from_afar_is_no_escape():
     sde = System.from_equations({"m": "3.5*c + c*m^2 - 10*m/(m + 1)", "c": "1.2 - m"}, walls="lower").sde(0.01)
     end, escaped = followed(sde, torch.tensor([8.0, 8.0], dtype=torch.float64))
     assert not escaped and end.max() < 4
+
+
+@pytest.mark.parametrize("options", [{"solver": "paper"}, {"mode": "trajectory"}, {"mode": "quasipotential"}])
+def test_a_method_that_would_take_the_noise_for_constant_refuses(options):
+    system = System.from_equations({"x": "1 - x"}, sigma={"x": "sqrt(x)"}, domain=(0, 4), walls="lower")
+    with pytest.raises(InputError, match="does not support noise that depends on the state. Use solver=fast"):
+        invdist.fit(system, eps=0.1, **options)

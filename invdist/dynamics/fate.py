@@ -17,6 +17,7 @@ from invdist.simulation.simulator import Simulator
 SOLVER_STEPS = 1000  # An oscillator uses them up, and a path that settles or escapes takes a few hundred.
 ESCAPED = 110  # In u: 1e48 times the start. Published models return from 1e15, and a sixth power would soon overflow.
 STILL_GROWING = 20  # In u: 2e8 times the start.
+STAGES = 5
 STAGE_GROWTH = 1.6  # Over four times the time. Free diffusion spreads twice as far, and anything confined not at all.
 
 
@@ -69,13 +70,14 @@ def refuse_spreading(
     simulator: Simulator, names: Sequence[str], x: Tensor, steps: int, generator: torch.Generator, hint: str
 ) -> None:
     """Walkers that go on moving away from where they were, however long they are given, have no equilibrium."""
-    origin, reaches, time = x, [], 0.0
-    for stage in range(4):
+    origin, reaches, time, growing = x, list[Tensor](), 0.0, ~simulator.sde.region.periodic
+    for stage in range(STAGES):
         duration = 4**stage * steps * simulator.step - time
         x, time = simulator.run(x, duration, 1, generator)[0], time + duration
         reaches.append((x - origin).abs().nanmedian(0).values)
-    growing = (torch.stack(reaches).log().diff(dim=0).exp() > STAGE_GROWTH).all(0) & ~simulator.sde.region.periodic
-    growing &= reaches[-1] > 2 * origin.abs().amax(0)  # Less may be a slow variable that has only begun to move.
+        if stage and not (growing := growing & (reaches[-1] > STAGE_GROWTH * reaches[-2])).any():
+            return
+    growing &= reaches[-1] > 5 * origin.abs().amax(0)  # Less may be a slow variable that has only begun to move.
     if growing.any():
         k = int(growing.nonzero()[0])
         raise InputError(

@@ -37,6 +37,7 @@ MOST_MESH_DIMENSIONS = 3
 
 def known(task: Task) -> Landscape:
     """Also the density baseline, which starts from the equations too."""
+    task.require_plain("solver=paper")
     mode, seed = str(task.options.mode), task.options.seed
     problem = from_equations(task.system, task.box, mode, task.eps, seed)
     return assess(problem, _trained(task, task.system)[0], task.box, seed)
@@ -44,6 +45,7 @@ def known(task: Task) -> Landscape:
 
 def trajectory(task: Task) -> Landscape:
     """Also the quasipotential, which differs only in its objective."""
+    task.require_plain("solver=paper")
     data, seed = task.noise_free_runs(), task.options.seed
     potential, drift = _trained(task, data.trajectories)
     assert drift is not None

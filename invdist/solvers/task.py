@@ -53,9 +53,21 @@ class Task:
         """D as given, or the identity."""
         return torch.eye(self.box.dim, dtype=torch.float64) if self.source.diffusion is None else self.source.diffusion
 
+    def require_plain(self, what: str) -> None:
+        """For a method that knows neither noise that depends on the state, nor angles, nor slanted walls."""
+        features = {
+            "noise that depends on the state": isinstance(self.source, System) and self.source.noise is not None,
+            "periodic variables": self.box.has_angles,
+            "variables that a conservation law keeps from going negative": len(self.box.cuts) > 0,
+        }
+        for feature in filter(features.get, features):
+            remedy = "Use solver=fast" + " with mode=known or mode=noisy" * isinstance(self.source, System)
+            raise InputError(f"{what} does not support {feature}. {remedy}.")
+
     def noise_free_runs(self) -> Recorded:
         """The user's data, or dataset (iii) of the system. What is fitted to them never sees its drift."""
         if isinstance(self.source, Recorded):
             return self.source
+        self.require_plain(f"mode={self.options.mode} on a system's own runs")
         runs = deterministic_trajectories(self.source, self.options.data, self.options.seed)
         return Recorded(runs, self.diffusion, self.box, True)

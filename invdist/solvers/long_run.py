@@ -37,7 +37,7 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
         if escape := first_escape(sde, names, _decisive(problem, starts)):
             raise InputError(f"{NO_DISTRIBUTION}: {escape}. {problem.hint or REMEDY}")
         simulator = Simulator.around(sde, starts)
-        steps = math.ceil(WORK / 3 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
+        steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
         refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
     simulator, x = warmed_up(sde, starts, work / 4, generator)
     # A scattered start may be one that the model was never meant for. An excursion from there can take for ever, and

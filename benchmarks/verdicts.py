@@ -10,9 +10,11 @@ import invdist
 from invdist.datamodules.trajectory import deterministic_trajectories
 from invdist.systems.arguments import as_box
 
+UNAIDED = {"retries": 0, "route": "residual"}  # A retry, or the other route, would mend the spoilt ones.
+
 
 def fit(case: Case, seed: int = 0, **settings: Any) -> invdist.Landscape:
-    return invdist.fit(case.system, case.eps, seed=seed, retries=0, **settings)  # A retry would mend the spoilt ones.
+    return invdist.fit(case.system, case.eps, seed=seed, **UNAIDED, **settings)
 
 
 def from_part(case: Case, starts: Any, whole_domain: bool) -> invdist.Landscape:
@@ -20,7 +22,7 @@ def from_part(case: Case, starts: Any, whole_domain: bool) -> invdist.Landscape:
     system = case.system.with_box(as_box(starts, False, case.system.names))
     runs = deterministic_trajectories(system, case.data(trajectories=200), 0)
     domain = case.config["domain"] if whole_domain else None
-    return invdist.fit(runs, case.eps, sigma=case.config["sigma"], domain=domain, retries=0)
+    return invdist.fit(runs, case.eps, sigma=case.config["sigma"], domain=domain, **UNAIDED)
 
 
 def fits() -> Iterator[tuple[str, Case, invdist.Landscape]]:

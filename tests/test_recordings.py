@@ -114,6 +114,14 @@ def test_a_measured_double_well():
     assert DISAGREEMENT not in failed(land) and any("x1: 0.17" in note for note in land.notes)
 
 
+def test_a_shallow_well_counts_once_the_data_show_it():
+    """Two Gaussians 2.6 deviations apart have a ridge of 0.19 between them."""
+    random = np.random.default_rng(0)
+    states = (random.normal(size=60_000) + random.choice([-1.3, 1.3], 60_000))[:, None]
+    np.testing.assert_allclose([well.probability for well in fit(states, 1.0).wells()], 0.5, atol=0.05)
+    assert len(fit(states[:1000], 1.0).wells()) == 1
+
+
 def test_an_angle_with_a_flux():
     """f = c/p carries the constant flux c, and leaves p as it is."""
     x = np.linspace(-np.pi, np.pi, 201)

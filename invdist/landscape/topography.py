@@ -4,6 +4,7 @@ States descend to the minima of V. Minima are then joined in the order in which 
 the shallower one is deep enough to count as a well (its persistence: Chazal, Guibas, Oudot and Skraba, 2013).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +22,8 @@ ORBIT_STARTS = 48  # On each cycle: enough to fall into every dip along its vall
 NEIGHBOURS = 7  # Each minimum or well is tried against so many of the nearest, so up to eight wells try every pair.
 MOST_STRINGS = 160
 NODES = 33
+# Where V has error bars, a dip of so many standard errors is a well. In ε, none shallower than the second is.
+SIGNIFICANT, FAINTEST = 4.0, 0.1
 
 
 class Resolution(NamedTuple):
@@ -30,6 +33,11 @@ class Resolution(NamedTuple):
     growth: float  # and more by this share of its own level, as V's error grows up the sides.
     ceiling: float  # Above this level V is not to be believed, unless the drift has an attractor there.
     backed: float  # Between two dips that each hold an attractor of the drift.
+    scatter: Callable[[Tensor], Tensor] | None = None  # The standard error of V/ε at some states, if it is known.
+
+    def depths(self, minima: Tensor, levels: Tensor) -> Tensor:
+        usual = self.wiggle + self.growth * levels.clamp(min=0)
+        return usual if self.scatter is None else usual.fmin((SIGNIFICANT * self.scatter(minima)).clamp(min=FAINTEST))
 
 
 class Pass(NamedTuple):
@@ -80,8 +88,8 @@ class Topography(NamedTuple):
 class Flood:
     """Groups of minima. Each is known by its lowest, as they are numbered from the lowest up."""
 
-    def __init__(self, levels: Tensor, resolution: Resolution) -> None:
-        self.levels, self.resolution = levels.tolist(), resolution
+    def __init__(self, minima: Tensor, levels: Tensor, resolution: Resolution) -> None:
+        self.levels, self.depths, self.resolution = levels.tolist(), resolution.depths(minima, levels), resolution
         self.parents = list(range(len(levels)))
         self.backers: list[set[int]] = [set() for _ in self.parents]  # The attractors in each group.
 
@@ -102,7 +110,7 @@ class Flood:
         """Join the groups that are no wells of their own, given the levels at which pairs of minima connect."""
         for level, first, second in sorted(links):
             deep, shallow = sorted((self.root(first), self.root(second)))
-            needed = self.resolution.wiggle + self.resolution.growth * max(self.levels[shallow], 0)
+            needed = float(self.depths[shallow])
             if self.backers[deep] and self.backers[shallow] and not self.backers[deep] & self.backers[shallow]:
                 needed = min(needed, self.resolution.backed)
             if level - self.levels[shallow] < needed:
@@ -146,7 +154,7 @@ def survey(
     credible[on_orbits] = credible[0] = True
     minima, reached = minima[credible], (credible.cumsum(0) - 1)[on_orbits].split([len(orbit) for orbit in orbits])
 
-    flood = Flood(terrain.height(minima), resolution)
+    flood = Flood(minima, terrain.height(minima), resolution)
     points = {int(ends[0]) for a, ends in zip(attractors, reached, strict=True) if a.kind == "point"}
     for k, (attractor, ends) in enumerate(zip(attractors, reached, strict=True)):
         own = sorted(set(ends.tolist()) - points)  # A cycle that the noise has erased drains into the points' wells.

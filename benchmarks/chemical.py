@@ -2,7 +2,7 @@
 
 Each is fitted with `noise="chemical"`, at the power of ten in size that gives a typical species some hundreds of
 molecules, and compared with a long simulation of its own at a quarter of the step. Inputs that never settle are frozen
-at t = 0.
+at t = 0. `--size` sets another size.
 """
 
 import argparse
@@ -43,19 +43,24 @@ def size_for(system: invdist.System) -> float:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--size", type=float)
+    given = parser.parse_args()
     warnings.simplefilter("ignore")
-    table = Table("File", "Variables", "Size", "CPU seconds", "Route", "Worst pair", "Verdict")
-    for path in parser.parse_args().files:
+    table = Table("File", "Variables", "Size", "CPU seconds", "Route", "Wells", "Worst pair", "Verdict")
+    for path in given.files:
         started, facts = time.process_time(), ["", ""]
         try:
             system = chemical_system(path)
-            facts = [system.dim, size := size_for(system)]
+            facts = [system.dim, size := given.size or size_for(system)]
             land = invdist.fit(system, 1 / size)
         except invdist.InvdistError as error:
-            table.row(path.stem, *facts, round(time.process_time() - started), "", "", f"Refused: {str(error)[:170]}")
+            table.row(
+                path.stem, *facts, round(time.process_time() - started), "", "", "", f"Refused: {str(error)[:170]}"
+            )
             continue
         seconds = round(time.process_time() - started)
         land.save(RESULTS / f"{path.stem}.npz")
         distance = worst_pair(land, simulated_pairs(system, 1 / size, land.sample(256, seed=1), 3e10))
         failed = "; ".join(f"{check.name} {check.value:.2g}" for check in land.verdict.checks if not check.passed)
-        table.row(path.stem, *facts, seconds, land.route, distance, f"No: {failed}" if failed else "Trusted")
+        wells = " ".join(well.kind for well in land.wells())
+        table.row(path.stem, *facts, seconds, land.route, wells, distance, f"No: {failed}" if failed else "Trusted")

@@ -8,7 +8,7 @@ import invdist
 
 LAYERS = [
     *("errors", "version", "seeds", "atomic", "text", "checks", "settings", "box"),
-    *("trajectories", "simulation", "systems", "dynamics", "networks", "sampling", "optimisers", "datamodules"),
+    *("trajectories", "simulation", "systems", "dynamics", "sampling", "networks", "optimisers", "datamodules"),
     *("objectives", "landscape", "verdict", "solvers", "reference", "fitting", "report", "cli", "run"),
 ]
 PACKAGE = Path(invdist.__file__).parent

@@ -69,7 +69,8 @@ class SimulatedData(StepData):
 
         def contrast(x: Tensor) -> Contrast:
             lift = pool.lift(x)
-            return Contrast(network.standard(x).float(), (lift - mixture.log_density(x)).float(), lift.float())
+            offset = lift - mixture.log_density(x) - torch.cat([network.baseline(part) for part in x.split(2048)])
+            return Contrast(network.standard(x).float(), offset.float(), lift.float())
 
         self.states, self.decoys = contrast(pool.x), contrast(decoys)
         if equation == "none" and len(hot):

@@ -14,6 +14,7 @@ from invdist.simulation.steps import Drift
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
 FAR = 1e3  # A state this many widths away has escaped.
 LONGEST_TURN = 0.04  # Of an angle in one step, in periods. A steady rotation has no error to limit its step.
+LENIENCE = 20  # Of the stiff pair, which is an order lower, and would else need three times the steps for a cycle.
 
 
 class Flow:
@@ -51,18 +52,15 @@ class Flow:
         return ~(self.embedded(x).abs() < FAR).all(1)
 
     def follow(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the states and their times. Each state has its own adaptive step (Bogacki–Shampine)."""
+        """Yield the states and their times. Each state has its own adaptive step."""
         dt = x.new_full((len(x), 1), 0.05 / self.rate)
         time = torch.zeros_like(dt)
         centre, widths = self.box.centre, self.box.widths
         k1 = self.field(x)
         for _ in range(steps):
-            k2 = self.field(x + dt / 2 * k1)
-            k3 = self.field(x + 0.75 * dt * k2)
-            moved = x + dt / 9 * (2 * k1 + 3 * k2 + 4 * k3)
-            k4 = self.field(moved)
+            moved, k4, miss = self._step(x, k1, dt)
             size = widths + self.box.shortest(x - centre).abs()
-            error = (dt / 72 * (6 * k2 - 5 * k1 + 8 * k3 - 9 * k4) / size).abs().amax(1, keepdim=True) / tolerance
+            error = (miss / size).abs().amax(1, keepdim=True) / tolerance
             if self.box.has_angles:
                 turn = ((moved - x) / widths)[:, self.box.periodic].abs().amax(1, keepdim=True)
                 error = error.maximum((turn / LONGEST_TURN) ** 3)
@@ -70,6 +68,14 @@ class Flow:
             x, k1, time = moved.where(accept, x), k4.where(accept, k1), time + dt * accept
             dt = (dt * (0.9 * error.nan_to_num(1e9) ** (-1 / 3)).clamp(0.2, 3)).clamp(max=1e6 / self.rate)
             yield x, time[:, 0]
+
+    def _step(self, x: Tensor, k1: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new states, the field there, and the error, by Bogacki and Shampine's pair."""
+        k2 = self.field(x + dt / 2 * k1)
+        k3 = self.field(x + 0.75 * dt * k2)
+        moved = x + dt / 9 * (2 * k1 + 3 * k2 + 4 * k3)
+        k4 = self.field(moved)
+        return moved, k4, dt / 72 * (6 * k2 - 5 * k1 + 8 * k3 - 9 * k4)
 
     def advance(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Tensor:
         for state, _ in self.follow(x, steps, tolerance):
@@ -112,3 +118,21 @@ class Flow:
         piece = (torch.searchsorted(travelled, wanted) - 1).clamp(0, len(lengths) - 1)
         fraction = ((wanted - travelled[piece]) / lengths[piece]).nan_to_num(0, 0, 0).clamp(0, 1)
         return path[piece].lerp(path[piece + 1], fraction[:, None])
+
+
+class StiffFlow(Flow):
+    """By Shampine and Reichelt's Rosenbrock pair, whose steps need not resolve the fastest rate."""
+
+    def _step(self, x: Tensor, k1: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        slopes = jacobian(self.field, x)[1].nan_to_num(0, 0, 0)
+        inverse = torch.linalg.inv_ex(torch.eye(x.shape[1]) - dt[:, :, None] / (2 + 2**0.5) * slopes)[0]
+
+        def solved(b: Tensor) -> Tensor:
+            return (inverse @ b[:, :, None])[:, :, 0]
+
+        first = solved(k1)
+        half_way = self.field(x + dt / 2 * first)
+        second = solved(half_way - first) + first
+        end = self.field(moved := x + dt * second)
+        third = solved(end - (6 + 2**0.5) * (second - half_way) - 2 * (first - k1))
+        return moved, end, dt / 6 * (first - 2 * second + third) / LENIENCE

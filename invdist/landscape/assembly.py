@@ -9,7 +9,7 @@ from invdist.checks import Verdict
 from invdist.dynamics import attractors as drift_attractors
 from invdist.dynamics.attractors import Attractor
 from invdist.dynamics.cloud import LOW_DIMENSION
-from invdist.dynamics.flow import Flow
+from invdist.dynamics.flow import Flow, StiffFlow
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.density import Density, Particles
 from invdist.landscape.entropy import entropy_production
@@ -20,6 +20,7 @@ from invdist.landscape.topography import Resolution, Topography, find_minima, su
 from invdist.landscape.wells import Barrier, Well
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
+from invdist.simulation.stiffness import is_stiff
 
 STARTS = 192  # Of descents. The proposal gives each well a fair share of them, however rare the well.
 BACKED = 1e-3  # In ε. Two attractors of the drift stay two wells while V has any ridge between them.
@@ -58,7 +59,8 @@ def assemble(
     terrain = Terrain.over(density, particles.x)
     starts = _starts(density, particles, generator)
     if portrait is None:
-        flow, starts = Flow(sde.drift, sde.region), find_minima(terrain, starts)[0]
+        flow = (StiffFlow if is_stiff(sde, particles.x) else Flow)(sde.drift, sde.region)
+        starts = find_minima(terrain, starts)[0]
         believed = starts[terrain.height(starts) <= verdict.depth + terrain.height(starts[:1])]
         # A minimum of V may be a rest point of the drift that does not attract.
         attractors, saddles = drift_attractors.find_attractors(flow, terrain.nudged(believed, generator))[0], []
@@ -67,6 +69,8 @@ def assemble(
     wiggle, growth = SOLVED if route == "residual" and mode in ("known", "trajectory") else LEARNED
     # A drift that was fitted along with V has V's wiggles, and so vouches for none of them.
     resolution = Resolution(wiggle, growth, verdict.depth, torch.inf if route == "occupancy" else BACKED)
+    if error_bars is not None:
+        resolution = resolution._replace(scatter=lambda x: error_bars.changes(x).std(0) / density.eps)
     routes = [torch.cat([saddle.paths[0].flip(0), saddle.paths[1]]) for saddle in saddles]
     found = survey(terrain, starts, attractors, routes, resolution, generator)
 

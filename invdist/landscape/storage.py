@@ -23,7 +23,6 @@ from invdist.landscape.queries import Queries
 from invdist.landscape.wells import Barrier, Well
 from invdist.networks.registry import NETWORKS
 from invdist.networks.stored import StoredNetwork
-from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.warped import WarpedMixture
 from invdist.simulation.noise import StateNoise
 from invdist.systems.equations import drift_from_recipe
@@ -125,9 +124,7 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
 
     networks: dict[str, Any] = {}
     for role, entry in header["networks"].items():
-        networks[role] = (NETWORKS | {ValleyNetwork.__name__: ValleyNetwork})[entry["kind"]](
-            **entry["shape"]
-        ).requires_grad_(False)
+        networks[role] = NETWORKS[entry["kind"]](**entry["shape"]).requires_grad_(False)
         networks[role].load_state_dict(under(f"{role}/"))
     proposal = (WarpedMixture if "proposal/knots" in tensors else Mixture)(
         **under("proposal/"), box=_box(header["support"])

@@ -65,7 +65,11 @@ class ValleyNetwork(StoredNetwork):
         return (x - self.centre) / self.spread
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.energy * self.value(self.inputs(self.standard(x).to(x)))
+        return self.energy * (self.value(self.inputs(self.standard(x).to(x))) + self.baseline(x).to(x))
+
+    def baseline(self, x: Tensor) -> Tensor:
+        """The part of U that is not trained, and that `value` leaves out."""
+        return x.new_zeros(len(x))
 
     def inputs(self, u: Tensor) -> Tensor:
         return torch.cat([u @ self.whitening.to(u), self._bends(u).flatten(1)], 1)

@@ -68,14 +68,15 @@ class Gaussians:
         parts = zip(self.means, self.factors, normals.split(allotted(self.shares, count, generator)), strict=True)
         return torch.cat([mean + normal @ factor.T for mean, factor, normal in parts])
 
-    def log_density(self, z: Tensor) -> Tensor:
+    def log_components(self, z: Tensor) -> Tensor:
+        """(n, k)"""
         if len(self.means) > z.shape[1]:
-            logs = _monomials(z) @ self._coefficients
-        else:
-            squares = [
-                ((z - mean) @ root.T).square().sum(1) for mean, root in zip(self.means, self._roots, strict=True)
-            ]
-            logs = self._heights - torch.stack(squares, 1) / 2
+            return _monomials(z) @ self._coefficients
+        squares = [((z - mean) @ root.T).square().sum(1) for mean, root in zip(self.means, self._roots, strict=True)]
+        return self._heights - torch.stack(squares, 1) / 2
+
+    def log_density(self, z: Tensor) -> Tensor:
+        logs = self.log_components(z)
         return logs.amax(1) + _floored(logs).exp_().sum(1).log()
 
     @cached_property

@@ -66,43 +66,52 @@ def advance(
             allowed[i], left[i], taken[i] = longest, interval if i < active else 0.0, 0 if i < active else count
         for step in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
             evaluate(model.codes, model.numbers, r)
-            _copy_outputs(model, r, x, slope, sigma)
+            copy_outputs(model, r, x, slope, sigma)
             if step == 0:
                 _probe(model, r, x, slope, scale, inverse, turn, allowed, moved, changed)
             _choose_steps(model, x, slope, centre, scale, turn, longest, allowed, left, h, moved)
             for i in range(len(h)):
                 root[i] = math.sqrt(2 * model.eps * lead * h[i])
-            _draw(state, normals, model.columns)
-            _kicks(model, sigma, normals, root, kick)
+            draw(state, normals, model.columns)
+            kicks(model, sigma, normals, root, kick)
             for j in range(dim):
                 for i in range(len(h)):
                     r[j, i] = x[j, i] + lead * h[i] * slope[j, i] + kick[j, i]
-            _confine(model, r, sigma)
+            confine(model, r, sigma)
             evaluate(model.codes, model.numbers, r)
             _limit(model, r, x, slope, inverse, turn, allowed, moved, changed)
             _second_stage(model, r, x, slope, kick, sigma, state, normals, root, h)
-            _confine(model, r, sigma)
-            total, due = total + active, False
-            for i in range(len(h)):
-                left[i] -= h[i]
-                due |= (taken[i] < count) & (not left[i] > 1e-9 * interval)
-            if due:
-                for i in range(len(h)):
-                    if taken[i] < count and not left[i] > 1e-9 * interval:
-                        for j in range(dim):
-                            records[taken[i], block + i, j] = r[j, i]
-                        taken[i] += 1
-                        active -= taken[i] == count
-                        left[i] = interval if taken[i] < count else 0.0
-                if not active:
-                    break
+            confine(model, r, sigma)
+            total += active
+            active -= record(r, h, interval, left, taken, records, block)
+            if not active:
+                break
         for i in range(min(LANES, last - block)):
             records[taken[i] :, block + i] = np.nan
     return total
 
 
 @compiled
-def _copy_outputs(model: Equations, r: np.ndarray, x: np.ndarray, slope: np.ndarray, sigma: np.ndarray) -> None:
+def record(
+    r: np.ndarray, h: np.ndarray, interval: float, left: np.ndarray, taken: np.ndarray, records: np.ndarray, block: int
+) -> int:
+    """Move the clocks on by h, and write down the walkers that are due. Returns how many have now finished."""
+    count, due, finished = len(records), False, 0
+    for i in range(len(h)):
+        left[i] -= h[i]
+        due |= (taken[i] < count) & (not left[i] > 1e-9 * interval)
+    for i in range(len(h) if due else 0):
+        if taken[i] < count and not left[i] > 1e-9 * interval:
+            for j in range(records.shape[2]):
+                records[taken[i], block + i, j] = r[j, i]
+            taken[i] += 1
+            finished += taken[i] == count
+            left[i] = interval if taken[i] < count else 0.0
+    return finished
+
+
+@compiled
+def copy_outputs(model: Equations, r: np.ndarray, x: np.ndarray, slope: np.ndarray, sigma: np.ndarray) -> None:
     dim = len(x)
     for j in range(dim):
         out = model.outputs[j]
@@ -188,7 +197,7 @@ def _limit(
 
 
 @compiled
-def _draw(state: np.ndarray, normals: np.ndarray, columns: int) -> None:
+def draw(state: np.ndarray, normals: np.ndarray, columns: int) -> None:
     """`state` has two rows for the generators, and one for their output."""
     halves = state[2].view(np.int32)
     for k in range(0, columns, 2):
@@ -199,7 +208,7 @@ def _draw(state: np.ndarray, normals: np.ndarray, columns: int) -> None:
 
 
 @compiled
-def _kicks(model: Equations, sigma: np.ndarray, normals: np.ndarray, root: np.ndarray, kick: np.ndarray) -> None:
+def kicks(model: Equations, sigma: np.ndarray, normals: np.ndarray, root: np.ndarray, kick: np.ndarray) -> None:
     kick[:] = 0.0
     for k in range(len(model.entries)):
         row, column = model.entries[k, 0], model.entries[k, 1]
@@ -232,9 +241,9 @@ def _second_stage(
             for i in range(r.shape[1]):
                 sigma[k, i] = (sigma[k, i] + r[out, i]) / 2
     if model.kind == ITO:
-        _draw(state, normals, model.columns)
+        draw(state, normals, model.columns)
     if model.kind != CONSTANT:
-        _kicks(model, sigma, normals, root, kick)
+        kicks(model, sigma, normals, root, kick)
     for j in range(dim):
         out = model.outputs[j]
         if model.kind == ITO:
@@ -249,7 +258,7 @@ def _second_stage(
 
 
 @compiled
-def _confine(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
+def confine(model: Equations, r: np.ndarray, sigma: np.ndarray) -> None:
     """Mirror the walkers that are behind a wall along D n."""
     dim = len(model.lower)
     uncorrelated = len(model.entries) == model.columns  # Then D n is n.

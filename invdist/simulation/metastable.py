@@ -1,11 +1,13 @@
 """Wells that a plain simulation does not leave: find them in its records, and weigh them by splitting."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from invdist.simulation.cells import Cells
+from invdist.simulation.derivatives import jacobian
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 
@@ -16,6 +18,8 @@ STAGES, WALKERS_EACH = 30, 12  # On the way from one well to another. Over a bar
 ARRIVED = 0.9  # Of that way.
 REPLICAS = 4  # Independent ensembles, whose scatter is the error.
 SWEEP_STEPS = 2  # Any longer, and a walker slides back further than one stage.
+SLOW_SHARE = 0.05  # Of the slowest relaxation time in a well, if a sweep of that length has more steps.
+SWEEP_WORK = 3e7  # In the simulator's products: ten seconds for all the sweeps of a well.
 
 
 class WellWeights(NamedTuple):
@@ -76,6 +80,14 @@ def _persistent_sets(labels: Tensor) -> Tensor | None:
     return owners if mass[shares > 0.8].sum() > 0.9 * mass.sum() else None
 
 
+def _sweeps(simulator: Simulator, bottom: Tensor, wanted: int) -> tuple[float, int]:
+    """Their length and number. A well is left along its slowest mode, which may hardly move in a few steps."""
+    rates = torch.linalg.eigvals(jacobian(simulator.sde.drift, bottom[None])[1][0].nan_to_num(0, 0, 0)).abs()
+    affordable = SWEEP_WORK / (REPLICAS * STAGES * WALKERS_EACH * simulator.cost)
+    steps = max(SWEEP_STEPS, int(min(SLOW_SHARE / simulator.step / rates.min(), affordable)))
+    return steps * simulator.step, math.ceil(wanted * min(1, max(affordable / steps, 0.3)))
+
+
 def _escape_rates(
     simulator: Simulator,
     members: list[Tensor],
@@ -103,7 +115,8 @@ def _escape_rates(
 
     ensemble = WeightedEnsemble(simulator, fresh(100 * REPLICAS))
     replica, flux = torch.arange(len(ensemble.x)) % REPLICAS, torch.zeros(REPLICAS * count, dtype=torch.float64)
-    interval, burn_in = SWEEP_STEPS * simulator.step, sweeps // 3
+    interval, sweeps = _sweeps(simulator, means[source], sweeps)
+    burn_in = sweeps // 3
     for sweep in range(sweeps):
         way, target = ((nearness(ensemble.x) - start) / length).max(1)
         if (arrived := way > ARRIVED).any():

@@ -9,9 +9,12 @@ from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
+from invdist.simulation.stiffness import implicit, is_stiff
 
 PILOTS = 1024
 PILOT_WORK = 1e9  # In products: a few tenths of a second.
+PATIENT_WORK = 2e10  # Less than this is simply done by explicit steps, which are the more accurate,
+WORTHWHILE = 4  # and so is more, unless implicit ones are so many times faster.
 
 
 def recorded_runs(sde: SDE, starts: Tensor, step: float, count: int, seed: int) -> Tensor:
@@ -20,7 +23,7 @@ def recorded_runs(sde: SDE, starts: Tensor, step: float, count: int, seed: int) 
     Returns:
         (n, count + 1, d), beginning with the starts.
     """
-    simulator = piloted(sde, starts, step * count, stream(seed, "pilot runs"))
+    simulator = piloted(sde, starts, step * count, stream(seed, "pilot runs"), step)
     records = simulator.run(starts, step, count, stream(seed, "recorded runs"))
     if (lost := records.isnan().any(2)).any():
         record, path = lost.nonzero()[0].tolist()
@@ -32,8 +35,13 @@ def recorded_runs(sde: SDE, starts: Tensor, step: float, count: int, seed: int) 
     return torch.cat([sde.region.wrap(starts)[None], records]).transpose(0, 1)
 
 
-def piloted(sde: SDE, starts: Tensor, duration: float, generator: torch.Generator) -> Simulator:
-    """A simulator whose step suits the states that walkers from these starts reach, as far as a short pilot tells."""
+def piloted(
+    sde: SDE, starts: Tensor, duration: float, generator: torch.Generator, interval: float = math.inf
+) -> Simulator:
+    """A simulator whose step suits the states that walkers from these starts reach, as far as a short pilot tells.
+
+    No step is longer than the `interval` between records, which decides whether implicit ones pay.
+    """
     x = starts[torch.arange(PILOTS) * len(starts) // PILOTS]
     simulator = Simulator.around(sde, x)
     steps = max(64, int(PILOT_WORK / simulator.cost / PILOTS / 4))
@@ -43,4 +51,12 @@ def piloted(sde: SDE, starts: Tensor, duration: float, generator: torch.Generato
             return simulator
         seen = seen[torch.randperm(len(seen), generator=generator)[:PILOTS]]
         simulator = Simulator.around(sde, seen)
+    if duration / simulator.step * simulator.cost * len(starts) > PATIENT_WORK and is_stiff(sde, seen):
+        faster, reached = implicit(simulator, seen[:: PILOTS // 256], generator)
+        longest = min(faster.step, interval)
+        faster = Simulator(sde, faster.pace._replace(step=longest))
+        steps_each = math.ceil(min(PILOT_WORK / faster.cost / PILOTS, duration / longest))
+        faster = faster.checked(reached[torch.arange(PILOTS) % len(reached)], steps_each, generator)
+        if faster.step / faster.cost > WORTHWHILE * simulator.step / simulator.cost:
+            return faster
     return simulator.checked(seen, math.ceil(min(steps, duration / simulator.step)), generator)

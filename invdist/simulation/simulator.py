@@ -19,6 +19,7 @@ RESOLUTION = 0.2  # The step times the drift's fastest rate. Heun's step then mi
 DIFFUSION_LENGTH = 0.5  # The most that the noise moves a walker in one step, in standard deviations.
 TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the drift is stiffer than usual.
 MOST_HALVINGS = 7
+FINISH, FINISH_SHARE = 3, 0.02  # In the fastest mode's relaxation times; and the most, as a share of the interval.
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
 
 
@@ -62,6 +63,9 @@ class Simulator:
         if not self.sde.is_written:
             return TORCH_COST * self.sde.dim**0.5 * (1 if self.sde.noise is None else 3)
         model, stages = self._equations, 1 if self.sde.noise is None else 2
+        if self.pace.fastest:
+            dim, kicks = self.sde.dim, 9 * model.columns + 4 * len(model.entries)
+            return self.pace.levels * ((dim + 2.5) * self._tape.cost() + dim**3 + 10 * dim**2 + 20 * dim + kicks + 30)
         return 2 * self._tape.cost() + 14 * self.sde.dim + stages * (9 * model.columns + 4 * len(model.entries)) + 30
 
     @torch.no_grad()
@@ -74,6 +78,8 @@ class Simulator:
         """
         run = self._compiled_run if self.sde.is_written else self._torch_run
         records = run(x, float(interval), count, generator)
+        if self.pace.fastest:
+            records = self._finished(records, interval, generator)
         return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
@@ -86,6 +92,18 @@ class Simulator:
                 break
             simulator = finer
         return simulator
+
+    def _finished(self, records: Tensor, interval: float, generator: torch.Generator) -> Tensor:
+        """Implicit steps leave a fast variable too Gaussian, and a few explicit ones from each record mend that."""
+        duration = min(FINISH / self.pace.fastest, FINISH_SHARE * interval)
+        finished = self._explicit.run(records.flatten(0, 1), duration, 1, generator).view_as(records)
+        return finished.where(finished.isfinite().all(2, keepdim=True), records)
+
+    @cached_property
+    def _explicit(self) -> "Simulator":
+        return Simulator(
+            self.sde, self.pace._replace(step=RESOLUTION * self.pace.turn / self.pace.fastest, fastest=0.0)
+        )
 
     @cached_property
     def _tape(self) -> Tape:
@@ -113,8 +131,8 @@ class Simulator:
         return kernel.Equations._make([*self._tape, kind, places, values, columns, float(sde.eps), *geometry])
 
     def _compiled_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
+        from invdist.simulation import kernel, stiff_kernel
         from invdist.simulation.interpreter import LANES
-        from invdist.simulation.kernel import advance
 
         records, pace = np.empty((count, *x.shape)), self.pace
         streams = torch.randint(-(2**63), 2**63 - 1, (len(x), 2), generator=generator).numpy().view(np.uint64)
@@ -125,8 +143,11 @@ class Simulator:
         share = LANES * math.ceil(blocks / threads)
 
         def part(first: int) -> int:
-            last = min(first + share, len(x))
-            return advance(model, starts, streams, pace.step, pace.turn, centre, scale, interval, records, first, last)
+            walkers = (model, starts, streams, pace.step, pace.turn)
+            task = (scale, interval, records, first, min(first + share, len(x)))
+            if pace.fastest:
+                return stiff_kernel.advance(*walkers, pace.levels, *task)
+            return kernel.advance(*walkers, centre, *task)
 
         if share >= len(x):
             self.steps_taken += part(0)
@@ -136,7 +157,7 @@ class Simulator:
         return torch.from_numpy(records)
 
     def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
-        longest, turn, centre, scale = self.pace
+        longest, turn, centre, scale, _ = self.pace
         records, reach = x.new_full((count, *x.shape), torch.nan), ~self.sde.region.periodic
         walkers, taken = torch.arange(len(x)), torch.zeros(len(x), dtype=torch.long)
         left, allowed = x.new_full((len(x),), interval), x.new_full((len(x),), longest)

@@ -12,7 +12,7 @@ from invdist.settings.fast import FastSettings
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.residual import solve_fast
-from invdist.solvers.routes import LeaveEarly, beyond_the_residual, route
+from invdist.solvers.routes import LeaveEarly, beyond_the_residual, route, too_stiff_to_survey
 from invdist.solvers.simulation_led import solve_by_simulation
 from invdist.solvers.task import Task
 from invdist.systems.system import System
@@ -32,6 +32,8 @@ def known(task: Task) -> Landscape:
         except InputError as error:
             refusal = error
         else:
+            if route(settings) != "residual" and too_stiff_to_survey(problem.sde, problem.portrait):
+                return _by_simulation(_of_system(task), task)
             return solve_surveyed(problem, task)
     if route(settings) == "residual":
         raise refusal
@@ -94,6 +96,8 @@ def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool) -> list[Land
         failed = _failed(land)
         if attempt == settings.retries or not failed & SOLVER_CHECKS:
             break
+        if problem.mode == "noisy" and not all(check.passed for check in problem.checks):
+            break  # The drift itself is in doubt, and no polish mends that.
         if may_leave and any(c.name == RESIDUAL and c.value > NEAR_MISS * c.limit for c in land.verdict.checks):
             break
         # More polish cures a rough V. One that is fed through the edge has to start again, on a wider region.

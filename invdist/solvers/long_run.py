@@ -13,7 +13,9 @@ from invdist.seeds import stream
 from invdist.simulation.agreement import agree
 from invdist.simulation.equilibrium import FORGOTTEN, REMEMBERED, Equilibrium, equilibrium, memory_of, warmed_up
 from invdist.simulation.metastable import weighed_wells
+from invdist.simulation.runs import PILOTS
 from invdist.simulation.simulator import Simulator
+from invdist.simulation.stiffness import implicit, is_stiff
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
@@ -21,6 +23,7 @@ WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
 WALKERS, WALKERS_IN_TORCH = 256, 1024
 EXCURSION = 20  # Times the range of the starts.
 MOST_HALVINGS = 3
+AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
 SWEEPS = 1500  # Of splitting, for each well.
 
 
@@ -49,7 +52,7 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
     refuse_collapse(simulator, names, problem.eliminated, x)
-    run = equilibrium(simulator, x, work, generator)
+    run = _stiff_run(simulator, x, work, generator) or equilibrium(simulator, x, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
     refuse_collapse(simulator, names, problem.eliminated, run.records[-1])
@@ -60,10 +63,23 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
     return run
 
 
+def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:
+    """By implicit steps, if the model is stiff and a trial shows that explicit ones cannot afford its slow modes."""
+    if not is_stiff(simulator.sde, x):
+        return None
+    trial = equilibrium(simulator, x, work / 4, generator, 0)
+    if trial.memory < AFFORDABLE or trial.lost > 0.5:
+        return None
+    simulator, x = implicit(simulator, x, generator)
+    some = x[torch.arange(PILOTS) % len(x)]
+    simulator = simulator.checked(some, math.ceil(work / 8 / simulator.cost / PILOTS), generator)
+    return equilibrium(simulator, x, work, generator)
+
+
 def _lost(share: float) -> InputError:
     return InputError(
         f"{NO_DISTRIBUTION} that could be found: the noise carries {share:.0%} of the paths off to infinity, or to "
-        f"where the drift is undefined. {REMEDY}"
+        f"where the drift is undefined. A smaller eps may make that rare. {REMEDY}"
     )
 
 

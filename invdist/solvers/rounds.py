@@ -11,6 +11,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, resampled, split
 from invdist.datamodules.simulated import SimulatedData
+from invdist.networks.mixture_valley import MixtureValley
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.bulk import match_bulk
 from invdist.objectives.simulation_led import SimulationLedDynamics
@@ -26,6 +27,8 @@ from invdist.trajectories.transitions import draw, sparseness
 FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
 DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
 WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
+COMPONENTS = 96  # Of a mixture, for a winding valley.
+HEAD_START = 0.3  # The share of the steps that a network needs which starts from that mixture.
 HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
 SWEEP_STEPS = 5  # Between two splittings. With more, a walker forgets its level; with fewer, slow variables lag.
 
@@ -50,6 +53,8 @@ BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 
 
 def first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
+    if run.simulator.pace.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
+        return BULK_ALONE
     if sde.dim <= FEW:
         return WITH_TAILS
     scale = run.simulator.pace.scale
@@ -64,8 +69,7 @@ def trained(
     simulator, generator = run.simulator, stream(seed, "simulation-led")
     sde, plain = simulator.sde, drawn(run, 400_000, seed)
     outer = sde.region.spanning(*_extent(plain, 3, sde.region))  # Excursions beyond it are followed, and not fitted.
-    network = ValleyNetwork(sde.dim, **(DEEP if sde.dim <= 2 * FEW else WIDE))
-    network.initialise(plain[:50_000], outer, sde.eps, generator)
+    network = _first_network(rounds, plain, outer, sde.eps, generator)
     ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
     hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
     for number, this in enumerate(rounds, 1):
@@ -83,11 +87,24 @@ def trained(
         # Decoys go wherever the residual does, or U could sink there unseen and feed the rest.
         mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
         data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
-        steps = math.ceil(this.steps * effort)
+        steps = math.ceil(this.steps * effort * (HEAD_START if isinstance(network, MixtureValley) else 1))
         objective = SimulationLedDynamics(network, this.equation, this.weights, steps)
         train(objective, data, session, f"{stage}, round {number}", steps)
     match_bulk(network, plain, run.boost(plain), mixture, generator)
     return network.double().requires_grad_(False), mixture
+
+
+def _first_network(
+    rounds: tuple[Round, ...], x: Tensor, box: Box, eps: float, generator: torch.Generator
+) -> ValleyNetwork:
+    network: ValleyNetwork
+    if rounds is BULK_ALONE and box.dim <= 2 * FEW and not box.has_angles:
+        network = MixtureValley(box.dim, **DEEP, components=COMPONENTS)
+        network.initialise(x, box, eps, generator)
+    else:
+        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= 2 * FEW else WIDE))
+        network.initialise(x[:50_000], box, eps, generator)
+    return network
 
 
 def drawn(run: Equilibrium, count: int, seed: int) -> Tensor:

@@ -9,12 +9,14 @@ import torch
 from invdist.dynamics.portrait import Portrait
 from invdist.settings.fast import FastSettings
 from invdist.simulation.sde import SDE
+from invdist.simulation.stiffness import is_stiff
 
 SHARED_SETTINGS = ("effort", "retries", "route")
 # The relative residual above which the polish is given up, after so many of its steps. After seven, the fits that go on
 # to pass stand at 0.001 to 0.011, and van der Pol's, the Brusselator's and the repressilator's at 0.017 to 0.020.
 HOPELESS = {2: 0.04, 7: 0.014}
 MANY = 12  # Variables, beyond which even finding that out takes minutes.
+UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
 
 
 def route(settings: FastSettings) -> str:
@@ -34,6 +36,12 @@ def beyond_the_residual(sde: SDE, portrait: Portrait) -> bool:
         if covariance is None or (gaps < 3 * (sde.eps * covariance.diagonal()).sqrt()).any():
             return True
     return False
+
+
+def too_stiff_to_survey(sde: SDE, portrait: Portrait) -> bool:
+    """The survey's explicit steps then chatter on the spot, which it takes for cycles."""
+    orbits = [attractor.orbit for attractor in portrait.attractors if attractor.kind != "point"]
+    return bool(orbits) and is_stiff(sde, torch.cat(orbits), UNSURVEYABLE)
 
 
 class LeaveEarly(pl.Callback):

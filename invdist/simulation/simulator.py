@@ -19,6 +19,7 @@ RESOLUTION = 0.2  # The step times the drift's fastest rate. Heun's step then mi
 DIFFUSION_LENGTH = 0.5  # The most that the noise moves a walker in one step, in standard deviations.
 TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the drift is stiffer than usual.
 MOST_HALVINGS = 7
+MOST_IMPLICIT_HALVINGS = 2  # Each also tightens the kernel's own control, and so costs three times the last.
 FINISH, FINISH_SHARE = 3, 0.02  # In the fastest mode's relaxation times; and the most, as a share of the interval.
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
 
@@ -85,7 +86,7 @@ class Simulator:
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
         simulator, count = self, 64
-        for _ in range(MOST_HALVINGS):
+        for _ in range(MOST_IMPLICIT_HALVINGS if self.pace.fastest else MOST_HALVINGS):
             interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
             coarse, fine = (each.run(x, interval, count, generator) for each in (simulator, finer))
             if agree(coarse, fine, generator):

@@ -132,15 +132,12 @@ def distant_escape(problem: SimulatedSDE, run: Equilibrium) -> list[str]:
 def with_witness(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibrium]:
     """The run, and a second at half its step. Where they differ and can afford it, the second becomes the first."""
     generator = stream(seed, "witness")
-    for halving in range(1 + MOST_HALVINGS):
+    most = 0 if run.simulator.pace.fastest else MOST_HALVINGS  # The verdict still sees a step that is too long.
+    for halving in range(1 + most):
         witness = equilibrium(run.simulator.halved(), run.records[-1], run.work, generator, 0)
         witness, every = replace(witness, wells=run.wells), max(1, len(run.records) // 400)
         comparable = witness.records.shape == run.records.shape and witness.memory < FORGOTTEN
-        if (
-            halving == MOST_HALVINGS
-            or not comparable
-            or agree(run.records[::every], witness.records[::every], generator)
-        ):
+        if halving == most or not comparable or agree(run.records[::every], witness.records[::every], generator):
             break
         run = witness
     return run, witness

@@ -14,6 +14,7 @@ import invdist
 from invdist import InputError, System
 from invdist.box import Box
 from invdist.dynamics.fate import followed
+from invdist.dynamics.jumps import jump_checks
 from invdist.errors import Interrupted
 from invdist.landscape.density import normalised_on
 from invdist.networks.valley import ValleyNetwork
@@ -22,11 +23,11 @@ from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
-from invdist.solvers import fast, simulation_led
+from invdist.solvers import fast, rounds, simulation_led
 from invdist.solvers.long_run import long_run
 from invdist.solvers.loop import Session
 from invdist.solvers.rounds import Round, trained
-from invdist.verdict import against_simulation
+from invdist.verdict import against_simulation, holes
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -109,6 +110,26 @@ def test_many_variables_at_a_wall_are_solved_by_projection():
     assert land.verdict.trusted and land.expectation(lambda x: x).value == pytest.approx(exact, rel=0.03)
 
 
+def test_the_bulk_alone_follows_a_thin_curved_valley_and_is_saved(monkeypatch, tmp_path):
+    """V = x²/2 + 25 (y − x²)²."""
+    monkeypatch.setattr(simulation_led, "first_plan", lambda *_: rounds.BULK_ALONE)
+    system = System.from_equations({"x": "-x + 100*x*(y - x^2)", "y": "-50*(y - x^2)"})
+    land = simulation_led.solve_by_simulation(subject(system, 0.125), 0.15, 0, 0, Session())
+    land.save(tmp_path / "valley.npz")
+    loaded = invdist.load(tmp_path / "valley.npz")
+    x, y = (states := loaded.sample(20_000, seed=0)).T
+    assert [x.var(), (y - x**2).std()] == pytest.approx([0.125, 0.05], rel=0.05)
+    assert np.array_equal(loaded.log_prob(states[:9]), land.log_prob(states[:9]))
+
+
+def test_a_heavy_tail_does_not_stretch_the_fitted_box():
+    generator, plane = stream(0), System.from_equations({"x": "-x", "y": "-y"}).space
+    x = torch.randn(400_000, 2, generator=generator, dtype=torch.float64)
+    x[:3, 1] = torch.tensor([500.0, 80.0, -900.0])
+    box = rounds._outer(x, plane)
+    assert box.upper[0] > 12 and 4 < box.upper[1] < 7 and -7 < box.lower[1] < -4
+
+
 class Given(nn.Module):
     def __init__(self, potential):
         super().__init__()
@@ -133,6 +154,13 @@ def test_the_verdict_passes_the_truth_and_fails_a_tilt_and_a_wrong_width(ring_ru
     assert against_simulation.LEVELS in judged(lambda x: 1.3 * ring_potential(x), ring_run)[0]
 
 
+def test_the_verdict_finds_a_hole_that_the_sampling_misses(ring_run):
+    def holed(x):
+        return ring_potential(x) * (1 - (-(x - 1.7).square().sum(1) / 0.05).exp())
+
+    assert holes.HOLE in judged(holed, ring_run)[0]
+
+
 def test_the_verdict_vouches_only_up_to_where_the_tails_go_wrong(ring_run):
     failed, depth = judged(lambda x: ring_potential(x) + 3 * (ring_potential(x) - 4 * 0.02).clamp(min=0), ring_run)
     assert not failed and depth == 4
@@ -145,8 +173,8 @@ def test_walkers_that_stay_in_their_wells_show_it():
 
 
 def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeypatch):
-    rounds, x = (Round("none", (1, 1), 6, 0, 5000),), RING.box.uniform(9, stream(0))
-    whole = trained(ring_run, rounds, 1, 0, Session(), "fit")[0]
+    plan, x = (Round("none", (1, 1), 6, 0, 5000),), RING.box.uniform(9, stream(0))
+    whole = trained(ring_run, plan, 1, 0, Session(), "fit")[0]
     steps, step = [], SimulationLedDynamics.training_step
 
     def counted(self, batch):
@@ -157,8 +185,8 @@ def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeyp
 
     monkeypatch.setattr(SimulationLedDynamics, "training_step", counted)
     with pytest.raises(Interrupted):
-        trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")
-    resumed = trained(ring_run, rounds, 1, 0, Session(tmp_path), "fit")[0]
+        trained(ring_run, plan, 1, 0, Session(tmp_path), "fit")
+    resumed = trained(ring_run, plan, 1, 0, Session(tmp_path), "fit")[0]
     assert steps == [0, 1, 2, 3, 4, 5] and torch.allclose(resumed(x), whole(x), atol=1e-5)
 
 
@@ -176,6 +204,35 @@ def test_a_stiff_cycle_is_handed_to_the_simulation_with_no_refusal(name, eps, mo
     with pytest.raises(Reached) as handed:
         invdist.fit(System.from_file(EXAMPLES / f"{name}.yaml"), eps)
     assert handed.value.args[0].memory < 0.15 and not handed.value.args[0].lost
+
+
+JUMPS = [
+    ("-x", "1 + heav(x - 1)", "noise"),
+    ("-x + 0.15*heav(x - 0.6)", 1, "drift"),
+    ("-x", "if(x < 0, 1, 1.1)", "noise"),
+]
+
+
+@pytest.mark.parametrize(("drift", "sigma", "part"), JUMPS)
+def test_equations_that_jump_are_handed_to_the_simulation(drift, sigma, part, monkeypatch):
+    def reached(problem, *_):
+        raise Reached(problem.notes[-1])
+
+    monkeypatch.setattr(fast, "solve_by_simulation", reached)
+    monkeypatch.delattr(fast, "solve_fast")
+    with pytest.raises(Reached, match=f"jump in the {part}"):
+        invdist.fit(System.from_equations({"x": drift}, sigma=sigma, domain=(-2, 3)), 0.1)
+
+
+def test_the_residual_is_not_trusted_across_a_jump():
+    with pytest.warns(invdist.UntrustedWarning):
+        land = invdist.fit(System.from_equations({"x": "-x"}, sigma="1 + heav(x)", domain=(-2, 3)), 0.1, iterations=1)
+    assert land.route == "residual" and any(reason.startswith("Jump in the noise") for reason in land.verdict.reasons)
+
+
+@pytest.mark.parametrize("drift", ["abs(x - y)", "tanh(1e4*x)", "1/(x - 0.3)", "sqrt(abs(x))", "(x + 0.1) - x - 0.1"])
+def test_a_kink_a_pole_and_rounding_are_no_jumps(drift):
+    assert not jump_checks(System.from_equations({"x": "-x", "y": drift}, domain=(-2, 3)).sde(0.1))
 
 
 @pytest.mark.parametrize(

@@ -121,7 +121,10 @@ def closing_lines(folder: RunFolder) -> str:
     lines.append(f"Fitted{route} in {metrics['fit_seconds']:.1f} s{whole}")
     report = folder.path / "report.html"
     lines.append(f"Files: {shown(folder.path)}" + (f" (open {report.name})" if report.exists() else ""))
-    verdict = "trusted, every check passed." if metrics["trusted"] else f"NOT TRUSTED. {' '.join(metrics['reasons'])}"
+    verdict = "trusted, every check passed."
+    if not metrics["trusted"]:
+        scope = " for its dynamics, though p and V passed" * bool(metrics.get("density_trusted"))
+        verdict = f"NOT TRUSTED{scope}. {' '.join(metrics['reasons'])}"
     return "\n".join([*lines, f"Verdict: {verdict}"])
 
 

@@ -10,22 +10,29 @@ from invdist.datamodules.time_step import natural_step, required_domain
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.settings.data import DataSettings
+from invdist.simulation.equilibrium import warmed_up
+from invdist.simulation.runs import PILOT_WORK
 from invdist.simulation.steps import rk4_step
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
+from invdist.trajectories.transitions import draw, sparseness
 
 PAIR_STRIDE = 10
+WARMER = 1.5  # Times ε, so that a short simulation reaches as far as a long one will.
 
 
 @torch.no_grad()
-def deterministic_trajectories(system: System, data: DataSettings, seed: int) -> Trajectories:
-    """Dataset (iii): the states at steps 10m and 10m + 1."""
+def deterministic_trajectories(
+    system: System, data: DataSettings, seed: int, further: Tensor | None = None
+) -> Trajectories:
+    """Dataset (iii): the states at steps 10m and 10m + 1. `further` starts, (n, d), join the uniform ones."""
     box, dt = required_domain(system), data.step or natural_step(system, seed)
 
     def advance(x: Tensor) -> Tensor:
         return rk4_step(lambda y: system.drift(box.clamp(y)), x, dt)
 
     x = box.uniform(data.trajectories, stream(seed, "trajectory starts"))
+    x = x if further is None else torch.cat([x, further])
     starts, ends = [], []
     for _ in range(data.pairs):
         starts.append(x)
@@ -41,9 +48,19 @@ def deterministic_trajectories(system: System, data: DataSettings, seed: int) ->
             "Lower it, or check that the drift holds them near the domain."
         )
     free = (box.clamp(end) == end).all(1)  # A step that a wall stops does not show the drift.
-    index = torch.arange(data.trajectories).repeat_interleave(data.pairs)[free]
+    index = torch.arange(len(x)).repeat_interleave(data.pairs)[free]
     steps = torch.full((len(index),), dt, dtype=torch.float64)
     return Trajectories.from_pairs(start[free], end[free], steps, index, system.names)
+
+
+def outlying_starts(system: System, eps: float, count: int, seed: int) -> Tensor:
+    """Up to `count` states beyond the domain to which the noise carries the system, and so where its drift matters."""
+    box, generator = required_domain(system), stream(seed, "outlying starts")
+    sde = system.sde(WARMER * eps)
+    simulator, x = warmed_up(sde, box.uniform(256, generator), PILOT_WORK, generator)
+    x = simulator.run(x, 20 * simulator.step, 200, generator).flatten(0, 1)
+    x = x[x.isfinite().all(1) & ~box.contains(x) & box.widened(2).contains(x)]
+    return x[draw(sparseness(x, generator), count, generator)] if len(x) > count else x
 
 
 def representative_points(states: Tensor, radius: float, seed: int) -> Tensor:

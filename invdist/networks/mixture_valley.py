@@ -15,9 +15,8 @@ from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.gaussians import Gaussians
 
 KNEE = 0.1  # The quantile of the distance from a wall, beyond which the coordinate is that distance's logarithm.
-HALO = (
-    0.003  # The share of components twice as wide, so that a tail which is not Gaussian is within the network's reach.
-)
+HALO = 0.003  # The share of components twice as wide, which bring a heavier tail within the network's reach.
+SLACK = 0.5  # In U: enough that the bound touches next to none of the states.
 
 
 class MixtureValley(ValleyNetwork):
@@ -28,6 +27,7 @@ class MixtureValley(ValleyNetwork):
     means: Tensor
     factors: Tensor
     shares: Tensor
+    least: Tensor  # Of the correction.
 
     def __init__(self, dim: int, width: int, depth: int, bends: int, components: int) -> None:
         super().__init__(dim, width, depth, bends)
@@ -41,6 +41,7 @@ class MixtureValley(ValleyNetwork):
         }
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+        self.register_buffer("least", torch.tensor(-1e30, dtype=torch.float64))
 
     def shape(self) -> dict[str, Any]:
         return super().shape() | {"components": self.components}
@@ -57,6 +58,15 @@ class MixtureValley(ValleyNetwork):
         found = Gaussians.fitted(self.standard(x), self.components, generator)
         self.means, self.factors = found.means.repeat(2, 1), torch.cat([found.factors, 2 * found.factors])
         self.shares = torch.cat([found.shares, HALO * found.shares])
+
+    @torch.no_grad()
+    def bound_by(self, x: Tensor) -> None:
+        """Keep the trained correction from sinking far below its values at these states, where there are none."""
+        self.least = self.value(self.inputs(self.standard(x).float())).quantile(0.001).double() - SLACK
+
+    def forward(self, x: Tensor) -> Tensor:
+        correction = self.value(self.inputs(self.standard(x).to(x))).maximum(self.least.to(x))
+        return self.energy * (correction + self.baseline(x).to(x))
 
     def standard(self, x: Tensor) -> Tensor:
         return super().standard(self._warped(x))

@@ -22,11 +22,13 @@ class DriftFit:
     checks: list[Check]
 
 
-def fit_drift(trajectories: Trajectories, session: Session, seed: int, effort: float = 1.0) -> DriftFit:
+def fit_drift(
+    trajectories: Trajectories, session: Session, seed: int, effort: float = 1.0, stage: str = "drift"
+) -> DriftFit:
     """The drift whose flow carries each state to the next. More `effort` buys accuracy with time."""
     data = TransitionData(trajectories, seed)
     objective = PartiallyKnownDynamics(data, seed, effort)
-    train(objective, data, session, "drift", math.ceil(MAX_STEPS * max(effort, 1)))
+    train(objective, data, session, stage, math.ceil(MAX_STEPS * max(effort, 1)))
     advice = (
         "The fitted drift mispredicts trajectories that it was not fitted to. Record more trajectories, with shorter "
         "steps and more digits, or raise the effort; if the data are noisy, use mode=noisy."
@@ -39,7 +41,7 @@ def fit_drift(trajectories: Trajectories, session: Session, seed: int, effort: f
 
 
 def from_trajectories(
-    data: Recorded, diffusion: Tensor, eps: float, effort: float, seed: int, session: Session
+    data: Recorded, diffusion: Tensor, eps: float, effort: float, seed: int, session: Session, stage: str = "drift"
 ) -> SurveyedSDE:
-    fitted = fit_drift(data.trajectories, session, seed, effort)
+    fitted = fit_drift(data.trajectories, session, seed, effort, stage)
     return replace(data.problem("trajectory", fitted.drift, diffusion, eps, seed), checks=fitted.checks)

@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import torch
 
+from invdist.datamodules.trajectory import outlying_starts
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
@@ -17,11 +19,11 @@ from invdist.solvers.simulation_led import solve_by_simulation
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.verdict.assessment import assess
-from invdist.verdict.equation_checks import INFLOW, OUTSIDE, RESIDUAL, SOLVER_CHECKS
+from invdist.verdict.equation_checks import BALANCE, INFLOW, OUTSIDE, RESIDUAL, SOLVER_CHECKS
 from invdist.verdict.simulated_subject import SimulatedSDE
 from invdist.verdict.subject import SurveyedSDE
 
-NEAR_MISS = 1.5  # Times its limit. An implied error beyond this is not worth a second polish, which doubles the time.
+NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the limit. Beyond this a second polish only doubles the time.
 
 
 def known(task: Task) -> Landscape:
@@ -34,6 +36,9 @@ def known(task: Task) -> Landscape:
         else:
             if route(settings) != "residual" and too_stiff_to_survey(problem.sde, problem.portrait):
                 return _by_simulation(_of_system(task), task)
+            if route(settings) != "residual" and problem.checks:
+                notes = [*problem.notes, f"There is a {problem.checks[0].name}, which V can only round off."]
+                return _by_simulation(dataclasses.replace(_of_system(task), notes=notes), task)
             return solve_surveyed(problem, task)
     if route(settings) == "residual":
         raise refusal
@@ -43,7 +48,17 @@ def known(task: Task) -> Landscape:
 def trajectory(task: Task) -> Landscape:
     effort, seed = fast_settings(task).effort, task.options.seed
     problem = from_trajectories(task.noise_free_runs(), task.diffusion, task.eps, effort, seed, task.session)
-    return solve_surveyed(problem, task)
+
+    def explored() -> SurveyedSDE:
+        """A simulation goes wherever the noise takes it, so a system's own runs must also start there."""
+        if not isinstance(task.source, System):
+            return problem
+        if not len(starts := outlying_starts(task.source, task.eps, task.options.data.trajectories, seed)):
+            return problem
+        runs = task.noise_free_runs(starts)
+        return from_trajectories(runs, task.diffusion, task.eps, effort, seed, task.session, "drift 2")
+
+    return solve_surveyed(problem, task, explored)
 
 
 def fast_settings(task: Task) -> FastSettings:
@@ -51,8 +66,11 @@ def fast_settings(task: Task) -> FastSettings:
     return task.options.solver
 
 
-def solve_surveyed(problem: SurveyedSDE, task: Task) -> Landscape:
-    """By the residual where that passes its checks, as it is a hundred times the more accurate."""
+def solve_surveyed(problem: SurveyedSDE, task: Task, explored: Callable[[], SurveyedSDE] | None = None) -> Landscape:
+    """By the residual where that passes its checks, as it is a hundred times the more accurate.
+
+    `explored` makes the problem for the other route, if that needs one of its own.
+    """
     chosen = route(fast_settings(task))
     # Simulation gives no error bars, and cannot mend a drift that was badly fitted.
     if chosen == "auto" and (problem.resample is not None or not all(check.passed for check in problem.checks)):
@@ -61,12 +79,20 @@ def solve_surveyed(problem: SurveyedSDE, task: Task) -> Landscape:
         chosen = "simulation"
     attempts = [] if chosen == "simulation" else _by_residual(problem, task, chosen == "auto")
     if chosen != "residual" and all(_failed(land) & SOLVER_CHECKS for land in attempts):
-        known = problem.system is not None
+        known, problem = problem.system is not None, explored() if explored else problem
         subject = (
             _of_system(task) if known else SimulatedSDE(problem.names, problem.mode, problem.sde, problem.sde.domain)
         )
         found = {name: getattr(problem, name) for name in ("portrait", "coverage", "checks", "notes")}
-        attempts.append(_by_simulation(dataclasses.replace(subject, **found), task))
+        try:
+            attempts.append(_by_simulation(dataclasses.replace(subject, **found), task))
+        except InputError:
+            if known:
+                raise
+            # A fitted drift is a guess beyond its data, and losing paths there says nothing of the system.
+            attempts = attempts or _by_residual(problem, task, False, "potential in full")
+            for land in attempts:
+                land.notes.append("The noise carries the fitted drift beyond its data, so it could not be simulated.")
     land = min(attempts, key=lambda land: land.verdict.shortfall)
     land.seconds = {name: sum(other.seconds.get(name, 0) for other in attempts) for name in land.seconds}
     if len(attempts) > 1:
@@ -74,14 +100,14 @@ def solve_surveyed(problem: SurveyedSDE, task: Task) -> Landscape:
     return land
 
 
-def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool) -> list[Landscape]:
+def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool, name: str = "potential") -> list[Landscape]:
     """Try again while a check fails that this route can do something about. No attempts at all if it was left early."""
     options, settings, watch = task.options, fast_settings(task), LeaveEarly()
     session = dataclasses.replace(task.session, callbacks=[*task.session.callbacks, *[watch] * may_leave])
     attempts: list[Landscape] = []
     rough = None
     for attempt in range(1 + settings.retries):
-        stage, seed = f"potential {attempt + 1}" if attempt else "potential", options.seed + 1_000_003 * attempt
+        stage, seed = f"{name} {attempt + 1}" if attempt else name, options.seed + 1_000_003 * attempt
         try:
             solution = solve_fast(problem.sde, problem.portrait, settings, seed, session, stage, rough)
             if may_leave and watch.hopeless:
@@ -98,7 +124,7 @@ def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool) -> list[Land
             break
         if problem.mode == "noisy" and not all(check.passed for check in problem.checks):
             break  # The drift itself is in doubt, and no polish mends that.
-        if may_leave and any(c.name == RESIDUAL and c.value > NEAR_MISS * c.limit for c in land.verdict.checks):
+        if may_leave and any(c.value > NEAR_MISS[c.name] * c.limit for c in land.verdict.checks if c.name in NEAR_MISS):
             break
         # More polish cures a rough V. One that is fed through the edge has to start again, on a wider region.
         rough = None if failed & {INFLOW, OUTSIDE} else solution.network

@@ -9,6 +9,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.checks import Check
 from invdist.dynamics.domain import MARGIN, STARTS, explore
+from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.portrait import survey
 from invdist.errors import InputError
 from invdist.seeds import stream
@@ -62,7 +63,7 @@ def from_equations(system: System, box: Box, mode: str, eps: float, seed: int) -
     notes = []
     if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
         notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
-    return SurveyedSDE(system.names, mode, sde, portrait, system, notes=notes)
+    return SurveyedSDE(system.names, mode, sde, portrait, system, checks=jump_checks(sde), notes=notes)
 
 
 def box_of_data(trajectories: Trajectories, domain: Any, walls: Any) -> Box:

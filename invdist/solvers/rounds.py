@@ -29,6 +29,7 @@ DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
 WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
 COMPONENTS = 96  # Of a mixture, for a winding valley.
 HEAD_START = 0.3  # The share of the steps that a network needs which starts from that mixture.
+RARE, HEAVY = 2e-4, 2  # A tail is heavy if so small a share of the states reaches so many times the others' range.
 HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
 SWEEP_STEPS = 5  # Between two splittings. With more, a walker forgets its level; with fewer, slow variables lag.
 
@@ -68,7 +69,8 @@ def trained(
     """V, and the mixture that its last decoys came from. On resuming, the simulations are made again, alike."""
     simulator, generator = run.simulator, stream(seed, "simulation-led")
     sde, plain = simulator.sde, drawn(run, 400_000, seed)
-    outer = sde.region.spanning(*_extent(plain, 3, sde.region))  # Excursions beyond it are followed, and not fitted.
+    outer = _outer(plain, sde.region)
+    plain = plain[outer.contains(plain)]
     network = _first_network(rounds, plain, outer, sde.eps, generator)
     ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
     hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
@@ -91,6 +93,8 @@ def trained(
         objective = SimulationLedDynamics(network, this.equation, this.weights, steps)
         train(objective, data, session, f"{stage}, round {number}", steps)
     match_bulk(network, plain, run.boost(plain), mixture, generator)
+    if isinstance(network, MixtureValley):
+        network.bound_by(plain[:50_000])
     return network.double().requires_grad_(False), mixture
 
 
@@ -143,6 +147,16 @@ def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:
 
     lowest = value(plain[:20_000]).min()
     return lambda x: value(x) - lowest
+
+
+def _outer(plain: Tensor, space: Box) -> Box:
+    """Excursions beyond it are followed, and not fitted. A heavy tail is cut short, or it would set all the scales."""
+    rare = math.ceil(RARE * len(plain))
+    low, high = (plain.topk(rare, 0, largest).values[-1] for largest in (False, True))
+    width, (lower, upper) = high - low, _extent(plain, 3, space)
+    lower = lower.where(low - plain.amin(0) < HEAVY * width, low - width / 4)
+    upper = upper.where(plain.amax(0) - high < HEAVY * width, high + width / 4)
+    return space.spanning(lower, upper)
 
 
 def _extent(x: Tensor, factor: float, within: Box) -> tuple[Tensor, Tensor]:

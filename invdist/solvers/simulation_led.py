@@ -14,6 +14,7 @@ from invdist.solvers.long_run import distant_escape, long_run, with_witness
 from invdist.solvers.loop import Session
 from invdist.solvers.rounds import BULK_ALONE, WITH_TAILS, drawn, first_plan, trained
 from invdist.verdict.against_simulation import LEVELS, PAIRS, PHANTOM, judged
+from invdist.verdict.holes import HOLE
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 WITNESS = 20_000  # States that are kept for the report to draw.
@@ -48,7 +49,7 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
         attempts.append(land)
         judging += time.perf_counter() - started
         failed = {check.name for check in verdict.checks if not check.passed}
-        if not failed & {PAIRS, LEVELS, PHANTOM} or run.memory > STUCK:
+        if not failed & {PAIRS, LEVELS, PHANTOM, HOLE} or run.memory > STUCK:
             break
         if failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the simulation alone gives the bulk.
             rounds = BULK_ALONE

@@ -64,10 +64,10 @@ class Task:
             remedy = "Use solver=fast" + " with mode=known or mode=noisy" * isinstance(self.source, System)
             raise InputError(f"{what} does not support {feature}. {remedy}.")
 
-    def noise_free_runs(self) -> Recorded:
-        """The user's data, or dataset (iii) of the system. What is fitted to them never sees its drift."""
+    def noise_free_runs(self, further: Tensor | None = None) -> Recorded:
+        """The user's data, or dataset (iii) of the system with any `further` starts. No fit to them sees its drift."""
         if isinstance(self.source, Recorded):
             return self.source
         self.require_plain(f"mode={self.options.mode} on a system's own runs")
-        runs = deterministic_trajectories(self.source, self.options.data, self.options.seed)
+        runs = deterministic_trajectories(self.source, self.options.data, self.options.seed, further)
         return Recorded(runs, self.diffusion, self.box, True)

@@ -86,9 +86,11 @@ def _take_logarithms(recording: Recording, options: Options) -> None:
     for name in dict.fromkeys(chosen):
         values = recording.states[:, recording.names.index(name)]
         if (bad := values <= 0).any():
+            first = values[bad][0]
+            remedy = f"If that means not seen, give missing={first:g}."
             raise InputError(
-                f"{name!r} is {values[bad][0]:g} at {recording.place(int(bad.argmax()))}, which has no logarithm. "
-                f"If that means not seen, give missing={values[bad][0]:g}."
+                f"{name!r} is {first:g} at {recording.place(int(bad.argmax()))}, which has no logarithm. "
+                + (remedy if (values[bad] == first).all() else "Leave it out of log=.")
             )
         np.log(values, out=values)
     recording.names = tuple(f"log_{name}" if name in chosen else name for name in recording.names)

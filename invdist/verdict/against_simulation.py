@@ -15,6 +15,7 @@ from invdist.simulation.cells import Cells
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.simulation.splitting import WeightedEnsemble
 from invdist.verdict.equation_checks import OUTSIDE, normalisation_check
+from invdist.verdict.holes import hole_check
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 PAIRS = "distance from a long simulation"
@@ -85,11 +86,13 @@ def judged(
         *_mixing_checks(run),
         Check.at_most("share of the paths that were lost", max(run.lost, witness.lost), 0.02, lost),
         Check.at_most(OUTSIDE, weights[~inside].sum(), 0.005, beyond),
+        hole_check(density, x, weights, stream(seed, "holes")),
         normalisation_check(density),
         *problem.checks,
     ]
     if problem.coverage is not None:
-        checks += problem.coverage.checks(density.sample(1000, generator))
+        probes = density.sample(1000, generator)
+        checks += [*problem.coverage.checks(probes), problem.coverage.range_check(probes)]
 
     cells = Cells.of(x, REGIONS, generator)
     model = _masses(cells, drawn.x, drawn.weights, drawn_heights)
@@ -164,6 +167,8 @@ def _by_splitting(
     simulator = witness.simulator
     ensemble = WeightedEnsemble(simulator, x[torch.multinomial(weights, 3000, replacement=True, generator=generator)])
     reached = split(ensemble, height, density.support, SWEEPS, SWEEP_STEPS * simulator.step, generator)
+    if not len(reached[0]):  # V has a hole so deep that every true state lies high above it.
+        return 0.0, 0.0
     y = tails.sample(CONSIDERED // 2, generator)
     heights = torch.cat([height(part) for part in y.split(CHUNK)]).where(density.support.contains(y), torch.inf)
     cells = Cells.of(y, REGIONS, generator)

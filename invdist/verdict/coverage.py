@@ -49,6 +49,14 @@ class Coverage:
         check = Check.at_most("unvisited share of the landscape", self._unvisited(probes), 0.05, advice)
         return [check, *self.domain_checks()]
 
+    def range_check(self, probes: Tensor) -> Check:
+        """For a stiff drift, which can go far wrong much closer to the data than `checks` allow."""
+        lower, upper = self.states.aminmax(dim=0)
+        margin = (0.001 * (upper - lower)).where(torch.tensor(self.periods or [0]) == 0, torch.inf)
+        share = ((probes < lower - margin) | (probes > upper + margin)).any(1).double().mean()
+        advice = "The noise goes where the drift is a guess. Record trajectories that start further out."
+        return Check.at_most("share of the landscape beyond the data's range", share, 0.02, advice)
+
     def domain_checks(self) -> list[Check]:
         """One, if the user asked about a domain in few enough variables for data to fill it."""
         if self.domain is None or self.domain.dim > LOW_DIMENSION:

@@ -24,7 +24,7 @@ class SurveyedSDE:
     portrait: Portrait
     system: System | None = None  # Only where the drift is the system's own.
     coverage: Coverage | None = None
-    checks: list[Check] = field(default_factory=list)  # Of a fitted drift.
+    checks: list[Check] = field(default_factory=list)  # Of a fitted drift, or of equations that jump.
     notes: list[str] = field(default_factory=list)
     resample: Callable[[int], list[tuple[Drift, Tensor]]] | None = None  # The drift and D of resampled data.
 

@@ -135,6 +135,10 @@ class Expansion:
         if name in _REFUSED:
             raise InputError(f"{place}: {name} {_REFUSED[name]}.")
         hint = " Write exp(1) for Euler's number." if name == "e" else suggestion(name, self.values | self.definitions)
+        if name == "eps":
+            hint = " The noise is already multiplied by sqrt(2 eps). If this is another eps, give it as a parameter."
+        elif not hint.startswith((" Did", " Write")):
+            hint += " If it is a parameter, give it a value."
         raise InputError(f"{place}: {name} is not defined.{hint}")
 
     def _call(self, call: Call, arguments: tuple[int, ...], place: str, depth: int) -> int:

@@ -13,6 +13,7 @@ from torch import nn
 import invdist
 from invdist import InputError, System
 from invdist.box import Box
+from invdist.datamodules.trajectory import deterministic_trajectories, outlying_starts
 from invdist.dynamics.fate import followed
 from invdist.dynamics.jumps import jump_checks
 from invdist.errors import Interrupted
@@ -21,6 +22,7 @@ from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
+from invdist.settings.data import DataSettings
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
 from invdist.solvers import fast, rounds, simulation_led
@@ -28,6 +30,7 @@ from invdist.solvers.long_run import long_run
 from invdist.solvers.loop import Session
 from invdist.solvers.rounds import Round, trained
 from invdist.verdict import against_simulation, holes
+from invdist.verdict.coverage import Coverage
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -204,6 +207,23 @@ def test_a_stiff_cycle_is_handed_to_the_simulation_with_no_refusal(name, eps, mo
     with pytest.raises(Reached) as handed:
         invdist.fit(System.from_file(EXAMPLES / f"{name}.yaml"), eps)
     assert handed.value.args[0].memory < 0.15 and not handed.value.args[0].lost
+
+
+@pytest.mark.parametrize(("lowest", "walls", "passed"), [(-2, False, True), (0, False, False), (0, True, True)])
+def test_the_edge_of_the_data_passes_only_where_it_is_out_of_reach_or_a_true_wall(lowest, walls, passed):
+    """With reflection at the data's edge, dx = −x dt + sqrt(0.2) dW has a normal law, or half of one."""
+    system = System.from_equations({"x": "-x"}, domain=(lowest, 2), walls=walls)
+    coverage = Coverage(deterministic_trajectories(system, DataSettings(trajectories=200, pairs=20), 0), 0, None)
+    fenced = coverage.fenced(system.box.widened(2))
+    assert fenced.walls.all() and [fenced.lower, fenced.upper] == pytest.approx([lowest, 2], abs=0.1)
+    x = 0.1**0.5 * torch.randn(2000, 1, generator=stream(0), dtype=torch.float64)
+    assert coverage.fence_check(x if lowest else x.abs(), system.box).passed == passed
+
+
+def test_further_trajectories_start_only_where_the_noise_leaves_the_domain():
+    starts = outlying_starts(System.from_equations({"x": "-x"}, domain=(-0.5, 4)), 0.1, 50, 0)
+    assert len(starts) == 50 and starts.max() < -0.5 and starts.min() < -4 * 0.1**0.5
+    assert not len(outlying_starts(System.from_equations({"x": "-x"}, domain=(-4, 4)), 0.1, 50, 0))
 
 
 JUMPS = [

@@ -18,7 +18,7 @@ from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, sparseness
 
 PAIR_STRIDE = 10
-WARMER = 1.5  # Times ε, so that a short simulation reaches as far as a long one will.
+WARMER = 2.5  # Times ε, so that a short simulation reaches further than a long one will.
 
 
 @torch.no_grad()

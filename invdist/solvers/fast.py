@@ -35,14 +35,16 @@ def known(task: Task) -> Landscape:
             refusal = error
         else:
             if route(settings) != "residual" and too_stiff_to_survey(problem.sde, problem.portrait):
-                return _by_simulation(_of_system(task), task)
+                return _by_simulation(_of_system(task, task.eps), task)
             if route(settings) != "residual" and problem.checks:
                 notes = [*problem.notes, f"There is a {problem.checks[0].name}, which V can only round off."]
-                return _by_simulation(dataclasses.replace(_of_system(task), notes=notes), task)
+                return _by_simulation(dataclasses.replace(_of_system(task, task.eps), notes=notes), task)
             return solve_surveyed(problem, task)
     if route(settings) == "residual":
         raise refusal
-    return _by_simulation(dataclasses.replace(_of_system(task), refusal=refusal, hint=_hint(task.system)), task)
+    return _by_simulation(
+        dataclasses.replace(_of_system(task, task.eps), refusal=refusal, hint=_hint(task.system)), task
+    )
 
 
 def trajectory(task: Task) -> Landscape:
@@ -79,20 +81,7 @@ def solve_surveyed(problem: SurveyedSDE, task: Task, explored: Callable[[], Surv
         chosen = "simulation"
     attempts = [] if chosen == "simulation" else _by_residual(problem, task, chosen == "auto")
     if chosen != "residual" and all(_failed(land) & SOLVER_CHECKS for land in attempts):
-        known, problem = problem.system is not None, explored() if explored else problem
-        subject = (
-            _of_system(task) if known else SimulatedSDE(problem.names, problem.mode, problem.sde, problem.sde.domain)
-        )
-        found = {name: getattr(problem, name) for name in ("portrait", "coverage", "checks", "notes")}
-        try:
-            attempts.append(_by_simulation(dataclasses.replace(subject, **found), task))
-        except InputError:
-            if known:
-                raise
-            # A fitted drift is a guess beyond its data, and losing paths there says nothing of the system.
-            attempts = attempts or _by_residual(problem, task, False, "potential in full")
-            for land in attempts:
-                land.notes.append("The noise carries the fitted drift beyond its data, so it could not be simulated.")
+        attempts.append(_by_simulation(_to_simulate(explored() if explored else problem, task), task))
     land = min(attempts, key=lambda land: land.verdict.shortfall)
     land.seconds = {name: sum(other.seconds.get(name, 0) for other in attempts) for name in land.seconds}
     if len(attempts) > 1:
@@ -100,14 +89,14 @@ def solve_surveyed(problem: SurveyedSDE, task: Task, explored: Callable[[], Surv
     return land
 
 
-def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool, name: str = "potential") -> list[Landscape]:
+def _by_residual(problem: SurveyedSDE, task: Task, may_leave: bool) -> list[Landscape]:
     """Try again while a check fails that this route can do something about. No attempts at all if it was left early."""
     options, settings, watch = task.options, fast_settings(task), LeaveEarly()
     session = dataclasses.replace(task.session, callbacks=[*task.session.callbacks, *[watch] * may_leave])
     attempts: list[Landscape] = []
     rough = None
     for attempt in range(1 + settings.retries):
-        stage, seed = f"{name} {attempt + 1}" if attempt else name, options.seed + 1_000_003 * attempt
+        stage, seed = f"potential {attempt + 1}" if attempt else "potential", options.seed + 1_000_003 * attempt
         try:
             solution = solve_fast(problem.sde, problem.portrait, settings, seed, session, stage, rough)
             if may_leave and watch.hopeless:
@@ -146,10 +135,21 @@ def _by_simulation(problem: SimulatedSDE, task: Task) -> Landscape:
     return solve_by_simulation(problem, settings.effort, settings.retries, task.options.seed, task.session)
 
 
-def _of_system(task: Task) -> SimulatedSDE:
-    system, space = task.system, with_natural_walls(task.system, task.eps)
+def _to_simulate(problem: SurveyedSDE, task: Task) -> SimulatedSDE:
+    found = {name: getattr(problem, name) for name in ("portrait", "coverage", "checks", "notes")}
+    sde = problem.sde
+    if problem.coverage is not None:
+        sde = dataclasses.replace(sde, region=problem.coverage.fenced(sde.region))
+        found["notes"] = [*problem.notes, "The drift is unknown beyond the data, so paths are reflected at their edge."]
+    elif problem.system is not None:
+        return dataclasses.replace(_of_system(task, sde.eps), mode=problem.mode, **found)
+    return SimulatedSDE(problem.names, problem.mode, sde, sde.domain, **found)
+
+
+def _of_system(task: Task, eps: float) -> SimulatedSDE:
+    system, space = task.system, with_natural_walls(task.system, eps)
     given = {name: getattr(system, name) for name in ("initial", "recipe", "eliminated")}
-    return SimulatedSDE(system.names, "known", system.sde(task.eps, space), system.box, **given)
+    return SimulatedSDE(system.names, "known", system.sde(eps, space), system.box, **given)
 
 
 def _hint(system: System) -> str:

@@ -90,9 +90,9 @@ def judged(
         normalisation_check(density),
         *problem.checks,
     ]
-    if problem.coverage is not None:
+    if problem.coverage is not None and problem.domain is not None:
         probes = density.sample(1000, generator)
-        checks += [*problem.coverage.checks(probes), problem.coverage.range_check(probes)]
+        checks += [*problem.coverage.checks(probes), problem.coverage.fence_check(probes, problem.domain)]
 
     cells = Cells.of(x, REGIONS, generator)
     model = _masses(cells, drawn.x, drawn.weights, drawn_heights)

@@ -1,5 +1,7 @@
 """Checks that the data reach far enough, and are many enough, for the landscape that was made from them."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, periods_of, sparseness
 
 KEPT, CONSIDERED = 8000, 200_000
+FENCE = 0.005  # What counts as at the edge, as a share of the data's range.
 SHORTEST_GAP = 0.2  # In standard deviations of the visited states. Over less, any smooth drift can be trusted.
 
 
@@ -49,13 +52,21 @@ class Coverage:
         check = Check.at_most("unvisited share of the landscape", self._unvisited(probes), 0.05, advice)
         return [check, *self.domain_checks()]
 
-    def range_check(self, probes: Tensor) -> Check:
-        """For a stiff drift, which can go far wrong much closer to the data than `checks` allow."""
+    def fenced(self, region: Box) -> Box:
+        """With walls at the data's edge. Just beyond it, a stiff drift's guess can already throw a path away."""
         lower, upper = self.states.aminmax(dim=0)
-        margin = (0.001 * (upper - lower)).where(torch.tensor(self.periods or [0]) == 0, torch.inf)
-        share = ((probes < lower - margin) | (probes > upper + margin)).any(1).double().mean()
-        advice = "The noise goes where the drift is a guess. Record trajectories that start further out."
-        return Check.at_most("share of the landscape beyond the data's range", share, 0.02, advice)
+        box = region.spanning(
+            region.lower.where(region.walls[:, 0], lower), region.upper.where(region.walls[:, 1], upper)
+        )
+        return replace(box, walls=~box.periodic[:, None].repeat(1, 2))
+
+    def fence_check(self, probes: Tensor, domain: Box) -> Check:
+        """Those walls are not the system's, which `domain` has, so the process must seldom meet them."""
+        lower, upper = self.states.aminmax(dim=0)
+        near = torch.stack([probes - lower, upper - probes], 2) < FENCE * (upper - lower)[:, None]
+        share = (near & ~domain.walls & ~domain.periodic[:, None]).any(2).any(1).double().mean()
+        advice = "The noise goes where the drift is unknown. Record trajectories that start further out."
+        return Check.at_most("share of the landscape at the data's edge", share, 0.005, advice)
 
     def domain_checks(self) -> list[Check]:
         """One, if the user asked about a domain in few enough variables for data to fill it."""

@@ -11,7 +11,8 @@ from invdist.landscape.density import Density
 from invdist.landscape.terrain import Terrain
 
 HOLE = "depth of a hole that no path reached"
-STARTS, CANDIDATES, DESCENT_STEPS = 128, 8192, 30
+STARTS, CANDIDATES = 128, 8192
+DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
 VISITED, HELD_OUT = 20_000, 1000
 BULK = 0.9  # The share of the probability whose level a hole must go below.
 
@@ -29,6 +30,6 @@ def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Ge
     held_out = min(HELD_OUT, len(x) // 2)
     widest, anywhere = gaps(x[:held_out]).max(), density.support.clamp(density.support.uniform(CANDIDATES, generator))
     starts = torch.cat([anywhere[:STARTS], anywhere[terrain.height(anywhere).argsort()[:STARTS]]])
-    ends = terrain.descend(starts, DESCENT_STEPS)
+    ends = terrain.descend(terrain.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
     depth = (bulk - terrain.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
     return Check.at_most(HOLE, depth, 0.5, "V has a well where the system never goes. Try another seed.")

@@ -55,11 +55,11 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - started
 
 
-def fitted(name, eps, folder):
+def fitted(name, eps, folder, effort=1):
     """Fits are kept in the folder, with the time that they took."""
-    path = folder / f"{name}_{eps}.npz"
+    path = folder / f"{name}_{eps}_{effort:g}.npz"
     if not path.exists():
-        land, seconds = timed(invdist.fit, system_of(name), eps=eps)
+        land, seconds = timed(invdist.fit, system_of(name), eps=eps, effort=effort)
         land.about["cpu_seconds"] = seconds
         land.save(path)
     return invdist.load(path)
@@ -87,12 +87,12 @@ def accuracy(names, folder, method):
     print(f"\nWorst error {miss.max():.1%}; within two error bars: {(miss <= 2 * bar).sum()} of {len(miss)}.")
 
 
-def race(names, folder):
+def race(names, folder, effort):
     """Direct simulation needs 100 passages for 10%. It gets the long step of the shots, and never looks for a core."""
-    table = Table("Case", "Barrier / ε", "Fit", "Time", "Error", "Direct", "Ratio", "Splitting", "Its error")
+    table = Table("Case", "Barrier", "Fit", "Time", "Error", "Direct", "Ratio", "Splitting", "Its error", "Trusted")
     invdist.fit(system_of("double_well"), eps=0.3).rates()  # So that no contender pays for the imports.
     for name in names or RACES:
-        land = fitted(name, RACES[name], folder)
+        land = fitted(name, RACES[name], folder, effort)
         exact = reference(name, land).times[0, 1]
         found, seconds = timed(land.passage_time, 0, 1)
         split, splitting = timed(land.passage_time, 0, 1, method="splitting")
@@ -102,7 +102,8 @@ def race(names, folder):
         fit = land.about["cpu_seconds"]
         errors = [f"{e.value / exact - 1:+.1%} ± {e.error / exact:.1%}" for e in (found, split)]
         times = (f"{fit:.1f}", f"{seconds:.1f}", errors[0], f"{direct:.0f}", f"{direct / (fit + seconds):.0f}")
-        table.row(name, f"{land.barriers()[0].height / land.eps:.1f}", *times, f"{splitting:.1f}", errors[1])
+        barrier = f"{land.barriers()[0].height / land.eps:.1f}"
+        table.row(name, barrier, *times, f"{splitting:.1f}", errors[1], "Yes" if land.verdict.trusted else "No")
 
 
 def simulation(path, walkers, looks, method):
@@ -140,6 +141,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["accuracy", "race", "simulation"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--fits", type=Path, default=RESULTS / "passage", help="where the fits are kept")
+    parser.add_argument("--effort", type=float, default=1, help="of the fits in the race")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--walkers", type=int, default=1000)
     parser.add_argument("--looks", type=int, default=6000, help="at each walker, four to a descent from a saddle")
@@ -149,6 +151,6 @@ if __name__ == "__main__":
         if arguments.part == "accuracy":
             accuracy(arguments.names, arguments.fits, arguments.method)
         elif arguments.part == "race":
-            race(arguments.names, arguments.fits)
+            race(arguments.names, arguments.fits, arguments.effort)
         else:
             simulation(arguments.names[0], arguments.walkers, arguments.looks, arguments.method)

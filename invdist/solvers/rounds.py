@@ -49,6 +49,8 @@ WITH_TAILS = (
     Round("residual", (3, 15), 35, 200, 60_000),
     Round("residual", (20, 250), 150, 600, 300_000),
 )
+# In two variables a step is cheap, and twice as many take a quarter off the error in the tails.
+IN_THE_PLANE = (*WITH_TAILS[:-1], WITH_TAILS[-1]._replace(steps=300))
 BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 
@@ -57,10 +59,14 @@ def first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
     if run.simulator.pace.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
         return BULK_ALONE
     if sde.dim <= FEW:
-        return WITH_TAILS
+        return IN_THE_PLANE if sde.dim == 2 else WITH_TAILS
     scale = run.simulator.pace.scale
     sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
     return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
+
+
+def has_tails(rounds: tuple[Round, ...]) -> bool:
+    return any(this.sweeps for this in rounds)
 
 
 def trained(
@@ -73,7 +79,7 @@ def trained(
     plain = plain[outer.contains(plain)]
     network = _first_network(rounds, plain, outer, sde.eps, generator)
     ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
-    hot = _heated(simulator, plain, generator) if rounds is WITH_TAILS else plain[:0]
+    hot = _heated(simulator, plain, generator) if has_tails(rounds) else plain[:0]
     for number, this in enumerate(rounds, 1):
         if this.sweeps:
             height = _height(network, run.boost, plain)

@@ -12,7 +12,7 @@ from invdist.seeds import stream
 from invdist.simulation.equilibrium import STUCK, Equilibrium
 from invdist.solvers.long_run import distant_escape, long_run, with_witness
 from invdist.solvers.loop import Session
-from invdist.solvers.rounds import BULK_ALONE, WITH_TAILS, drawn, first_plan, trained
+from invdist.solvers.rounds import BULK_ALONE, drawn, first_plan, has_tails, trained
 from invdist.verdict.against_simulation import LEVELS, PAIRS, PHANTOM, judged
 from invdist.verdict.holes import HOLE
 from invdist.verdict.simulated_subject import SimulatedSDE
@@ -30,7 +30,7 @@ def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
         network, mixture = trained(run, rounds, effort, seed + 7919 * attempt, session, stage)
         started = time.perf_counter()
-        tails = mixture if rounds is WITH_TAILS else None
+        tails = mixture if has_tails(rounds) else None
         density = normalised_on(network, sde.eps, mixture.box, drawn(run, 200_000, seed), None if tails else mixture)
         verdict = judged(problem, density, run, witness, tails, seed)
         land = assemble(

@@ -6,6 +6,8 @@ import os
 import re
 import shutil
 import subprocess
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +15,13 @@ import scipy.stats
 import torch
 from exact_landscapes import exact_landscape
 
+import invdist
 from invdist import System
 from invdist.checks import Check, Verdict
 from invdist.cli.swept_wells import well_columns
 from invdist.report.numbers import rounded, with_error
 from invdist.report.page import report_page
-from invdist.report.verdict import sentence
+from invdist.report.verdict import MEANINGS, sentence
 
 NAMES = ("</script><b>a", "b. c", "<!--<script>")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -94,3 +97,12 @@ def test_a_sweep_follows_a_well_whose_number_changes():
     means = {name: [cell.mean for cell in cells] for name, cells in columns.items()}
     assert means["probability_A"] == [0.8, 0.2]
     assert (means["time_A_to_B"], means["time_B_to_A"]) == ([50, None], [None, 70])
+
+
+def test_every_check_has_a_plain_sentence():
+    package, names = Path(invdist.__file__).parent, set()
+    for path in package.rglob("*.py"):
+        for text, constant in re.findall(r'Check\.at_most\(\s*(?:"([^"]+)"|([A-Z_]+),)', path.read_text()):
+            module = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+            names.add(text or getattr(import_module(module), constant))
+    assert len(names) > 25 and not names - MEANINGS.keys()

@@ -89,7 +89,7 @@ def accuracy(names, folder, method):
 
 def race(names, folder, effort):
     """Direct simulation needs 100 passages for 10%. It gets the long step of the shots, and never looks for a core."""
-    table = Table("Case", "Barrier", "Fit", "Time", "Error", "Direct", "Ratio", "Splitting", "Its error", "Trusted")
+    table = Table("Case", "Barrier / ε", "Fit", "Time", "Error", "Direct", "Ratio", "Splitting", "Its error", "Trusted")
     invdist.fit(system_of("double_well"), eps=0.3).rates()  # So that no contender pays for the imports.
     for name in names or RACES:
         land = fitted(name, RACES[name], folder, effort)

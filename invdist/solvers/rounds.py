@@ -49,7 +49,7 @@ WITH_TAILS = (
     Round("residual", (3, 15), 35, 200, 60_000),
     Round("residual", (20, 250), 150, 600, 300_000),
 )
-# In two variables a step is cheap, and twice as many take a quarter off the error in the tails.
+# In two variables a step is cheap, and twice as many keep van der Pol's rRMSE below 0.01 on each seed tried.
 IN_THE_PLANE = (*WITH_TAILS[:-1], WITH_TAILS[-1]._replace(steps=300))
 BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)

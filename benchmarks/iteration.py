@@ -11,7 +11,7 @@ from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.settings.fast import FastSettings
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.loop import Session
-from invdist.solvers.residual import solve_fast
+from invdist.solvers.residual.training import solve_fast
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:

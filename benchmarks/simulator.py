@@ -36,14 +36,14 @@ def loop(starts, sigma, lower, h, steps):
 """
 
 
-def written_out(recipe: dict):
-    lines = [f"v{k} = x[{k}]" for k in range(recipe["dim"])]
-    for k, (operation, arguments, numbers) in enumerate(recipe["nodes"], recipe["dim"]):
+def written_out(graph: dict):
+    lines = [f"v{k} = x[{k}]" for k in range(graph["dim"])]
+    for k, (operation, arguments, numbers) in enumerate(graph["nodes"], graph["dim"]):
         names = [f"v{argument}" for argument in arguments]
         terms = [f"{weight!r} * {name}" for weight, name in zip(numbers[1:], names, strict=False)]
         forms = {"linear": " + ".join([*map(repr, numbers[:1]), *terms]), "mul": " * ".join(names)}
         lines.append(f"v{k} = " + (forms | {"reciprocal": "1 / " + "".join(names)})[operation])
-    lines += [f"f[{k}] = v{output}" for k, output in enumerate(recipe["outputs"])]
+    lines += [f"f[{k}] = v{output}" for k, output in enumerate(graph["outputs"])]
     scope, compiled = {"np": np}, numba.njit(fastmath=True, error_model="numpy")
     exec("def drift(x, f):\n    " + "\n    ".join(lines) + LOOP, scope)
     scope["drift"] = compiled(scope["drift"])
@@ -66,7 +66,7 @@ def compared(path: str) -> list[float]:
         stream(0),
     )
     x = torch.ones(WALKERS, system.dim, dtype=torch.float64)
-    simulator, loop = piloted(system.sde(EPS), x, np.inf, generator), written_out(system.recipe)
+    simulator, loop = piloted(system.sde(EPS), x, np.inf, generator), written_out(system.graph)
     h, steps = simulator.step, int(3e9 / simulator.cost / WALKERS)
     sigma, lower = (2 * EPS * h * system.diffusion.diagonal()).sqrt().numpy(), system.space.limits[0].numpy()
     ours = rate(lambda steps: simulator.run(x, steps * h, 1, generator), steps)

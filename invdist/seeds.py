@@ -1,4 +1,7 @@
-"""Independent random streams from one seed. Nothing uses torch's global stream, so a resumed run repeats exactly."""
+"""Independent random streams from one seed. Nothing uses torch's global stream, so a resumed run repeats exactly.
+
+A purpose is part of what is saved: under another name its draws would change, and an older run could not resume.
+"""
 
 import hashlib
 

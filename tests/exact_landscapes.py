@@ -4,9 +4,10 @@ import torch
 from torch import nn
 
 from invdist.checks import Verdict
-from invdist.dynamics.mixture import Mixture
+from invdist.density.normalised import Density
+from invdist.estimate import Estimate
 from invdist.landscape.assembly import assemble
-from invdist.landscape.density import Density, Estimate
+from invdist.sampling.truncated import Mixture
 
 
 class Formula(nn.Module):
@@ -22,5 +23,5 @@ def exact_landscape(system, eps, potential, centres, width, **fields):
     shares = torch.full((len(centres),), 1 / len(centres), dtype=torch.float64)
     proposal, network = Mixture(centres, factors, shares, sde.domain).with_tails(), Formula(potential)
     density = Density(network, eps, proposal, centres[network(centres).argmin()])
-    fields = {"verdict": Verdict([]), "_recipe": system.recipe, "_entropy_production": Estimate(0.0, 0.0)} | fields
+    fields = {"verdict": Verdict([]), "graph": system.graph, "_entropy_production": Estimate(0.0, 0.0)} | fields
     return assemble(density, sde, None, names=system.names, mode="known", seed=0, **fields)

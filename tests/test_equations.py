@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from invdist import InputError, System
-from invdist.systems.equations import drift_from_recipe
+from invdist.systems.equations import drift_from_graph
 
 
 def value(text, x, **settings):
@@ -67,7 +67,7 @@ def test_random_models_match_direct_evaluation_in_value_and_gradient(seed):
     x = torch.randn(20, 3, generator=torch.Generator().manual_seed(seed), dtype=torch.float64).requires_grad_()
     texts, values = zip(*(random_expression(rng, 6, x) for _ in range(3)), strict=True)
     system = System.from_equations({f"x{k}": text for k, text in enumerate(texts)})
-    rebuilt = drift_from_recipe(json.loads(json.dumps(system.recipe, allow_nan=False)))
+    rebuilt = drift_from_graph(json.loads(json.dumps(system.graph, allow_nan=False)))
     expected = torch.stack(values, 1)
     torch.testing.assert_close(rebuilt(x), expected, rtol=1e-9, atol=1e-9)
     torch.testing.assert_close(*(torch.autograd.grad((y + x).sum(), x)[0] for y in (system.drift(x), expected)))
@@ -93,7 +93,7 @@ def test_ordinary_names_and_helpers_in_any_order():
 
 def test_equal_terms_are_computed_once():
     one, many = ({"x": "+".join(f"{k + 1}*x^4/(0.5^4 + x^4)" for k in range(count))} for count in (2, 200))
-    assert len(System.from_equations(one).recipe["nodes"]) == len(System.from_equations(many).recipe["nodes"])
+    assert len(System.from_equations(one).graph["nodes"]) == len(System.from_equations(many).graph["nodes"])
 
 
 def test_long_sums_and_chains_of_definitions():
@@ -130,7 +130,9 @@ def test_refusals_name_the_cause(text, settings, message):
         value(text, 1.0, **settings)
 
 
-@pytest.mark.parametrize("recipe", [{"builder": "eval"}, {"dim": 1, "nodes": [["load", [0], []]], "outputs": [1]}, {}])
-def test_a_recipe_can_name_only_known_operations(recipe):
+@pytest.mark.parametrize(
+    "exported", [{"builder": "eval"}, {"dim": 1, "nodes": [["load", [0], []]], "outputs": [1]}, {}]
+)
+def test_a_graph_can_name_only_known_operations(exported):
     with pytest.raises(InputError, match="damaged"):
-        drift_from_recipe(recipe)
+        drift_from_graph(exported)

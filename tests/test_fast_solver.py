@@ -12,7 +12,7 @@ from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.solvers.loop import Session
-from invdist.solvers.residual import solve_fast
+from invdist.solvers.residual.training import solve_fast
 
 QUICK = {"tolerance": 1e-3, "retries": 0}
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import invdist
 
 LAYERS = [
-    *("errors", "version", "seeds", "atomic", "text", "checks", "settings", "box"),
-    *("trajectories", "simulation", "systems", "dynamics", "sampling", "networks", "optimisers", "datamodules"),
-    *("objectives", "landscape", "verdict", "solvers", "reference", "fitting", "report", "cli", "run"),
+    *("errors", "version", "seeds", "atomic", "text", "checks", "estimate", "compiling", "settings", "box"),
+    *("sampling", "trajectories", "simulation", "systems", "dynamics", "networks", "optimisers", "datamodules"),
+    *("objectives", "density", "wells", "passage", "landscape", "verdict", "solvers", "reference", "fitting"),
+    *("report", "cli", "run"),
 ]
 PACKAGE = Path(invdist.__file__).parent
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}

@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid, quad
 import invdist
 from invdist import System
 from invdist.checks import Check, Verdict
-from invdist.landscape.passage import chain
+from invdist.passage import chain
 
 TILTED = System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.5, 2.5))
 

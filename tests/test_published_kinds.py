@@ -172,7 +172,7 @@ def test_two_forms():
     assert plain.diffusion.item() == 1 and plain.drift([70, 10]).tolist() == [-40, 40]
     assert diffusion(chemical, 60).item() == pytest.approx((60 + 3 * 40) / 2)
     assert chemical.diffusion.item() == pytest.approx(75, rel=0.15) and chemical.default_eps is None
-    assert pickle.loads(pickle.dumps(chemical)).noise.recipe == chemical.noise.recipe
+    assert pickle.loads(pickle.dumps(chemical)).noise.graph == chemical.noise.graph
     # A smaller domain gains no walls, but the paths that leave it still cannot make an amount negative.
     box = chemical.with_box(as_box((60, 90), False, ["A"])).box
     assert not box.walls.any() and sorted(box.cuts.tolist()) == [[-1, 100], [1, 0]]
@@ -272,7 +272,7 @@ def test_chemical_noise_minds_volumes_and_stoichiometry(network):
     steps, rates = np.array([[1 / 4, 0], [-2 / 4, 1], [2 / 4, -1], [0, -1]]), np.array([7, 9, 10, 2])
     np.testing.assert_allclose(system.drift([3, 2]), rates @ steps)
     np.testing.assert_allclose(diffusion(system, 3, 2), steps.T * rates @ steps / 2)
-    assert system.noise.recipe["columns"] == 4 and system.walls[:, 0].all() and "r1" in system.notes[1]
+    assert system.noise.graph["columns"] == 4 and system.walls[:, 0].all() and "r1" in system.notes[1]
     assert diffusion(case("timed_event.xml", noise="chemical"), 30).item() == pytest.approx((50 + 30) / 2)
 
 

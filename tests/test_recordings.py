@@ -17,11 +17,11 @@ from invdist.fitting import solve
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded, box_of_data
 from invdist.solvers.loop import Session
-from invdist.solvers.noise_fit import fit_noise
-from invdist.solvers.noisy_drift import fit_noisy_drift
+from invdist.solvers.recordings.noise_fit import fit_noise
+from invdist.solvers.recordings.noisy_drift import fit_noisy_drift
+from invdist.solvers.recordings.occupancy_checks import DISAGREEMENT, Histograms, disagreement_check
 from invdist.solvers.task import Task
 from invdist.trajectories.occupancy import Occupancy
-from invdist.verdict.occupancy_checks import DISAGREEMENT, Histograms, disagreement_check
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.errors.UntrustedWarning")
 
@@ -91,7 +91,11 @@ def test_saving_and_loading(uneven, tmp_path):
     loaded, x = invdist.load(tmp_path / "land.npz"), np.linspace(-3, 3, 13)
     for query in ("log_prob", "diffusion_at", "flux", "potential_interval"):
         np.testing.assert_array_equal(getattr(loaded, query)(x), getattr(uneven, query)(x))
-    assert loaded.verdict == uneven.verdict and loaded.route == "occupancy" and loaded._witness.shape == (20_000, 1)
+    assert (
+        loaded.verdict == uneven.verdict
+        and loaded.route == "occupancy"
+        and loaded.validation_states.shape == (20_000, 1)
+    )
 
 
 def test_a_density_that_misses_the_data_is_told_so(uneven):
@@ -109,7 +113,7 @@ def test_a_measured_double_well():
             x += 0.01 * (x - x**3) + 0.003**0.5 * random.normal()
     land = fit((np.array(path) + 0.17 * random.normal(size=5000)).round(4)[:, None], 0.1)
     np.testing.assert_allclose(sorted(well.position[0] for well in land.wells()), [-1, 1], atol=0.15)
-    assert land.eps == pytest.approx(0.15, rel=0.2) and land._noise is None
+    assert land.eps == pytest.approx(0.15, rel=0.2) and land.state_noise is None
     assert all(barrier.height == pytest.approx(0.25, rel=0.25) for barrier in land.barriers())
     assert DISAGREEMENT not in failed(land) and any("x1: 0.17" in note for note in land.notes)
 

@@ -14,10 +14,10 @@ import invdist
 from invdist import InputError, System
 from invdist.box import Box
 from invdist.datamodules.trajectory import deterministic_trajectories, outlying_starts
+from invdist.density.normalised import normalised_on
 from invdist.dynamics.fate import followed
 from invdist.dynamics.jumps import jump_checks
 from invdist.errors import Interrupted
-from invdist.landscape.density import normalised_on
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
@@ -25,10 +25,12 @@ from invdist.seeds import stream
 from invdist.settings.data import DataSettings
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
-from invdist.solvers import fast, rounds, simulation_led
-from invdist.solvers.long_run import long_run
+from invdist.solvers import fast
 from invdist.solvers.loop import Session
-from invdist.solvers.rounds import Round, trained
+from invdist.solvers.simulation import rounds
+from invdist.solvers.simulation import route as simulation_led
+from invdist.solvers.simulation.long_run import long_run
+from invdist.solvers.simulation.rounds import Round, trained
 from invdist.verdict import against_simulation, holes
 from invdist.verdict.coverage import Coverage
 from invdist.verdict.simulated_subject import SimulatedSDE

@@ -11,9 +11,9 @@ from invdist import System
 from invdist.seeds import stream
 from invdist.simulation.interpreter import LANES, evaluate
 from invdist.simulation.metastable import stationary, weighed_wells
-from invdist.simulation.pace import Pace
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
+from invdist.simulation.step_control import StepControl
 from invdist.simulation.tape import tape_of
 from invdist.systems.expressions.operations import OPERATIONS
 from invdist.systems.expressions.program import Program
@@ -24,7 +24,7 @@ BOTH = pytest.mark.parametrize("compiled", [True, False], ids=["compiled", "torc
 def simulator(system, eps, step, compiled=True, turn=1e6):
     """By default at a fixed step."""
     sde, ones = system.sde(eps), torch.ones(system.dim, dtype=torch.float64)
-    return Simulator(sde if compiled else replace(sde, recipe=None), Pace(step, turn, 0 * ones, ones))
+    return Simulator(sde if compiled else replace(sde, graph=None), StepControl(step, turn, 0 * ones, ones))
 
 
 def states(simulator, start, walkers, interval, count):
@@ -36,14 +36,14 @@ def states(simulator, start, walkers, interval, count):
 def test_the_kernel_computes_every_operation_as_torch_does(operation):
     count = 7 if operation == "linear" else OPERATIONS[operation][0]
     numbers = [0.5, 1, -2, 3, 0.25, 5, -1, 2] if operation == "linear" else []
-    recipe = {"dim": 7, "nodes": [[operation, list(range(count)), numbers]], "outputs": [7]}
+    graph = {"dim": 7, "nodes": [[operation, list(range(count)), numbers]], "outputs": [7]}
     x = torch.randn(LANES, 7, generator=stream(0), dtype=torch.float64) * torch.logspace(-2, 2, LANES)[:, None]
     x[:12] = torch.randint(-2, 3, (12, 7), generator=stream(1)).double()
-    tape = tape_of(7, recipe)
+    tape = tape_of(7, graph)
     registers = np.zeros((tape.registers, LANES))
     registers[:7] = x.T
     evaluate(tape.codes, tape.numbers, registers)
-    np.testing.assert_allclose(registers[tape.outputs[0]], Program(recipe)(x)[:, 0], rtol=1e-11, atol=1e-14)
+    np.testing.assert_allclose(registers[tape.outputs[0]], Program(graph)(x)[:, 0], rtol=1e-11, atol=1e-14)
 
 
 def test_the_noise_is_normal_and_has_the_given_covariance():

@@ -12,9 +12,9 @@ from torch import nn
 import invdist
 from invdist.box import Box
 from invdist.dynamics.domain import MARGIN, explore, find_domain
-from invdist.dynamics.mixture import Mixture
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.reference.grid import fits_a_grid
+from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.solvers import residual

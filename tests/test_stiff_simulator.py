@@ -10,10 +10,10 @@ import torch
 
 from invdist import System
 from invdist.seeds import stream
-from invdist.simulation.pace import Pace
 from invdist.simulation.simulator import FINISH, Simulator
+from invdist.simulation.step_control import StepControl
 from invdist.simulation.stiffness import implicit, is_stiff
-from invdist.solvers.long_run import long_run
+from invdist.solvers.simulation.long_run import long_run
 from invdist.verdict.simulated_subject import SimulatedSDE
 
 FOLLOWER = System.from_equations({"x": "-x + 0.5*y", "y": "1e5*(x - y)"}, sigma=[1, 200])
@@ -21,7 +21,7 @@ FOLLOWER = System.from_equations({"x": "-x + 0.5*y", "y": "1e5*(x - y)"}, sigma=
 
 def simulator(system, eps, step, fastest, turn=1.0):
     ones = torch.ones(system.dim, dtype=torch.float64)
-    return Simulator(system.sde(eps), Pace(step, turn, 0 * ones, ones, fastest))
+    return Simulator(system.sde(eps), StepControl(step, turn, 0 * ones, ones, fastest))
 
 
 def states(simulator, start, walkers=1024, interval=2.0, count=60):

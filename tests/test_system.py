@@ -8,7 +8,7 @@ import yaml
 from invdist import InputError, System
 from invdist.systems.arguments import as_box
 from invdist.systems.catalogue import build_system
-from invdist.systems.equations import drift_from_recipe
+from invdist.systems.equations import drift_from_graph
 
 CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in Path(__file__).parents[1].glob("conf/system/*.yaml")}
 PLANE = {"x": "-x", "y": "-y"}
@@ -23,7 +23,7 @@ def test_built_in_systems_pass_their_check_and_survive_saving(name):
     system = build_system(CONFIGS[name])
     system.check()
     x = points(system.dim)
-    assert torch.equal(drift_from_recipe(system.recipe)(x), system.drift(x))
+    assert torch.equal(drift_from_graph(system.graph)(x), system.drift(x))
     assert torch.autograd.gradcheck(system.drift, x[:2].requires_grad_())
 
 

@@ -38,7 +38,7 @@ def test_a_root_has_the_right_diffusion_and_two_derivatives_up_to_the_walls(kind
     np.testing.assert_allclose(curvature[1:3], -2, atol=1e-5)
     assert curvature.isfinite().all() and system.noise.sigma(states(-1e-3, 1.001)).abs().max() < 1e-4
     assert 0.15 < system.diffusion.item() <= 0.25
-    assert (system.noise.recipe is not None) == (kind in ("text", "factors"))
+    assert (system.noise.graph is not None) == (kind in ("text", "factors"))
 
 
 @pytest.mark.parametrize("kind", ["text", "torch", "numpy"])

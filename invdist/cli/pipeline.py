@@ -21,8 +21,8 @@ from invdist.cli.passages import passage_metrics, well_metrics, why_no_times
 from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
-from invdist.landscape.drawing.canvas import Canvas
-from invdist.landscape.drawing.figures import landscape_figure
+from invdist.landscape.figures.canvas import Canvas
+from invdist.landscape.figures.overview import landscape_figure
 from invdist.landscape.landscape import Landscape, load
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import Reference
@@ -210,7 +210,7 @@ def _draw(
     drawings: dict[str, Callable[[], Canvas]] = {"landscape": lambda: landscape_figure(land)}
     if land.dim > 1:
         drawings["marginals"] = lambda: details.marginals_figure(land)
-    if land._noise is not None:
+    if land.state_noise is not None:
         drawings["noise"] = lambda: details.noise_figure(land)
     if land.has_error_bars:
         drawings["error_bars"] = lambda: details.error_bars_figure(land)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.box import centre_and_spread
 from invdist.datamodules.base import StepData
-from invdist.dynamics.angles import centre_and_spread
-from invdist.dynamics.cloud import Cloud, remote_points
+from invdist.dynamics.collocation_points import CollocationPoints, remote_points
 from invdist.dynamics.faces import HAIR, Faces, quiet_faces, variance_across
 from invdist.errors import InputError
 from invdist.networks.potential import PotentialNetwork
@@ -22,7 +22,7 @@ class Points(NamedTuple):
     z: Tensor
     drift: Tensor  # f̃ = f − ε div D
     divergence: Tensor  # div f̃
-    ceiling: Tensor  # See `Cloud`.
+    ceiling: Tensor  # See `CollocationPoints`.
     diffusion: Tensor | None = None  # (n, d, d), where D depends on the state,
     diffusion_divergence: Tensor | None = None  # and div D.
 
@@ -51,18 +51,26 @@ class Candidates(NamedTuple):
 class Collocation(StepData):
     """A fixed pool, on which the drift is evaluated once. A batch is a random part, for the solver to choose from."""
 
-    def __init__(self, sde: SDE, cloud: Cloud, network: PotentialNetwork, candidates: int, seed: int) -> None:
+    def __init__(
+        self, sde: SDE, collocation: CollocationPoints, network: PotentialNetwork, candidates: int, seed: int
+    ) -> None:
         super().__init__()
         self.candidates, self.seed = candidates, seed
-        on_box, normals, walls = _on_sides(sde, cloud, stream(seed, "sides"))
+        on_box, normals, walls = _on_sides(sde, collocation, stream(seed, "sides"))
         generator = stream(seed, "layers")
         layers = torch.cat(
-            [_in_layers(sde, cloud, on_box[walls], normals[walls], generator), *_in_quiet_layers(sde, cloud, generator)]
+            [
+                _in_layers(sde, collocation, on_box[walls], normals[walls], generator),
+                *_in_quiet_layers(sde, collocation, generator),
+            ]
         )
-        x, ceiling = torch.cat([cloud.x, layers]), torch.cat([cloud.ceiling, torch.full((len(layers),), torch.inf)])
-        self.points = _inside_points(sde, cloud, network, x, ceiling)
-        self.sides = _side_points(sde, cloud, network, on_box, normals, walls)
-        self.remote = network.whiten(remote_points(sde, cloud, candidates // 2, stream(seed, "remote")))
+        x, ceiling = (
+            torch.cat([collocation.x, layers]),
+            torch.cat([collocation.ceiling, torch.full((len(layers),), torch.inf)]),
+        )
+        self.points = _inside_points(sde, collocation, network, x, ceiling)
+        self.sides = _side_points(sde, collocation, network, on_box, normals, walls)
+        self.remote = network.whiten(remote_points(sde, collocation, candidates // 2, stream(seed, "remote")))
 
     def batch(self, step: int) -> Candidates:
         generator = stream(self.seed, "candidates", step)
@@ -71,7 +79,9 @@ class Collocation(StepData):
         return Candidates(self.points.take(inside), self.sides.take(on_sides), self.remote)
 
 
-def _inside_points(sde: SDE, cloud: Cloud, network: PotentialNetwork, x: Tensor, ceiling: Tensor) -> Points:
+def _inside_points(
+    sde: SDE, collocation: CollocationPoints, network: PotentialNetwork, x: Tensor, ceiling: Tensor
+) -> Points:
     drift, divergence = with_divergence(sde.flux_drift, x)
     finite = (drift.sum(1) + divergence).isfinite()
     if finite.double().mean() < 0.5:
@@ -84,7 +94,9 @@ def _inside_points(sde: SDE, cloud: Cloud, network: PotentialNetwork, x: Tensor,
     if sde.noise is None:
         return points.take(finite)
     local, slope = _noise_on(sde, network, x, drift)
-    return points._replace(diffusion=local, diffusion_divergence=slope).take(finite & _clear_of_walls(sde, cloud, x))
+    return points._replace(diffusion=local, diffusion_divergence=slope).take(
+        finite & _clear_of_walls(sde, collocation, x)
+    )
 
 
 def _noise_on(sde: SDE, network: PotentialNetwork, x: Tensor, flux_drift: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,20 +105,20 @@ def _noise_on(sde: SDE, network: PotentialNetwork, x: Tensor, flux_drift: Tensor
     return network.whiten_diffusion(sde.diffusion_at(x)), network.energy * divergence @ network.whitening
 
 
-def _clear_of_walls(sde: SDE, cloud: Cloud, x: Tensor) -> Tensor:
-    walls = Faces.walls_of(sde.region, centre_and_spread(sde.region, cloud.walked)[1])
+def _clear_of_walls(sde: SDE, collocation: CollocationPoints, x: Tensor) -> Tensor:
+    walls = Faces.walls_of(sde.region, centre_and_spread(sde.region, collocation.walked)[1])
     return (walls.distances(x) > HAIR / 2).all(1)
 
 
 def _side_points(
-    sde: SDE, cloud: Cloud, network: PotentialNetwork, x: Tensor, normals: Tensor, walls: Tensor
+    sde: SDE, collocation: CollocationPoints, network: PotentialNetwork, x: Tensor, normals: Tensor, walls: Tensor
 ) -> SidePoints:
     whitened_normals = normals @ torch.linalg.inv(network.whitening).T
     if sde.noise is None or not len(x):
         drift = sde.drift(x)
         sides = SidePoints(network.whiten(x), drift @ network.whitening, whitened_normals, walls)
         return sides.take(drift.isfinite().all(1))
-    spread = centre_and_spread(cloud.box, cloud.walked)[1]
+    spread = centre_and_spread(collocation.box, collocation.walked)[1]
     hair = HAIR * normals * spread**2 / (normals * spread).norm(dim=1, keepdim=True)
     x = x - hair
     variance = variance_across(sde, x, normals)
@@ -118,12 +130,12 @@ def _side_points(
     sides = SidePoints(
         network.whiten(x), drift @ network.whitening, whitened_normals, walls, *_noise_on(sde, network, x, drift)
     )
-    return sides.take(drift.isfinite().all(1) & (variance > 0) & _clear_of_walls(sde, cloud, x))
+    return sides.take(drift.isfinite().all(1) & (variance > 0) & _clear_of_walls(sde, collocation, x))
 
 
-def _on_sides(sde: SDE, cloud: Cloud, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """The cloud's points that are close to a side of its box, moved onto it; their normals; and which are walls."""
-    box, x, spread = cloud.box, cloud.x, centre_and_spread(cloud.box, cloud.walked)[1]
+def _on_sides(sde: SDE, collocation: CollocationPoints, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """The sample's points that are close to a side of its box, moved onto it; their normals; and which are walls."""
+    box, x, spread = collocation.box, collocation.x, centre_and_spread(collocation.box, collocation.walked)[1]
     # A variable without noise of its own takes no boundary condition, and an angle has no sides.
     axes, sides = ((sde.diffusion.diagonal() > 0) & ~box.periodic)[:, None].expand(-1, 2).nonzero().T
     positions = torch.stack([box.lower, box.upper], 1)[axes, sides]
@@ -150,24 +162,28 @@ def _close_ones(gaps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tenso
     return chosen // max(gaps.shape[1], 1), chosen % max(gaps.shape[1], 1)
 
 
-def _in_layers(sde: SDE, cloud: Cloud, x: Tensor, normals: Tensor, generator: torch.Generator) -> Tensor:
+def _in_layers(
+    sde: SDE, collocation: CollocationPoints, x: Tensor, normals: Tensor, generator: torch.Generator
+) -> Tensor:
     """Points on walls, moved inwards by about the width εD/|f·n| of the boundary layer, where that is thin."""
     if not len(x):
         return x
-    spread = centre_and_spread(cloud.box, cloud.walked)[1]
+    spread = centre_and_spread(collocation.box, collocation.walked)[1]
     widths = sde.eps * variance_across(sde, x, normals) / (sde.drift(x) * normals).sum(1).abs()
     depths = widths * 10 ** (2 * torch.rand(len(x), generator=generator, dtype=x.dtype) - 1)
     across = normals * spread**2
     moved = x - depths[:, None] * (across / (across * normals).sum(1, keepdim=True))
-    return moved[(depths < 0.1 * (normals * spread).norm(dim=1)) & cloud.box.contains(moved)]
+    return moved[(depths < 0.1 * (normals * spread).norm(dim=1)) & collocation.box.contains(moved)]
 
 
-def _in_quiet_layers(sde: SDE, cloud: Cloud, generator: torch.Generator) -> list[Tensor]:
+def _in_quiet_layers(sde: SDE, collocation: CollocationPoints, generator: torch.Generator) -> list[Tensor]:
     """Points at every scale of distance from the walls at which the noise vanishes, and V has its logarithm."""
-    faces = quiet_faces(sde, cloud.walked)
+    faces = quiet_faces(sde, collocation.walked)
     if not len(faces.rows):
         return []
-    rows, k = (part[: len(cloud.x) // LAYER_SHARE] for part in _close_ones(faces.distances(cloud.x), generator))
+    rows, k = (
+        part[: len(collocation.x) // LAYER_SHARE] for part in _close_ones(faces.distances(collocation.x), generator)
+    )
     shrunk = HAIR ** torch.rand(len(rows), generator=generator, dtype=torch.float64).square()
-    x = faces.placed(cloud.x[rows], k, faces.distances(cloud.x[rows]).gather(1, k[:, None])[:, 0] * shrunk)
-    return [x[cloud.box.contains(x)]]
+    x = faces.placed(collocation.x[rows], k, faces.distances(collocation.x[rows]).gather(1, k[:, None])[:, 0] * shrunk)
+    return [x[collocation.box.contains(x)]]

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.simulation.cells import Cells
+from invdist.sampling.cells import Cells
 from invdist.simulation.splitting import WeightedEnsemble
 
 LEVEL_WIDTH = 2.0  # Of a bin, in U = V/ε. One walker in seven then climbs to the next, and a dozen keep it filled.
 TOP = 24.0  # The paper's 20, and a margin for the edge of the fit.
 CELLS, WALKERS_EACH = 24, 10
-PLAIN_SHARE = 0.995  # Up to the level that holds this much probability, the plain run is the better witness.
+PLAIN_SHARE = 0.995  # Up to the level that holds this much probability, the plain run is the better sample.
 BULK = 0.5  # The share of the pool that is drawn from p as it is. The rest is spread evenly over the levels.
 SCARCE = 2.0  # So far above that level, the plain run's states are too few to say much.
 

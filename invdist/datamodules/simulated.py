@@ -15,7 +15,7 @@ from invdist.simulation.derivatives import with_divergence
 from invdist.simulation.sde import SDE
 
 STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of one.
-CONTRASTED = 512  # States, and as many decoys, in one step.
+CONTRASTED = 512  # States, and as many noise samples, in one step.
 COLLOCATED, PROJECTED = 128, 384
 # The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
 IN_THE_BULK = 0.06
@@ -24,7 +24,7 @@ EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 
 class Contrast(NamedTuple):
-    """States and then as many decoys. A state's log odds of being no decoy are `offset` − U, up to a constant."""
+    """Simulated states, then as many noise samples. The log odds of being the former are `offset` − U + constant."""
 
     u: Tensor
     offset: Tensor
@@ -44,7 +44,7 @@ class Coefficients(NamedTuple):
 
 
 class SimulatedData(StepData):
-    """A pool of simulated states, decoys from a mixture that was fitted to them, and the equation at some of both.
+    """Simulated states, noise samples from a mixture that was fitted to them, and the equation at some of both.
 
     Args:
         hot: States at higher ε, for the residual. They climb the stiff directions, which splitting cannot: along
@@ -64,19 +64,19 @@ class SimulatedData(StepData):
     ) -> None:
         super().__init__()
         self.seed, self.equation, generator = seed, equation, stream(seed, "decoys")
-        decoys = mixture.sample(len(pool.x), generator)
-        decoys = decoys[mixture.box.contains(decoys)]
+        noise_samples = mixture.sample(len(pool.x), generator)
+        noise_samples = noise_samples[mixture.box.contains(noise_samples)]
 
         def contrast(x: Tensor) -> Contrast:
             lift = pool.lift(x)
             offset = lift - mixture.log_density(x) - torch.cat([network.baseline(part) for part in x.split(2048)])
             return Contrast(network.standard(x).float(), offset.float(), lift.float())
 
-        self.states, self.decoys = contrast(pool.x), contrast(decoys)
+        self.states, self.noise_samples = contrast(pool.x), contrast(noise_samples)
         if equation == "none" and len(hot):
             floor = _steep_floor(pool.x, hot, network, generator).float()
             floors = Contrast(network.standard(hot).float(), floor, floor)
-            self.decoys = Contrast(*(torch.cat(pair) for pair in zip(self.decoys, floors, strict=True)))
+            self.noise_samples = Contrast(*(torch.cat(pair) for pair in zip(self.noise_samples, floors, strict=True)))
         self.coefficients = None
         if equation == "residual":
             points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
@@ -94,9 +94,9 @@ class SimulatedData(StepData):
 
         batches = []
         for _ in range(STEPS_AT_ONCE):
-            real, false = rows(self.states.u, CONTRASTED), rows(self.decoys.u, CONTRASTED)
+            real, false = rows(self.states.u, CONTRASTED), rows(self.noise_samples.u, CONTRASTED)
             contrast = Contrast(
-                *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.decoys, strict=True))
+                *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.noise_samples, strict=True))
             )
             if (coefficients := self.coefficients) is not None:
                 chosen = rows(coefficients.u, COLLOCATED if self.equation == "residual" else PROJECTED)
@@ -106,7 +106,7 @@ class SimulatedData(StepData):
 
 
 def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torch.Generator) -> Tensor:
-    """Offsets that make decoys of the hot states, and so raise U beyond the states x as steeply as Gaussian tails.
+    """Offsets that treat the hot states as noise samples, and so raise U beyond x as steeply as Gaussian tails.
 
     The residual has a second, flat solution there, fed through the edge. From above it finds the true one.
     """

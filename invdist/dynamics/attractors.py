@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invdist.dynamics.flow import Flow
 from invdist.simulation.derivatives import jacobian
+from invdist.simulation.flow import Flow
 
 ARRIVED = 2e-3  # In widths of the box.
 NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.dynamics.angles import centre_and_spread, embedded
-from invdist.dynamics.local_noise import times
-from invdist.dynamics.mixture import Mixture
+from invdist.box import centre_and_spread, embedded
 from invdist.dynamics.portrait import Portrait
+from invdist.sampling.truncated import Mixture
 from invdist.simulation.derivatives import spectral_radii
-from invdist.simulation.sde import SDE
+from invdist.simulation.sde import SDE, times
 from invdist.simulation.steps import rk2_step
 
 Potential = Callable[[Tensor], Tensor]
@@ -74,10 +73,10 @@ class Edges(NamedTuple):
 class Basins:
     """Smooth indicators of the basins, and quadrature rules on their edges."""
 
-    def __init__(self, sde: SDE, portrait: Portrait, cloud: Tensor) -> None:
-        """`cloud` are points that cover the wells and the passes between them."""
-        self.sde, self.portrait, self.cloud = sde, portrait, cloud
-        self.centre, self.spread = centre_and_spread(sde.region, cloud)
+    def __init__(self, sde: SDE, portrait: Portrait, collocation: Tensor) -> None:
+        """`collocation` are points that cover the wells and the passes between them."""
+        self.sde, self.portrait, self.collocation = sde, portrait, collocation
+        self.centre, self.spread = centre_and_spread(sde.region, collocation)
         self.orbits = [
             embedded(sde.region, attractor.orbit, self.centre, self.spread) for attractor in portrait.attractors
         ]
@@ -94,7 +93,7 @@ class Basins:
         rates = [saddle.rate for saddle in portrait.saddles] or [portrait.slowest_rate]
         depth = (portrait.barrier_estimate() or 10 * sde.eps) / sde.eps
         duration = math.log(min(max(1.5 * depth, 4), 200)) / 2 / float(torch.tensor(rates).median())
-        fastest = float(spectral_radii(portrait.flow.field, cloud[:256]).quantile(0.9))
+        fastest = float(spectral_radii(portrait.flow.field, collocation[:256]).quantile(0.9))
         self.steps = min(max(4, math.ceil(duration * fastest / 0.7)), 100)
         self.dt = min(duration / self.steps, 1 / fastest)
         # Where the noise is degenerate, probability crosses an edge by drift alone.
@@ -142,8 +141,8 @@ class Basins:
     def _on_grid(self, potential: Potential, eps: float) -> Edges:
         region, dim = self.sde.region, self.sde.dim
         margin = 0.1 * self.spread
-        lower = region.lower.maximum(self.cloud.amin(0) - margin)
-        upper = region.upper.minimum(self.cloud.amax(0) + margin)
+        lower = region.lower.maximum(self.collocation.amin(0) - margin)
+        upper = region.upper.minimum(self.collocation.amax(0) + margin)
         lower, upper = region.lower.where(region.periodic, lower), region.upper.where(region.periodic, upper)
         cells, split = (2000, 3) if dim == 1 else (100, 4)
         size = (upper - lower) / cells

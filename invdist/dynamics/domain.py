@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.dynamics.cloud import draw_cloud, reach
+from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.dynamics.natural_walls import confined, with_natural_walls
 from invdist.dynamics.portrait import Portrait, spread_starts, survey
 from invdist.errors import InputError
@@ -67,7 +67,7 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
     for _ in range(4):
         sde, portrait = explore(system, eps, box, MARGIN, seed)
         sde = replace(sde, region=confined(sde.region.widened(3), space))
-        walked = draw_cloud(sde, portrait, 16_000, reach(system.dim) * eps, stream(seed, "extent")).walked
+        walked = draw_collocation_points(sde, portrait, 16_000, reach(system.dim) * eps, stream(seed, "extent")).walked
         if sde.region.widened(0.8).contains(walked).double().mean() > 0.998:
             landmarks = [a.orbit for a in portrait.attractors] + [s.position[None] for s in portrait.saddles]
             x = torch.cat([walked.quantile(torch.tensor([2e-4, 1 - 2e-4], dtype=walked.dtype), dim=0), *landmarks])

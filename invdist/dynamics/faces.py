@@ -5,10 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.box import Box
-from invdist.dynamics.angles import centre_and_spread
-from invdist.dynamics.local_noise import times
-from invdist.simulation.sde import SDE
+from invdist.box import Box, centre_and_spread
+from invdist.simulation.sde import SDE, times
 
 HAIR = 1e-6  # In standard deviations: as close to a wall as the equation is taken, since σ may have no slope on it.
 PROBES = 200

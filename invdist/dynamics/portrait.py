@@ -9,11 +9,10 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.dynamics.attractors import Attractor, basins, distances, find_attractors
-from invdist.dynamics.flow import Flow
-from invdist.dynamics.local_noise import diffusion_on
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.simulation.sde import SDE
+from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE, diffusion_on
 
 PATH_POINTS = 60
 WARM = 5  # In ε: about the hottest walkers' noise, which is what carries them as high as V matters.

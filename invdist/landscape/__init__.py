@@ -1,1 +1,1 @@
-"""The fitted result: its queries, wells, figure and storage."""
+"""The fitted result: how it is assembled, what it answers, and its file."""

@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Verdict
+from invdist.density.entropy import entropy_production
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import Density, Particles
 from invdist.dynamics import attractors as drift_attractors
 from invdist.dynamics.attractors import Attractor
-from invdist.dynamics.cloud import LOW_DIMENSION
-from invdist.dynamics.flow import Flow, StiffFlow
+from invdist.dynamics.collocation_points import LOW_DIMENSION
 from invdist.dynamics.portrait import Portrait
-from invdist.landscape.density import Density, Particles
-from invdist.landscape.entropy import entropy_production
-from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.terrain import Terrain
-from invdist.landscape.topography import Resolution, Topography, find_minima, survey
-from invdist.landscape.wells import Barrier, Well
 from invdist.seeds import stream
+from invdist.simulation.flow import Flow, StiffFlow
 from invdist.simulation.sde import SDE
 from invdist.simulation.stiffness import is_stiff
+from invdist.wells.records import Barrier, Well
+from invdist.wells.terrain import Terrain
+from invdist.wells.topography import Resolution, Topography, find_minima, survey
 
 STARTS = 192  # Of descents. The proposal gives each well a fair share of them, however rare the well.
 BACKED = 1e-3  # In ε. Two attractors of the drift stay two wells while V has any ridge between them.
@@ -91,17 +91,17 @@ def assemble(
     found_here: dict[str, Any] = {
         "diffusion": sde.diffusion.numpy().copy(),
         "box": sde.domain,
-        "_density": density,
+        "density": density,
         "_wells": wells,
         "_barriers": _barriers(terrain, found, ranks),
         "_attractors": _weighed(density, shapes, particles, labels, error_bars)[0] if attractors else [],
-        "_drift": sde.drift,
-        "_noise": sde.noise,
-        "_error_bars": error_bars,
+        "drift": sde.drift,
+        "state_noise": sde.noise,
+        "error_bars": error_bars,
     }
     if "_entropy_production" not in fields:
         found_here["_entropy_production"] = entropy_production(density, sde)
-    fields["_arrays"] = arrays | fields.get("_arrays", {})
+    fields["arrays"] = arrays | fields.get("arrays", {})
     fields["notes"] = [*fields.get("notes", []), *_notes(density, sde)]
     return Landscape(names=names, mode=mode, verdict=verdict, **found_here | fields)
 

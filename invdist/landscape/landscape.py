@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from invdist.errors import InputError
 from invdist.landscape import storage
-from invdist.landscape.passage.queries import PassageQueries
+from invdist.landscape.passages import PassageQueries
 from invdist.systems.system import System
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Landscape(PassageQueries):
 
     def plot(self) -> "Figure":
         """The report's main figure. It shows itself in a notebook; elsewhere, use its `savefig`."""
-        from invdist.landscape.drawing.figures import landscape_figure
+        from invdist.landscape.figures.overview import landscape_figure
 
         return landscape_figure(self)
 
@@ -49,5 +49,5 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
     if system is not None:
         if system.names != land.names:
             raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
-        land._drift, land._recipe, land._noise = system.sde(land.eps).drift, system.recipe, system.noise
+        land.drift, land.graph, land.state_noise = system.sde(land.eps).drift, system.graph, system.noise
     return land

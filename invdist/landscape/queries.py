@@ -11,16 +11,17 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Verdict
+from invdist.density.error_bars import ErrorBars
+from invdist.density.marginals import Marginal, marginal
+from invdist.density.normalised import CHUNK, Density
 from invdist.errors import InputError, InvdistError
-from invdist.landscape.density import CHUNK, Density, Estimate
-from invdist.landscape.errorbars import ErrorBars
-from invdist.landscape.marginals import Marginal, marginal
-from invdist.landscape.wells import Barrier, Well, lowest_route, path_over
+from invdist.estimate import Estimate
 from invdist.seeds import stream
 from invdist.settings.validation import require_count
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
+from invdist.wells.records import Barrier, Well, lowest_route, path_over
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -42,21 +43,21 @@ class Queries:
     # Plain JSON for a reader: the "source", "equations" and "parameters", and the "version" that made it.
     about: dict[str, Any] = field(default_factory=dict)
     eliminated: dict[str, np.ndarray] = field(default_factory=dict)  # By conservation laws: (a, b) of a·x + b.
-    _witness: Tensor | None = None  # Some simulated or recorded states, for the report to draw beside p.
-    _noise: StateNoise | None = None
+    validation_states: Tensor | None = None  # Some simulated or recorded states, for the report to draw beside p.
+    state_noise: StateNoise | None = None
     _attractors: list[Well] = field(default_factory=list)  # Of the drift.
-    _arrays: dict[str, Tensor] = field(default_factory=dict)  # Whatever else a method needs saved, by name.
-    _density: Density
+    arrays: dict[str, Tensor] = field(default_factory=dict)  # Whatever else a method needs saved, by name.
+    density: Density
     _wells: list[Well]
     _barriers: list[Barrier]
     _entropy_production: Estimate
-    _drift: Drift | None  # Itô's.
-    _recipe: dict[str, Any] | None = None  # Of a drift that can be saved as text.
-    _error_bars: ErrorBars | None = None
+    drift: Drift | None  # Itô's.
+    graph: dict[str, Any] | None = None  # Of a drift that can be saved as text.
+    error_bars: ErrorBars | None = None
 
     @property
     def eps(self) -> float:
-        return self._density.eps
+        return self.density.eps
 
     @property
     def dim(self) -> int:
@@ -70,11 +71,11 @@ class Queries:
     @property
     def has_drift(self) -> bool:
         """False once a landscape of a Python function has been saved and loaded."""
-        return self._drift is not None
+        return self.drift is not None
 
     @property
     def has_error_bars(self) -> bool:
-        return self._error_bars is not None
+        return self.error_bars is not None
 
     def potential(self, x: Any) -> Any:
         """V, with minimum 0. It is infinite behind a wall."""
@@ -85,26 +86,26 @@ class Queries:
 
     def log_normaliser(self) -> Estimate:
         """log Z, where p = exp(−V/ε)/Z, with its standard error."""
-        return self._density.log_normaliser
+        return self.density.log_normaliser
 
     def flux(self, x: Any) -> Any:
         """The stationary probability current J = p (f − ε div D + D∇V)."""
-        sde = self._sde("flux")
+        sde = self.sde("flux")
 
         def current(x: Tensor) -> Tensor:
-            return self._log_prob(x).exp()[:, None] * sde.flux_velocity(x, self._density.gradient(x))
+            return self._log_prob(x).exp()[:, None] * sde.flux_velocity(x, self.density.gradient(x))
 
         return self._on_states(current, x)
 
     def diffusion_at(self, x: Any) -> Any:
         """D = σσᵀ at each state: (n, d) gives (n, d, d)."""
-        if self._noise is None and not self.about.get("unsaved_noise"):
+        if self.state_noise is None and not self.about.get("unsaved_noise"):
             return self._on_states(lambda x: torch.from_numpy(self.diffusion).repeat(len(x), 1, 1), x)
-        return self._on_states(self._sde("diffusion_at").diffusion_at, x)
+        return self._on_states(self.sde("diffusion_at").diffusion_at, x)
 
     def potential_interval(self, x: Any) -> tuple[Any, Any]:
         """The lower and upper ends of V's 90% interval."""
-        if (bars := self._error_bars) is None:
+        if (bars := self.error_bars) is None:
             raise InvdistError("This landscape has no error bars. They come with mode='noisy', unless resamples=0.")
         value, half_width = self.potential(x), self._on_states(lambda x: bars.half_width(bars.changes(x)), x)
         return value - half_width, value + half_width
@@ -113,11 +114,11 @@ class Queries:
         """(n, d) draws from p; new ones at each call, unless a seed is given."""
         require_count("n", n, 1)
         seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
-        return self._density.sample(int(n), stream(int(seed), "sample")).numpy()
+        return self.density.sample(int(n), stream(int(seed), "sample")).numpy()
 
     def expectation(self, function: Callable[[np.ndarray], Any]) -> Estimate:
         """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value."""
-        particles = self._density.particles
+        particles = self.density.particles
         values = torch.from_numpy(np.array(function(particles.x.numpy().copy()), dtype=np.float64))
         if values.shape[:1] != particles.x.shape[:1]:
             raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
@@ -126,7 +127,7 @@ class Queries:
 
     def marginal(self, *axes: str | int, bins: int = 60) -> Marginal:
         """Over one or two variables, by name or number, or principal axes "PC1", "PC2"..."""
-        return marginal(self._density, self.names, axes, bins, self.eliminated)
+        return marginal(self.density, self.names, axes, bins, self.eliminated)
 
     def wells(self) -> list[Well]:
         """The wells of V, the likeliest first. The valley of a cycle is one well, whatever dips it has."""
@@ -138,8 +139,8 @@ class Queries:
 
     def drift_saddles(self) -> np.ndarray:
         """(k, d): the saddles of the drift between its attractors, where the fit looked for them."""
-        if "saddles" in self._arrays:
-            return self._arrays["saddles"].numpy().copy()
+        if "saddles" in self.arrays:
+            return self.arrays["saddles"].numpy().copy()
         return np.array([b.position for b in self._barriers if b.source < b.target]).reshape(-1, self.dim)  # Format 1.
 
     def barriers(self) -> list[Barrier]:
@@ -148,10 +149,10 @@ class Queries:
 
     def transition_path(self, source: int, target: int) -> np.ndarray:
         """(k, d): the likeliest path from one well to another, for small ε. Wells are numbered as in `wells()`."""
-        sde = self._sde("transition_path")
+        sde = self.sde("transition_path")
         self._require_wells(source, target)
         route = lowest_route(self._barriers, source, target)
-        return torch.cat([path_over(b, self._wells, self._density, sde) for b in route]).numpy()
+        return torch.cat([path_over(b, self._wells, self.density, sde) for b in route]).numpy()
 
     def entropy_production(self) -> Estimate:
         """The rate ∫ J·(εD)⁻¹J / p, in nats for each unit of time. It is infinite if the noise is degenerate."""
@@ -163,15 +164,17 @@ class Queries:
 
     def _potential(self, x: Tensor) -> Tensor:
         behind = ((self.box.clamp(x) - x).abs() > 1e-6 * self.box.widths).any(1)
-        return self._density.potential(x).masked_fill(behind, torch.inf)
+        return self.density.potential(x).masked_fill(behind, torch.inf)
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        return -self._potential(x) / self.eps - self._density.log_normaliser.value
+        return -self._potential(x) / self.eps - self.density.log_normaliser.value
 
-    def _sde(self, what: str) -> SDE:
-        graph = self._recipe if self._recipe and "nodes" in self._recipe else None
+    def sde(self, what: str) -> SDE:
+        graph = self.graph if self.graph and "nodes" in self.graph else None
         diffusion = torch.from_numpy(self.diffusion)
-        return SDE(self._require_drift(what), diffusion, self.eps, self.box, self._density.support, self._noise, graph)
+        return SDE(
+            self._require_drift(what), diffusion, self.eps, self.box, self.density.support, self.state_noise, graph
+        )
 
     def _is_well(self, number: object) -> bool:
         return isinstance(number, Integral) and 0 <= int(number) < len(self._wells)
@@ -181,12 +184,12 @@ class Queries:
             raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
 
     def _require_drift(self, what: str) -> Drift:
-        if self._drift is None:
+        if self.drift is None:
             raise InvdistError(
                 f"{what} needs the drift, and a Python function is not saved with its landscape. "
                 "Pass the system again: invdist.load(path, system)."
             )
-        return self._drift
+        return self.drift
 
     def _on_states(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
         try:

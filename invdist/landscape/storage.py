@@ -15,18 +15,19 @@ from torch import Tensor
 from invdist.atomic import written_whole
 from invdist.box import Box
 from invdist.checks import Check, Verdict
-from invdist.dynamics.mixture import Mixture
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import Density
 from invdist.errors import InputError
-from invdist.landscape.density import Density, Estimate
-from invdist.landscape.errorbars import ErrorBars
+from invdist.estimate import Estimate
 from invdist.landscape.queries import Queries
-from invdist.landscape.wells import Barrier, Well
 from invdist.networks.registry import NETWORKS
 from invdist.networks.stored import StoredNetwork
+from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
 from invdist.simulation.noise import StateNoise
-from invdist.systems.equations import drift_from_recipe
-from invdist.systems.noise import noise_from_recipe
+from invdist.systems.equations import drift_from_graph
+from invdist.systems.noise import noise_from_graph
+from invdist.wells.records import Barrier, Well
 
 FORMAT = 2
 FILE_NAME = "landscape.npz"  # In a run's folder.
@@ -35,14 +36,12 @@ FILE_NAME = "landscape.npz"  # In a run's folder.
 def save(land: Queries, path: str | os.PathLike[str]) -> None:
     """The file appears whole or not at all, under exactly the name given."""
     path = _file(path)
-    density, proposal = land._density, land._density.proposal
-    networks = {"potential": density.network} | (
-        {"drift": land._drift} if isinstance(land._drift, StoredNetwork) else {}
-    )
-    noise, about = land._noise, land.about
+    density, proposal = land.density, land.density.proposal
+    networks = {"potential": density.network} | ({"drift": land.drift} if isinstance(land.drift, StoredNetwork) else {})
+    noise, about = land.state_noise, land.about
     if noise is not None and isinstance(noise.sigma, StoredNetwork):
         networks["sigma"] = noise.sigma
-    elif noise is not None and noise.recipe is None:
+    elif noise is not None and noise.graph is None:
         about = about | {"unsaved_noise": True}
     header = {
         "format": FORMAT,
@@ -56,21 +55,21 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
         "wells": [asdict(well) for well in land.wells()],
         "barriers": [asdict(barrier) for barrier in land.barriers()],
         "networks": {role: {"kind": type(n).__name__, "shape": n.shape()} for role, n in networks.items()},
-        "recipe": land._recipe,
+        "recipe": land.graph,
         "route": land.route,
         "about": about,
         "eliminated": land.eliminated,
         "attractors": [asdict(well) for well in land._attractors],
-        "noise": noise and {"recipe": noise.recipe, "stratonovich": noise.stratonovich},
+        "noise": noise and {"recipe": noise.graph, "stratonovich": noise.stratonovich},
         "verdict": {key: value for key, value in asdict(land.verdict).items() if key != "checks"},
     }
     tensors = {f"proposal/{key}": value for key, value in _tensors_of(proposal).items()}
     tensors |= {f"{role}/{key}": value for role, n in networks.items() for key, value in n.state_dict().items()}
-    tensors |= {f"arrays/{key}": value for key, value in land._arrays.items()}
-    if land._witness is not None:
-        tensors["witness"] = land._witness
-    if land._error_bars is not None:
-        tensors["tangents"] = land._error_bars.tangents
+    tensors |= {f"arrays/{key}": value for key, value in land.arrays.items()}
+    if land.validation_states is not None:
+        tensors["witness"] = land.validation_states
+    if land.error_bars is not None:
+        tensors["tangents"] = land.error_bars.tangents
     text = json.dumps(header, default=lambda array: array.tolist()).encode()
     arrays: dict[str, Any] = {"header": np.frombuffer(text, np.uint8)} | {k: t.numpy() for k, t in tensors.items()}
     try:
@@ -132,12 +131,12 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
     bottom = torch.tensor(header["bottom"], dtype=torch.float64)
     density = Density(networks["potential"], header["eps"], proposal, bottom)
     vars(density)["log_normaliser"] = Estimate(*header["log_normaliser"])  # As saved, whatever torch now draws.
-    recipe, noise = header["recipe"], None
-    drift = networks.get("drift") if recipe is None else drift_from_recipe(recipe)
+    graph, noise = header["recipe"], None
+    drift = networks.get("drift") if graph is None else drift_from_graph(graph)
     if "sigma" in networks:
         noise = StateNoise(networks["sigma"])
     elif header["noise"] and header["noise"]["recipe"]:
-        noise = noise_from_recipe(**header["noise"])
+        noise = noise_from_graph(header["noise"]["recipe"], header["noise"]["stratonovich"])
         drift = drift and noise.ito_drift(drift, header["eps"])
     elif header["about"].get("unsaved_noise"):
         drift = None  # It would pass for that of a system with constant noise.
@@ -150,20 +149,20 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         notes=header["notes"],
         curves={name: [(step, value) for step, value in curve] for name, curve in header["curves"].items()},
         seconds=header["seconds"],
-        _density=density,
+        density=density,
         _wells=[Well(**_with_arrays(well)) for well in header["wells"]],
         _barriers=[Barrier(**_with_arrays(barrier)) for barrier in header["barriers"]],
         _entropy_production=Estimate(*header["entropy_production"]),
-        _drift=drift,
-        _noise=noise,
+        drift=drift,
+        state_noise=noise,
         _attractors=[Well(**_with_arrays(well)) for well in header["attractors"]],
-        _witness=tensors.get("witness"),
-        _arrays=under("arrays/"),
+        validation_states=tensors.get("witness"),
+        arrays=under("arrays/"),
         route=header["route"],
         about=header["about"],
         eliminated={name: np.array(row) for name, row in header["eliminated"].items()},
-        _recipe=recipe,
-        _error_bars=ErrorBars(networks["potential"], bottom, tensors["tangents"]) if "tangents" in tensors else None,
+        graph=graph,
+        error_bars=ErrorBars(networks["potential"], bottom, tensors["tangents"]) if "tangents" in tensors else None,
     )
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invdist.networks.activation import tanh
 from invdist.networks.embedding import embedded
-from invdist.networks.stored import StoredNetwork
+from invdist.networks.stored import StoredNetwork, tanh
 
 
 class DriftNetwork(StoredNetwork):

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from invdist.networks.activation import tanh
 from invdist.networks.features import Jet, around_wells, joined, near_walls, on_circles
-from invdist.networks.stored import StoredNetwork
+from invdist.networks.stored import StoredNetwork, tanh
 
 
 class Weights(NamedTuple):

@@ -1,8 +1,8 @@
-"""Networks that a saved landscape can hold."""
+"""What the networks share: the base of those that a saved landscape can hold, and a quick tanh."""
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 
 class StoredNetwork(nn.Module):
@@ -11,3 +11,8 @@ class StoredNetwork(nn.Module):
     def shape(self) -> dict[str, Any]:
         """The constructor's arguments, as plain JSON values."""
         raise NotImplementedError
+
+
+def tanh(z: Tensor) -> Tensor:
+    """tanh through the logistic function, whose CPU kernel is many times faster than torch.tanh's on AMD processors."""
+    return 2 * (2 * z).sigmoid() - 1

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from invdist.networks.activation import tanh
+from invdist.networks.stored import tanh
 
 Layer = tuple[Tensor, Tensor]
 

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from invdist.box import Box
-from invdist.networks.activation import tanh
-from invdist.networks.stored import StoredNetwork
+from invdist.networks.stored import StoredNetwork, tanh
 
 
 class ValleyNetwork(StoredNetwork):

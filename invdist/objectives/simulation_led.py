@@ -22,7 +22,7 @@ from invdist.objectives.base import Objective
 
 RATE = 3e-3  # SOAP's published default.
 OUTLIER = 0.01  # A relative residual above this counts linearly.
-HOLE = 3.0  # Log odds of a decoy that are too high to be the mixture's fault.
+HOLE = 3.0  # Log odds of a noise sample that are too high to be the mixture's fault.
 
 
 class SimulationLedDynamics(Objective):
@@ -73,10 +73,10 @@ class SimulationLedDynamics(Objective):
         return contrast.offset + self.log_normaliser - self.network.value(self.network.inputs(contrast.u))
 
     def contrast(self, contrast: Contrast) -> Tensor:
-        states, decoys = self.log_odds(contrast).chunk(2)
-        # The logistic loss barely minds a hole in U that only a few decoys fall into, though it may hold most of p.
-        holes = (decoys - contrast.lift.chunk(2)[1] - HOLE).clamp(0, 30).square().mean()
-        return softplus(torch.cat([-states, decoys])).mean() / math.log(2) + holes
+        states, noise = self.log_odds(contrast).chunk(2)
+        # The logistic loss barely minds a hole in U that few noise samples fall into, though it may hold most of p.
+        holes = (noise - contrast.lift.chunk(2)[1] - HOLE).clamp(0, 30).square().mean()
+        return softplus(torch.cat([-states, noise])).mean() / math.log(2) + holes
 
     def residual(self, at: Coefficients) -> Tensor:
         operator, steep = self.network.operator(at.u, at.velocity, at.s)

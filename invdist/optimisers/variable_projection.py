@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.networks.activation import tanh
+from invdist.networks.stored import tanh
 from invdist.optimisers.gram import gram
 
 CHUNK = 2048

@@ -54,7 +54,7 @@ def _formula(config: Mapping[str, Any], key: str, system: System, box: Box, eps:
     text = (config.get("reference") or {}).get(key)
     if text is None or box.has_walls or "equations" not in config:
         return None
-    program = Program(config_model(config).recipe([parse(text, f"reference.{key}")]))
+    program = Program(config_model(config).export([parse(text, f"reference.{key}")]))
 
     def potential(x: torch.Tensor) -> torch.Tensor:
         return program(x)[:, 0]

@@ -61,7 +61,7 @@ def grid_reference(
     # Single precision, because the last bits of a drift can depend on the number of threads.
     with np.errstate(over="ignore"):
         drifts = np.nan_to_num(system.drift(probes).astype(np.float32))
-    key = [_VERSION, float(eps), system.diffusion.numpy(), _bounds(box), system.recipe, drifts]
+    key = [_VERSION, float(eps), system.diffusion.numpy(), _bounds(box), system.graph, drifts]
     if not converged:
         arrays = cached(key, lambda: _paper_solution(system, eps, box))
         text = f"Appendix A's scheme on {_PAPER_CELLS} cells a side, with no flux through the edge of the domain"

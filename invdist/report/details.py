@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from invdist.landscape.drawing.canvas import ACCENT, INK, STATES, Canvas, evaluate, filled_contours, label, panels
-from invdist.landscape.drawing.sections import ceiling, section
+from invdist.density.marginals import draws_of, shortest, wrapped
+from invdist.landscape.figures.canvas import ACCENT, INK, STATES, Canvas, evaluate, filled_contours, label, panels
+from invdist.landscape.figures.sections import ceiling, section
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.marginals import draws_of, shortest, wrapped
 from invdist.objectives.base import Objective
 from invdist.report.profiles import MOST_MARGINALS, profiles_of, shown_names
 
@@ -96,7 +96,7 @@ def noise_figure(land: Landscape) -> Canvas:
             )
             label(axes, *land.names, title=f"Noise on {name[:40]}")
         return figure
-    x = draws_of(land._density).resampled(4000)
+    x = draws_of(land.density).resampled(4000)
     values, variation = sizes(x), np.zeros(land.dim)
     np.divide(values.std(0), values.mean(0), out=variation, where=values.mean(0) > 0)
     chosen = sorted(np.argsort(-variation, kind="stable")[:MOST_NOISES])

@@ -84,7 +84,7 @@ def _noise(land: Landscape) -> str:
     if given and land.mode != "noisy":
         return f"{level} {given}"
     original = f" The data were simulated with {given}" if given else ""
-    if land._noise is not None or land.about.get("unsaved_noise"):
+    if land.state_noise is not None or land.about.get("unsaved_noise"):
         return f"{level} σ depends on the state.{original}"
     diffusion, sizes = land.diffusion, np.sqrt(np.diag(land.diffusion))
     if np.array_equal(diffusion, np.diag(np.diag(diffusion))) or land.dim > 4:

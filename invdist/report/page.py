@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from invdist.landscape.drawing.canvas import DEPTH_SHOWN
+from invdist.density.marginals import draws_of
+from invdist.landscape.figures.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.marginals import draws_of
 from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
 from invdist.report.measures import REFERENCES
 from invdist.report.model import model_section
@@ -97,7 +97,7 @@ def _production(land: Landscape) -> str:
     value, error = map(float, land.entropy_production())
     if not math.isfinite(value):
         return "infinite" if value > 0 else ""
-    variances = np.diag(draws_of(land._density).covariance)
+    variances = np.diag(draws_of(land.density).covariance)
     least = LEAST_PRODUCTION * land.eps * float((np.diag(land.diffusion) / variances.clip(1e-300)).sum())
     return "next to 0" if value < least else with_error(value, error)
 
@@ -125,7 +125,7 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
 def _loading(land: Landscape, command: str) -> Html:
     lines = ["import invdist", "", 'land = invdist.load("landscape.npz")', "print(land.verdict.trusted, land.wells())"]
     lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))"]
-    if len(land.wells()) > 1 and (land._recipe is not None or land.mode in ("trajectory", "noisy")):
+    if len(land.wells()) > 1 and (land.graph is not None or land.mode in ("trajectory", "noisy")):
         lines.append("print(land.passage_time(0, 1))")
     return joined(
         tag("p", "The result is the file landscape.npz, which was saved beside this page."),

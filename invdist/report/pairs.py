@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from invdist.landscape.drawing.figures import MOST_MARKED, telling_pair
+from invdist.density.marginals import Marginal, draws_of
+from invdist.landscape.figures.overview import MOST_MARKED, telling_pair
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.marginals import Marginal, draws_of
 from invdist.report.markup import Html, aside, joined, tag
 from invdist.report.numbers import number, ticks
 from invdist.report.profiles import shown_names
-from invdist.report.witness import witness_of
+from invdist.report.validation import validation_states
 
-BYTES = 250_000  # For the draws, and as many for the witness: about 4,500 states of 52 variables.
+BYTES = 250_000  # For the draws, and as many for the validation run: about 4,500 states of 52 variables.
 MOST_STATES, MOST_VARIABLES = 30_000, 150
 ORBIT_POINTS = 200
 OFF = 255  # The code of a coordinate that lies off its axis.
@@ -24,14 +24,14 @@ OFF = 255  # The code of a coordinate that lies off its axis.
 def pairs_section(land: Landscape) -> Html:
     if land.dim < 2:
         return Html()
-    draws, witness, variables = draws_of(land._density), witness_of(land), shown_names(land)
+    draws, validation, variables = draws_of(land.density), validation_states(land), shown_names(land)
     names = variables[:MOST_VARIABLES]
     names += [name for name in ("PC1", "PC2", "PC3") if land.dim > 2 and name not in variables]
     count = min(MOST_STATES, BYTES // len(names))
     sets = {"Fitted p": draws.resampled(count)}
-    if witness is not None:
-        rows = np.random.default_rng(0).permutation(len(witness.states))[:count]
-        sets[witness.name[0].upper() + witness.name[1:]] = witness.states[rows]
+    if validation is not None:
+        rows = np.random.default_rng(0).permutation(len(validation.states))[:count]
+        sets[validation.name[0].upper() + validation.name[1:]] = validation.states[rows]
     wells = land.wells()[:MOST_MARKED]
     marks = [np.vstack([well.position, well.orbit[:: 1 + len(well.orbit) // ORBIT_POINTS]]) for well in wells]
     first = telling_pair(land) if land.dim > 2 else land.names
@@ -48,7 +48,7 @@ def pairs_section(land: Landscape) -> Html:
     controls = [choice("Across", "across", *names), choice("Up", "up", *names), tag("button", "Swap", id="swap")]
     controls.append(choice("Show", "scale", "density", "landscape"))
     caption = f"Smoothed from {count:,} draws of p, so finer or rarer features are lost. The wells are marked. "
-    caption += "Both pictures have the same smoothing and colours. " * (witness is not None)
+    caption += "Both pictures have the same smoothing and colours. " * (validation is not None)
     caption += "PC1 to PC3 are the principal axes of p. " * (land.dim > 2)
     caption += f"The first {MOST_VARIABLES} variables are offered." * (len(variables) > MOST_VARIABLES)
     pictures = [tag("figure", tag("figcaption", title), tag("canvas")) for title in sets]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from invdist.landscape.drawing.canvas import ACCENT, COLOURS, DEPTH_SHOWN, INK, Array, Canvas, evaluate, label, panels
+from invdist.landscape.figures.canvas import ACCENT, COLOURS, DEPTH_SHOWN, INK, Array, Canvas, evaluate, label, panels
 from invdist.reference.scoring import Potential
 
 GRID = 161

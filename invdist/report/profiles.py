@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from invdist.landscape.drawing.canvas import Array, evaluate
+from invdist.density.marginals import Marginal
+from invdist.landscape.figures.canvas import Array, evaluate
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.marginals import Marginal
 from invdist.report.markup import Html, aside, joined, tag
 from invdist.report.numbers import number, ticks
-from invdist.report.witness import witness_of
+from invdist.report.validation import validation_states
 
 MOST_MARGINALS = 60
 POINTS, BARS = 240, 48
@@ -23,7 +23,7 @@ class Profile:
     marginal: Marginal
     curve: Array  # At the marginal's centres.
     edges: Array
-    bars: Array | None  # The witness's histogram.
+    bars: Array | None  # The validation's histogram.
     beyond: float  # The share of its states that lie off the axis.
 
 
@@ -34,7 +34,7 @@ def shown_names(land: Landscape) -> list[str]:
 
 @lru_cache(maxsize=1)  # The figure and the page both ask.
 def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
-    witness, profiles = witness_of(land), []
+    validation, profiles = validation_states(land), []
     for name in names:
         marginal = land.marginal(name, bins=POINTS)
         if land.dim == 1:  # There is nothing to integrate out.
@@ -45,8 +45,8 @@ def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
             curve = marginal.smoothed()
         (low, high), bars, beyond = marginal.frame[0], None, 0.0
         edges = np.linspace(low, high, BARS + 1)
-        if witness is not None:
-            values = marginal.project(witness.states)[:, 0]
+        if validation is not None:
+            values = marginal.project(validation.states)[:, 0]
             if not marginal.periodic[0]:  # States that p misses are what a reader most needs to see.
                 ends = np.quantile(values, [0.002, 0.998]).clip(2 * low - high, 2 * high - low)
                 edges = np.linspace(min(low, ends[0]), max(high, ends[1]), BARS + 1)
@@ -57,18 +57,21 @@ def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
 
 
 def marginals_section(land: Landscape) -> Html:
-    names, witness = shown_names(land), witness_of(land)
+    names, validation = shown_names(land), validation_states(land)
     size = "few" if len(names) <= 2 else "many"
     panels = [
         _panel(profile, profile.name in land.eliminated, *((400, 210) if size == "few" else (230, 130)))
         for profile in profiles_of(land, tuple(names[:MOST_MARGINALS]))
     ]
-    legend = [tag("span", "fitted p", class_="line"), *([tag("span", witness.name, class_="bars")] if witness else [])]
+    legend = [
+        tag("span", "fitted p", class_="line"),
+        *([tag("span", validation.name, class_="bars")] if validation else []),
+    ]
     caption = "The probability density of each variable alone. "
     caption += "The curves are smoothed from weighted draws of p. " * (land.dim > 1)
     caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. " * (len(names) > MOST_MARGINALS)
     return joined(
-        aside(caption + (witness.account if witness else "")),
+        aside(caption + (validation.account if validation else "")),
         tag("p", *legend, class_="legend"),
         tag("div", *panels, class_=f"panels {size}"),
     )

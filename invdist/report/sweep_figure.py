@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from invdist.landscape.drawing.canvas import Canvas, label, panels
+from invdist.landscape.figures.canvas import Canvas, label, panels
 from invdist.report.tables import Spread
 
 STYLES = ("-", "--", ":", "-.")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from invdist.density.marginals import draws_of, wrapped
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.marginals import draws_of, wrapped
 from invdist.report.markup import Html, aside, bullets, joined, shortened, table, tag
 from invdist.report.numbers import number, rounded, with_error
 
@@ -136,7 +136,7 @@ def _level(land: Landscape, value: float) -> list[str]:
 
 def _position(land: Landscape, point: Any) -> Html:
     """To about a hundredth of each variable's spread."""
-    spreads = np.sqrt(np.diag(draws_of(land._density).covariance))
+    spreads = np.sqrt(np.diag(draws_of(land.density).covariance))
     point = wrapped(land.box, point)
     at_seam = land.box.periodic.numpy() & (land.domain[:, 1] - point < 0.005 * spreads)
     values = dict(zip(land.names, zip(np.where(at_seam, land.domain[:, 0], point), spreads, strict=True), strict=True))

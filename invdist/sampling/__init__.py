@@ -1,1 +1,1 @@
-"""Densities that can be drawn from and evaluated exactly, fitted to states: proposals for importance sampling."""
+"""Clustering, resampling, and mixtures that can be drawn from and evaluated exactly."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from invdist.simulation.elementary import compiled
+from invdist.compiling import compiled
 
 
 @compiled

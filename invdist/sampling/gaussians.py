@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from invdist.simulation.cells import Cells
+from invdist.sampling.cells import Cells
 
 ITERATIONS = 24
 # A share of the draws comes from broader twins of each component, which bounds the weights of outlying draws.

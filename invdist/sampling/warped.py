@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from invdist.box import Box
+from invdist.sampling.cells import Cells
 from invdist.sampling.gaussians import Gaussians, allotted
-from invdist.simulation.cells import Cells
 
 LEVELS = torch.linspace(-3, 3, 25, dtype=torch.float64)  # The normal scores at which a warp has its knots.
 EDGE = 1e-14  # Of the box's width. Closer to a side than this, the unit interval has no digits left.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from invdist.simulation.cells import Cells
+from invdist.sampling.cells import Cells
 
 MARGINAL_GAP = 0.003  # Between a variable's two distribution functions, beyond chance.
 LOCAL_SHIFT = 0.015  # In local standard deviations, beyond chance: a total variation of about 0.006.

@@ -3,12 +3,9 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
-# Products may be fused, but NaN and infinity keep their meaning: they are how a lost walker is known.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
-inlined = numba.njit(forceinline=True, **_OPTIONS)
+from invdist.compiling import inlined
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # The first has room for an exact product.
 _WHOLE = 2.0**52  # Added to a whole number, it leaves that in the low bits. AVX2 has no other way to convert one.
@@ -18,14 +15,6 @@ _ATANH = tuple(2 / k for k in range(17, 0, -2))
 _SHORT_ATANH = tuple(map(np.float32, _ATANH[-4:]))
 _SIN = tuple(np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in range(5, -1, -1))
 _COS = tuple(np.float32((-1) ** k / math.factorial(2 * k)) for k in range(6, -1, -1))
-
-
-def compiled(function: Any) -> Any:
-    """Compiled at its first call, and kept on disk if there is a folder that can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
 
 
 @inlined

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from invdist.simulation.cells import Cells
+from invdist.sampling.cells import Cells
 from invdist.simulation.metastable import WellWeights
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator

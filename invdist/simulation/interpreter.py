@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from invdist.simulation.elementary import compiled, exp, log
+from invdist.compiling import compiled
+from invdist.simulation.elementary import exp, log
 from invdist.simulation.tape import OPCODES
 
 LANES = 64  # Walkers in a block: enough to hide the dispatch, and few enough for 52 genes to stay in the cache.

@@ -1,4 +1,4 @@
-"""The compiled steps of the SDE: those of `steps.py`, at the pace of `pace.py`, for blocks of walkers.
+"""The compiled steps of the SDE: those of `steps.py`, at the pace of `step_control.py`, for blocks of walkers.
 
 Arrays are (rows, LANES). Every walker has its own clock and its own random stream, so its path does not depend on
 which others share its block or its thread.
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from invdist.simulation.elementary import compiled, next_bits, normal_pair
+from invdist.compiling import compiled
+from invdist.simulation.elementary import next_bits, normal_pair
 from invdist.simulation.interpreter import LANES, evaluate
-from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE
+from invdist.simulation.step_control import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE
 
 CONSTANT, ITO, STRATONOVICH = range(3)
 _BOUNCES = 8  # In a corner, one reflection can lead to another.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.simulation.cells import Cells
+from invdist.sampling.cells import Cells
 from invdist.simulation.derivatives import jacobian
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble

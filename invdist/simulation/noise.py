@@ -17,13 +17,13 @@ class StateNoise:
     Attributes:
         sigma: (n, d) -> (n, d, m), differentiable by autograd.
         stratonovich: Whether the system's own drift is Stratonovich's. `ito_drift` converts it.
-        recipe: Where σ was written as text: `Graph.export` of its nonzero entries, with their (row, column) under
+        graph: Where σ was written as text: `Graph.export` of its nonzero entries, with their (row, column) under
             "entries" and m under "columns".
     """
 
     sigma: Callable[[Tensor], Tensor]
     stratonovich: bool = False
-    recipe: dict[str, Any] | None = None
+    graph: dict[str, Any] | None = None
 
     def diffusion(self, x: Tensor) -> Tensor:
         """D = σσᵀ, (n, d, d)."""

@@ -54,7 +54,7 @@ def piloted(
     if duration / simulator.step * simulator.cost * len(starts) > PATIENT_WORK and is_stiff(sde, seen):
         faster, reached = implicit(simulator, seen[:: PILOTS // 256], generator)
         longest = min(faster.step, interval)
-        faster = Simulator(sde, faster.pace._replace(step=longest))
+        faster = Simulator(sde, faster.control._replace(step=longest))
         steps_each = math.ceil(min(PILOT_WORK / faster.cost / PILOTS, duration / longest))
         faster = faster.checked(reached[torch.arange(PILOTS) % len(reached)], steps_each, generator)
         if faster.step / faster.cost > WORTHWHILE * simulator.step / simulator.cost:

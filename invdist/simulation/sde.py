@@ -19,7 +19,7 @@ class SDE:
     Attributes:
         diffusion: D; where the noise depends on the state, a typical value that only sets scales.
         noise: σ(x), or None where it is constant.
-        recipe: The drift as it was written, for the compiled simulator. It is Stratonovich's if `noise` says so.
+        graph: The drift as it was written, for the compiled simulator. It is Stratonovich's if `noise` says so.
     """
 
     drift: Drift
@@ -28,7 +28,7 @@ class SDE:
     domain: Box
     region: Box  # Where V is solved for: the user's domain with a margin on its open sides.
     noise: StateNoise | None = None
-    recipe: dict[str, Any] | None = None
+    graph: dict[str, Any] | None = None
 
     @property
     def dim(self) -> int:
@@ -45,7 +45,7 @@ class SDE:
     @property
     def is_written(self) -> bool:
         """As equations, which the compiled simulator can run."""
-        return self.recipe is not None and (self.noise is None or self.noise.recipe is not None)
+        return self.graph is not None and (self.noise is None or self.noise.graph is not None)
 
     def diffusion_at(self, x: Tensor) -> Tensor:
         """(n, d, d)"""
@@ -75,3 +75,28 @@ class SDE:
             return trapezoidal_step(drift or self.drift, self.noise.sigma, x, dt, eps, generator, self.region.reflect)
         noise = noise_increment(len(x), self.sigma, 2 * eps * dt, generator)
         return heun_step(drift or self.drift, x, dt, noise, lambda y: self.region.reflect(y, self.diffusion))
+
+
+NUDGE = 1e-8  # Of a one-sided difference, in widths of the region: about the square root of the rounding.
+
+
+def times(vectors: Tensor, diffusion: Tensor) -> Tensor:
+    """D v for each row v."""
+    return vectors @ diffusion if diffusion.ndim == 2 else (vectors[:, None] @ diffusion)[:, 0]
+
+
+def diffusion_on(sde: SDE, x: Tensor) -> Tensor:
+    """D at these states; just the one matrix if it is constant."""
+    return sde.diffusion if sde.noise is None else sde.noise.diffusion(x)
+
+
+def random_divergence(sde: SDE, x: Tensor, generator: torch.Generator) -> Tensor:
+    """A draw whose mean is div D, for the price of two values of σ in any dimension.
+
+    It is D's slope along a random direction, applied to that direction. In the drift of a simulation its scatter
+    vanishes with the step, faster than the noise does.
+    """
+    signs = 2 * torch.randint(2, x.shape, generator=generator, dtype=x.dtype) - 1
+    step = NUDGE * sde.region.widths * signs
+    here, there = sde.diffusion_at(torch.cat([x, x + step])).chunk(2)
+    return times(1 / step, there - here).nan_to_num(0, 0, 0)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from invdist.simulation.agreement import agree
 from invdist.simulation.derivatives import spectral_radii
-from invdist.simulation.pace import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, Pace
 from invdist.simulation.sde import SDE
+from invdist.simulation.step_control import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, StepControl
 from invdist.simulation.tape import Tape, tape_of
 
 RESOLUTION = 0.2  # The step times the drift's fastest rate. Heun's step then misses a variance by about 1%.
@@ -29,11 +29,11 @@ class Simulator:
 
     Args:
         sde: The equation. Only the walls of its region confine the paths.
-        pace: The step. `Simulator.around` chooses one, and `checked` makes sure of it.
+        control: The step. `Simulator.around` chooses one, and `checked` makes sure of it.
     """
 
-    def __init__(self, sde: SDE, pace: Pace) -> None:
-        self.sde, self.pace = sde, pace
+    def __init__(self, sde: SDE, control: StepControl) -> None:
+        self.sde, self.control = sde, control
         self.steps_taken = 0
 
     @classmethod
@@ -49,14 +49,14 @@ class Simulator:
             scale = spread.where(spread > 0, spread.max()).maximum(scale)
         spreading = float((noise / scale**2).max())
         step = 1 / (max(fastest / RESOLUTION, spreading / DIFFUSION_LENGTH**2) or 1)
-        return cls(sde, Pace(step, TURN, x.mean(0), scale))
+        return cls(sde, StepControl(step, TURN, x.mean(0), scale))
 
     @property
     def step(self) -> float:
-        return self.pace.step
+        return self.control.step
 
     def halved(self) -> "Simulator":
-        return Simulator(self.sde, self.pace.halved())
+        return Simulator(self.sde, self.control.halved())
 
     @cached_property
     def cost(self) -> float:
@@ -64,9 +64,11 @@ class Simulator:
         if not self.sde.is_written:
             return TORCH_COST * self.sde.dim**0.5 * (1 if self.sde.noise is None else 3)
         model, stages = self._equations, 1 if self.sde.noise is None else 2
-        if self.pace.fastest:
+        if self.control.fastest:
             dim, kicks = self.sde.dim, 9 * model.columns + 4 * len(model.entries)
-            return self.pace.levels * ((dim + 2.5) * self._tape.cost() + dim**3 + 10 * dim**2 + 20 * dim + kicks + 30)
+            return self.control.levels * (
+                (dim + 2.5) * self._tape.cost() + dim**3 + 10 * dim**2 + 20 * dim + kicks + 30
+            )
         return 2 * self._tape.cost() + 14 * self.sde.dim + stages * (9 * model.columns + 4 * len(model.entries)) + 30
 
     @torch.no_grad()
@@ -79,14 +81,14 @@ class Simulator:
         """
         run = self._compiled_run if self.sde.is_written else self._torch_run
         records = run(x, float(interval), count, generator)
-        if self.pace.fastest:
+        if self.control.fastest:
             records = self._finished(records, interval, generator)
         return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
         simulator, count = self, 64
-        for _ in range(MOST_IMPLICIT_HALVINGS if self.pace.fastest else MOST_HALVINGS):
+        for _ in range(MOST_IMPLICIT_HALVINGS if self.control.fastest else MOST_HALVINGS):
             interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
             coarse, fine = (each.run(x, interval, count, generator) for each in (simulator, finer))
             if agree(coarse, fine, generator):
@@ -96,20 +98,20 @@ class Simulator:
 
     def _finished(self, records: Tensor, interval: float, generator: torch.Generator) -> Tensor:
         """Implicit steps leave a fast variable too Gaussian, and a few explicit ones from each record mend that."""
-        duration = min(FINISH / self.pace.fastest, FINISH_SHARE * interval)
+        duration = min(FINISH / self.control.fastest, FINISH_SHARE * interval)
         finished = self._explicit.run(records.flatten(0, 1), duration, 1, generator).view_as(records)
         return finished.where(finished.isfinite().all(2, keepdim=True), records)
 
     @cached_property
     def _explicit(self) -> "Simulator":
         return Simulator(
-            self.sde, self.pace._replace(step=RESOLUTION * self.pace.turn / self.pace.fastest, fastest=0.0)
+            self.sde, self.control._replace(step=RESOLUTION * self.control.turn / self.control.fastest, fastest=0.0)
         )
 
     @cached_property
     def _tape(self) -> Tape:
-        recipes = [self.sde.recipe, *([self.sde.noise.recipe] if self.sde.noise else [])]
-        return tape_of(self.sde.dim, *filter(None, recipes))
+        graphs = [self.sde.graph, *([self.sde.noise.graph] if self.sde.noise else [])]
+        return tape_of(self.sde.dim, *filter(None, graphs))
 
     @cached_property
     def _equations(self) -> Any:
@@ -122,9 +124,9 @@ class Simulator:
             sigma = sigma[:, sigma.any(0)]
             entries, values, columns = sigma.nonzero().tolist(), sigma[sigma != 0].numpy(), sigma.shape[1]
         else:
-            assert sde.noise.recipe is not None
-            used = sorted({column for _, column in sde.noise.recipe["entries"]})
-            entries = [(row, used.index(column)) for row, column in sde.noise.recipe["entries"]]
+            assert sde.noise.graph is not None
+            used = sorted({column for _, column in sde.noise.graph["entries"]})
+            entries = [(row, used.index(column)) for row, column in sde.noise.graph["entries"]]
             values, columns = np.zeros(0), len(used)
         kind = kernel.CONSTANT if sde.noise is None else kernel.STRATONOVICH if sde.noise.stratonovich else kernel.ITO
         geometry = [np.array(part.numpy(), np.float64) for part in (*box.limits, box.cuts, ~box.periodic)]
@@ -135,19 +137,21 @@ class Simulator:
         from invdist.simulation import kernel, stiff_kernel
         from invdist.simulation.interpreter import LANES
 
-        records, pace = np.empty((count, *x.shape)), self.pace
+        records, control = np.empty((count, *x.shape)), self.control
         streams = torch.randint(-(2**63), 2**63 - 1, (len(x), 2), generator=generator).numpy().view(np.uint64)
-        starts, centre, scale = (np.array(part.numpy(), np.float64, order="C") for part in (x, pace.centre, pace.scale))
+        starts, centre, scale = (
+            np.array(part.numpy(), np.float64, order="C") for part in (x, control.centre, control.scale)
+        )
         model, blocks = self._equations, math.ceil(len(x) / LANES)
         # Starting a thread costs about as much as a million products.
-        threads = min(torch.get_num_threads(), 1 + int(len(x) * count * interval / pace.step * self.cost / 5e6))
+        threads = min(torch.get_num_threads(), 1 + int(len(x) * count * interval / control.step * self.cost / 5e6))
         share = LANES * math.ceil(blocks / threads)
 
         def part(first: int) -> int:
-            walkers = (model, starts, streams, pace.step, pace.turn)
+            walkers = (model, starts, streams, control.step, control.turn)
             task = (scale, interval, records, first, min(first + share, len(x)))
-            if pace.fastest:
-                return stiff_kernel.advance(*walkers, pace.levels, *task)
+            if control.fastest:
+                return stiff_kernel.advance(*walkers, control.levels, *task)
             return kernel.advance(*walkers, centre, *task)
 
         if share >= len(x):
@@ -158,7 +162,7 @@ class Simulator:
         return torch.from_numpy(records)
 
     def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
-        longest, turn, centre, scale, _ = self.pace
+        longest, turn, centre, scale, _ = self.control
         records, reach = x.new_full((count, *x.shape), torch.nan), ~self.sde.region.periodic
         walkers, taken = torch.arange(len(x)), torch.zeros(len(x), dtype=torch.long)
         left, allowed = x.new_full((len(x),), interval), x.new_full((len(x),), longest)

@@ -16,10 +16,10 @@ import math
 
 import numpy as np
 
-from invdist.simulation.elementary import compiled
+from invdist.compiling import compiled
 from invdist.simulation.interpreter import LANES, evaluate
 from invdist.simulation.kernel import Equations, confine, copy_outputs, draw, kicks, record
-from invdist.simulation.pace import PATIENCE, SHORTENING, SHORTEST, SPARE
+from invdist.simulation.step_control import PATIENCE, SHORTENING, SHORTEST, SPARE
 
 TOLERANCE = 0.01  # Times `turn` squared: what J may miss of a noise-free step, in units of a variable's size.
 LEAST_PIVOT = 0.8  # A mode that grows must be resolved, and it shows as a pivot below 1.

@@ -30,7 +30,7 @@ def implicit(simulator: Simulator, x: Tensor, generator: torch.Generator) -> tup
     """
     sde, step, seen = simulator.sde, 16 * simulator.step, x
     for _ in range(STAGES):
-        explicit, slopes = Simulator.around(sde, seen).pace, _slopes(sde, seen)
+        explicit, slopes = Simulator.around(sde, seen).control, _slopes(sde, seen)
         rates = torch.linalg.eigvals(slopes).abs()
         noise = 2 * sde.eps * sde.diffusion_at(seen[:1024]).diagonal(dim1=1, dim2=2).nanmean(0) / explicit.scale**2
         # J knows nothing of a variable that only walls or bends hold, so its diffusion must still be resolved.
@@ -48,7 +48,7 @@ def implicit(simulator: Simulator, x: Tensor, generator: torch.Generator) -> tup
         x = records[-1].where(kept[:, None], seen[torch.arange(len(x)) % len(seen)])
         usual = step * STAGE_STEPS * len(x) / simulator.steps_taken
         step = min(4 * step, 2 * usual) if usual < step / 2 else 4 * step
-    return Simulator(sde, simulator.pace._replace(step=min(simulator.step, step))), x
+    return Simulator(sde, simulator.control._replace(step=min(simulator.step, step))), x
 
 
 def _slopes(sde: SDE, x: Tensor) -> Tensor:

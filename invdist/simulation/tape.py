@@ -33,16 +33,16 @@ class Tape(NamedTuple):
         return sum(_LIBM_COST if op >= first_slow else _COSTS.get(OPCODES[op], 1) for op in self.codes[:, 0].tolist())
 
 
-def tape_of(dim: int, *recipes: Mapping[str, Any]) -> Tape:
+def tape_of(dim: int, *graphs: Mapping[str, Any]) -> Tape:
     """One tape for the outputs of all these `Graph.export`s, which computes what they share only once."""
     nodes: dict[tuple[str, tuple[int, ...], tuple[float, ...]], int] = {}
     outputs = []
-    for recipe in recipes:
+    for graph in graphs:
         places = list(range(dim))
-        for operation, arguments, numbers in recipe["nodes"]:
+        for operation, arguments, numbers in graph["nodes"]:
             node = (operation, tuple(places[k] for k in arguments), tuple(numbers))
             places.append(nodes.setdefault(node, dim + len(nodes)))
-        outputs += [places[k] for k in recipe["outputs"]]
+        outputs += [places[k] for k in graph["outputs"]]
     last_use = {argument: index for (_, arguments, _), index in nodes.items() for argument in arguments}
     kept = {*range(dim), *outputs}
 

@@ -13,9 +13,9 @@ from invdist.landscape.landscape import Landscape
 from invdist.settings.fast import FastSettings
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.residual import solve_fast
+from invdist.solvers.residual.training import solve_fast
 from invdist.solvers.routes import LeaveEarly, beyond_the_residual, route, too_stiff_to_survey
-from invdist.solvers.simulation_led import solve_by_simulation
+from invdist.solvers.simulation.route import solve_by_simulation
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.verdict.assessment import assess
@@ -148,7 +148,7 @@ def _to_simulate(problem: SurveyedSDE, task: Task) -> SimulatedSDE:
 
 def _of_system(task: Task, eps: float) -> SimulatedSDE:
     system, space = task.system, with_natural_walls(task.system, eps)
-    given = {name: getattr(system, name) for name in ("initial", "recipe", "eliminated")}
+    given = {name: getattr(system, name) for name in ("initial", "graph", "eliminated")}
     return SimulatedSDE(system.names, "known", system.sde(eps, space), system.box, **given)
 
 

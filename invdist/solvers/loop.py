@@ -1,5 +1,6 @@
 """Run one objective under a Lightning Trainer: quietly, with a progress bar, checkpoints and clean interruption."""
 
+import io
 import logging
 import math
 import signal
@@ -17,16 +18,16 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from invdist.atomic import is_whole_archive
+from invdist.atomic import is_whole_archive, written_whole
 from invdist.datamodules.base import StepData
 from invdist.errors import FitError, InputError, Interrupted, InvdistError
 from invdist.objectives.base import Objective
 from invdist.settings.memory import OUT_OF_MEMORY, is_out_of_memory
 from invdist.settings.options import ACCELERATORS
 from invdist.settings.validation import require_choice
-from invdist.solvers.checkpoints import WholeCheckpoints
 
 CHECKPOINT_SECONDS = 120  # The most training that a kill can cost.
 CURVE_POINTS = 300  # Enough for a figure, and few enough to cost a quick step nothing.
@@ -233,3 +234,14 @@ def _quiet() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer may copy from another file system, and says nothing when it lacks permission."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()  # Torch would turn a full disk's OSError into a RuntimeError.
+        torch.save(checkpoint, content)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with written_whole(Path(path)) as file:
+            file.write(content.getbuffer())

@@ -15,15 +15,15 @@ from invdist.seeds import stream
 from invdist.simulation.steps import Drift
 from invdist.solvers.fast import fast_settings, solve_surveyed
 from invdist.solvers.inputs import Recorded
-from invdist.solvers.noise_fit import diffusion_of, fit_noise
-from invdist.solvers.noisy_drift import NoisyFit, fit_noisy_drift
-from invdist.solvers.occupancy import solve_occupancy
+from invdist.solvers.recordings.by_occupancy import solve_occupancy
+from invdist.solvers.recordings.noise_fit import diffusion_of, fit_noise
+from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
+from invdist.solvers.recordings.occupancy_checks import MIXED, Histograms, bias_checks, disagreement_check, drift_check
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.trajectories.occupancy import Occupancy
-from invdist.verdict.occupancy_checks import MIXED, Histograms, bias_checks, disagreement_check, drift_check
 
-WITNESSES = 20_000  # Recorded states that are kept with the landscape, for its report.
+SHOWN_STATES = 20_000  # Recorded states that are kept with the landscape, for its report.
 SEVERAL = 8  # Runs. From fewer starts, a drift learns little that the occupancy does not show.
 
 
@@ -43,8 +43,8 @@ def noisy(task: Task) -> Landscape:
     # What could not be computed has failed, and is as bad as can be.
     checks = [replace(check, value=math.inf) if math.isnan(check.value) else check for check in checks]
     land.verdict = replace(land.verdict, checks=checks)
-    rows = torch.randperm(len(trajectories.states), generator=stream(options.seed, "witness"))[:WITNESSES]
-    land._witness = trajectories.states[rows.sort().values]
+    rows = torch.randperm(len(trajectories.states), generator=stream(options.seed, "witness"))[:SHOWN_STATES]
+    land.validation_states = trajectories.states[rows.sort().values]
     if trajectories.source:
         land.about["source"] = trajectories.source
     return land
@@ -65,9 +65,7 @@ def _by_the_better_route(recorded: Recorded, fitted: NoisyFit, task: Task) -> La
         except (InputError, FitError):  # The fitted drift has no density, but the data have.
             pass
         else:
-            check = disagreement_check(
-                Histograms(occupancy), land._density, fitted.measurement_noise, task.options.seed
-            )
+            check = disagreement_check(Histograms(occupancy), land.density, fitted.measurement_noise, task.options.seed)
             if check.passed:
                 land.verdict = replace(land.verdict, checks=[*land.verdict.checks, check])
                 return land

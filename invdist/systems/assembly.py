@@ -32,11 +32,11 @@ class Parts:
     space: Box
     bounded: bool  # Whether the space is a whole domain.
     bounds: Tensor  # Rows (a, b) that keep a·x + b ≥ 0 on any domain.
-    sigma: Tensor | dict[str, Any] | Callable[[Any], Any]  # A matrix, a recipe or a function.
+    sigma: Tensor | dict[str, Any] | Callable[[Any], Any]  # A matrix, an expression graph or a function.
     stratonovich: bool
     initial: Tensor | None
-    recipe: dict[str, Any] | None
-    whole: dict[str, Any] | None  # The recipe of the drift before variables were eliminated.
+    graph: dict[str, Any] | None
+    whole: dict[str, Any] | None  # The expression graph of the drift before variables were eliminated.
     eliminated: dict[str, Tensor]
     law_remedy: str  # For a conservation law that is left.
     notes: list[str]
@@ -51,7 +51,7 @@ def parts_of_function(names: Sequence[str], settings: Settings) -> Parts:
     if settings.time is not None:
         raise InputError("time= is for equations and model files. A Python drift takes the state alone.")
     parts = parts_of_model(Model(dict.fromkeys(names, Expression((0.0,), ""))), settings, has_drift=False)
-    return replace(parts, recipe=None, about={"noise": parts.about["noise"]})
+    return replace(parts, graph=None, about={"noise": parts.about["noise"]})
 
 
 def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Parts:
@@ -90,8 +90,8 @@ def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Par
         sigma=sigma,
         stratonovich=stratonovich,
         initial=None if initial is None else plan.state[reduction.free],
-        recipe=reduced.recipe(),
-        whole=formulas.recipe() if reduction.dropped else None,
+        graph=reduced.export(),
+        whole=formulas.export() if reduction.dropped else None,
         eliminated={model.names[axis]: torch.tensor(reduction.lift[axis]) for axis in reduction.dropped},
         law_remedy=plan.remedy,
         notes=notes + plan.notes,

@@ -10,7 +10,7 @@ from invdist.systems.builders import BUILDERS
 from invdist.systems.equations import model_from_text
 from invdist.systems.expressions.model import Model
 from invdist.systems.names import numbered_names
-from invdist.systems.system import System, system_from_model, system_from_recipe
+from invdist.systems.system import System, system_from_graph, system_from_model
 
 
 def build_system(config: Mapping[str, Any]) -> System:
@@ -21,9 +21,9 @@ def build_system(config: Mapping[str, Any]) -> System:
     if "builder" in config:
         arguments = {"dim": config["dim"], **config.get("parameters", {})}
         built = config_builder(config)
-        recipe = {"builder": config["builder"], "arguments": arguments}
+        exported = {"builder": config["builder"], "arguments": arguments}
         settings["sigma"] = built.sigma if settings["sigma"] is None else settings["sigma"]
-        return system_from_recipe(recipe, numbered_names(built.dim), Settings(**settings))
+        return system_from_graph(exported, numbered_names(built.dim), Settings(**settings))
     if not config.get("path"):
         raise InputError("system=file needs the model: system.path=model.yaml, .ode, .xml or file.py:function.")
     return System.from_file(str(config["path"]), config.get("parameters"), names=config.get("names"), **settings)

@@ -65,7 +65,7 @@ class Elimination:
             return None
 
     def choose(self, sigma: Any, has_start: bool) -> None:
-        """`sigma` is that of all the variables: a matrix, a recipe or a function; or None if it is given for fewer."""
+        """`sigma` is that of all the variables: a matrix, a graph or a function; or None if given for fewer."""
         laws, noisy = self.formulas.laws(), _noisy_axes(sigma, len(self._names))
         quiet = self.formulas.unreached(noisy)
         # A constant sigma that the user made to respect the laws is a choice to keep the variables.

@@ -1,4 +1,4 @@
-"""Models from equations as text, and drifts from saved recipes."""
+"""Models from equations as text, and drifts from saved expression graphs."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -54,13 +54,13 @@ def _entries(section: Any, title: str, source: str) -> list[tuple[str, Any]]:
     return [(plain(str(key)).strip(), value) for key, value in (section or {}).items()]
 
 
-def drift_from_recipe(recipe: Mapping[str, Any]) -> Callable[[Tensor], Tensor]:
-    """Rebuild `System.recipe`, as a function of (n, d) float64 tensors. It can only name operations of fixed tables."""
+def drift_from_graph(exported: Mapping[str, Any]) -> Callable[[Tensor], Tensor]:
+    """Rebuild `System.graph`, as a function of (n, d) float64 tensors. It can only name operations of fixed tables."""
     try:
-        if "builder" in recipe:
-            return BUILDERS[recipe["builder"]](**recipe["arguments"])
-        if recipe["dim"] > limits.VARIABLES or len(recipe["nodes"]) > limits.OPERATIONS:
+        if "builder" in exported:
+            return BUILDERS[exported["builder"]](**exported["arguments"])
+        if exported["dim"] > limits.VARIABLES or len(exported["nodes"]) > limits.OPERATIONS:
             raise ValueError("too large")
-        return Program(recipe)
+        return Program(exported)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The saved drift is damaged, or is from a later version ({error!r}).") from None

@@ -19,7 +19,7 @@ class Formulas:
     drift: list[int]
     sigma: dict[tuple[int, int], int] = field(default_factory=dict)
 
-    def recipe(self) -> dict[str, Any]:
+    def export(self) -> dict[str, Any]:
         return self.graph.export(self.drift)
 
     def laws(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""State-dependent noise: from expressions, from its saved recipe, or from a Python function."""
+"""State-dependent noise: from expressions, from its saved expression graph, or from a Python function."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -25,11 +25,11 @@ Entries = Mapping[tuple[int, int], int]  # The nodes of a sparse matrix, by row 
 
 
 class SigmaProgram:
-    """σ(x), (n, d) -> (n, d, m), from the recipe that `StateNoise` describes."""
+    """σ(x), (n, d) -> (n, d, m), from the expression graph that `StateNoise` describes."""
 
-    def __init__(self, recipe: dict[str, Any]) -> None:
-        self._program, self._shape = Program(recipe), (recipe["dim"], recipe["columns"])
-        self._places = torch.tensor([row * recipe["columns"] + column for row, column in recipe["entries"]])
+    def __init__(self, exported: dict[str, Any]) -> None:
+        self._program, self._shape = Program(exported), (exported["dim"], exported["columns"])
+        self._places = torch.tensor([row * exported["columns"] + column for row, column in exported["entries"]])
 
     def __call__(self, x: Tensor) -> Tensor:
         matrix = x.new_zeros(len(x), self._shape[0] * self._shape[1])
@@ -56,7 +56,7 @@ class SquaredNoise(StateNoise):
 
 
 def sigma_from_graph(graph: Graph, entries: Entries, columns: int) -> Tensor | dict[str, Any]:
-    """The matrix if it is constant, and otherwise its recipe, in which the root of a negative number is 0."""
+    """The matrix if it is constant, and otherwise its graph, in which the root of a negative number is 0."""
     entries = {place: node for place, node in entries.items() if graph.value(node) != 0}
     if not graph.variables(entries.values()):
         matrix = torch.zeros(graph.dim, columns, dtype=torch.float64)
@@ -74,20 +74,22 @@ def sigma_from_graph(graph: Graph, entries: Entries, columns: int) -> Tensor | d
         return None
 
     nodes = copied(graph, list(entries.values()), safe, range(graph.dim), guarded)
-    return _recipe(safe, dict(zip(entries, nodes, strict=True)), columns)
+    return _exported(safe, dict(zip(entries, nodes, strict=True)), columns)
 
 
-def _recipe(graph: Graph, entries: Entries, columns: int) -> dict[str, Any]:
+def _exported(graph: Graph, entries: Entries, columns: int) -> dict[str, Any]:
     return graph.export(list(entries.values())) | {"entries": [list(place) for place in entries], "columns": columns}
 
 
-def noise_from_recipe(recipe: dict[str, Any], stratonovich: bool = False) -> StateNoise:
-    graph, nodes = imported(recipe)
+def noise_from_graph(exported: dict[str, Any], stratonovich: bool = False) -> StateNoise:
+    graph, nodes = imported(exported)
     columns = defaultdict(list)
-    for (row, column), node in zip(recipe["entries"], nodes, strict=True):
+    for (row, column), node in zip(exported["entries"], nodes, strict=True):
         columns[column].append((row, *graph.factor(node)))
     straight = all(len({node for _, _, node in column}) == 1 for column in columns.values())
-    return SquaredNoise(SigmaProgram(recipe), stratonovich, recipe, _square(graph, list(columns.values())), straight)
+    return SquaredNoise(
+        SigmaProgram(exported), stratonovich, exported, _square(graph, list(columns.values())), straight
+    )
 
 
 def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> SigmaProgram | None:
@@ -112,16 +114,16 @@ def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> Si
     for column in columns:
         for (i, first, a), (j, second, b) in product(column, column):
             terms[i, j].append((squared(a) if a == b else graph.apply("mul", a, b), first * second))
-    return SigmaProgram(_recipe(graph, {place: graph.linear(0.0, sum_) for place, sum_ in terms.items()}, graph.dim))
+    return SigmaProgram(_exported(graph, {place: graph.linear(0.0, sum_) for place, sum_ in terms.items()}, graph.dim))
 
 
 def state_noise(
     sigma: dict[str, Any] | Callable[[Any], Any], stratonovich: bool, space: Box, states: Tensor
 ) -> tuple[StateNoise | None, Tensor]:
-    """The noise of a recipe or a function, or None if it is constant after all; and a σ typical of the `states`."""
+    """The noise of a graph or a function, or None if it is constant after all; and a σ typical of the `states`."""
     others = torch.cat([trial_points(space, 256), scattered_states(space, states, 512)])
     if isinstance(sigma, dict):
-        noise = noise_from_recipe(sigma, stratonovich)
+        noise = noise_from_graph(sigma, stratonovich)
     else:
         function = PythonSigma(sigma, space, states)
         values = function(torch.cat([states, others]))

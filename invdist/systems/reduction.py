@@ -39,7 +39,7 @@ def reduction_by(laws: np.ndarray, formulas: Formulas, state: Tensor, ranks: np.
     Of a law's variables, those of the highest rank come first, and none whose rank is negative is taken. Among those
     an abundant one is taken: the scarce ones then keep their precision, and their walls stay square to the axes.
     """
-    path = noise_free_path(Program(formulas.recipe()), state)
+    path = noise_free_path(Program(formulas.export()), state)
     sizes, start = path[len(path) // 2 :].abs().mean(0).numpy(), state.numpy()
     laws, solved = laws.copy(), {}
     for row in range(len(laws)):
@@ -62,7 +62,7 @@ def reduction_by(laws: np.ndarray, formulas: Formulas, state: Tensor, ranks: np.
 def resting_values(formulas: Formulas, axes: set[int], state: Tensor) -> dict[int, float]:
     """Where variables that depend only on each other come to rest; or nothing, if they do not."""
     others = {axis: float(value) for axis, value in enumerate(state) if axis not in axes}
-    drift = Program(formulas.with_constants(others).recipe())
+    drift = Program(formulas.with_constants(others).export())
     path = noise_free_path(drift, state)
     sizes, speeds = path.abs().amax(0), drift(path).abs()
     if (
@@ -77,7 +77,7 @@ def resting_values(formulas: Formulas, axes: set[int], state: Tensor) -> dict[in
 def keeps_its_sign(formulas: Formulas, state: Tensor, axes: Sequence[int]) -> set[int]:
     """Those of the variables that behave as amounts: they start at 0 or above, and no drift takes them below it."""
     drift, draws = (
-        Program(formulas.recipe()),
+        Program(formulas.export()),
         torch.rand(64, len(state), generator=stream(0, "signs"), dtype=torch.float64),
     )
     x = draws * state.where(state != 0, state.abs().max().clamp(min=1e-30) if state.any() else 1.0)

@@ -19,7 +19,7 @@ from invdist.simulation.steps import Drift
 from invdist.systems.arguments import Settings
 from invdist.systems.assembly import Parts, parts_of_function, parts_of_model
 from invdist.systems.conservation import refuse_free_diffusion
-from invdist.systems.equations import drift_from_recipe, model_from_text
+from invdist.systems.equations import drift_from_graph, model_from_text
 from invdist.systems.expressions.model import Model
 from invdist.systems.formats.files import is_python, read_function, read_model
 from invdist.systems.names import names_of
@@ -147,10 +147,10 @@ class System:
         self._space, self._bounds, self.walls = parts.space, parts.bounds, parts.space.walls
         self._whole, self._law_remedy = parts.whole, parts.law_remedy
         self.box = parts.space if parts.bounded else None
-        self.initial, self.recipe, self.eliminated = parts.initial, parts.recipe, parts.eliminated
+        self.initial, self.graph, self.eliminated = parts.initial, parts.graph, parts.eliminated
         self.notes, self.about, self.default_eps = parts.notes, parts.about, parts.default_eps
         self._drift: Callable[[Tensor], Tensor]
-        self._drift = drift_from_recipe(parts.recipe or {}) if function is None else self._wrap(function)
+        self._drift = drift_from_graph(parts.graph or {}) if function is None else self._wrap(function)
         self.noise: StateNoise | None = None
         if isinstance(parts.sigma, Tensor):
             self.sigma = parts.sigma
@@ -184,12 +184,17 @@ class System:
                 return self.drift(torch.from_numpy(np.array(x, dtype=np.float64))).numpy()
         if x.shape[-1:] != (self.dim,):
             if self._whole and x.shape[-1:] == (self._whole["dim"],):
-                return drift_from_recipe(self._whole)(x.reshape(-1, x.shape[-1]).to("cpu", torch.float64)).view(x.shape)
+                return drift_from_graph(self._whole)(x.reshape(-1, x.shape[-1]).to("cpu", torch.float64)).view(x.shape)
             raise InputError(f"States must have shape (n, {self.dim}), not {tuple(x.shape)}.")
         if x.ndim == 2 and x.dtype == torch.float64 and x.is_cpu:
             return self._drift(x)
         value = self._drift(x.reshape(-1, self.dim).to("cpu", torch.float64)).reshape(x.shape)
         return value.to(x) if x.is_floating_point() else value.to(x.device)
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """Another name for `graph`."""
+        return self.graph
 
     @property
     def space(self) -> Box:
@@ -200,7 +205,7 @@ class System:
         """The system at one noise level, in Itô's form."""
         drift: Drift = self.drift if self.noise is None else self.noise.ito_drift(self.drift, eps)
         domain = domain or self.space
-        graph = self.recipe if self.recipe and "nodes" in self.recipe else None
+        graph = self.graph if self.graph and "nodes" in self.graph else None
         return SDE(drift, self.diffusion, eps, domain, region or domain, self.noise, graph)
 
     @torch.inference_mode(False)
@@ -270,9 +275,9 @@ class System:
 
 
 @torch.inference_mode(False)
-def system_from_recipe(recipe: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
+def system_from_graph(exported: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
     system = System.__new__(System)
-    system._describe(replace(parts_of_function(names, settings), recipe=recipe))
+    system._describe(replace(parts_of_function(names, settings), graph=exported))
     return system
 
 

@@ -6,10 +6,10 @@ import torch
 
 from invdist.box import Box
 from invdist.checks import Verdict
-from invdist.dynamics.cloud import draw_cloud, reach
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import normalised
+from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.landscape.assembly import assemble
-from invdist.landscape.density import normalised
-from invdist.landscape.errorbars import ErrorBars
 from invdist.landscape.landscape import Landscape
 from invdist.networks.stored import StoredNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
@@ -44,10 +44,10 @@ def assess(
     """
     sde, portrait, started = problem.sde, problem.portrait, time.perf_counter()
     generator, several = stream(seed, "verdict"), len(portrait.attractors) > 1
-    cloud = draw_cloud(sde, portrait, FRESH_POINTS, reach(sde.dim) * sde.eps, generator)
-    density = normalised(network, sde.eps, support, portrait, cloud.walked)
+    collocation = draw_collocation_points(sde, portrait, FRESH_POINTS, reach(sde.dim) * sde.eps, generator)
+    density = normalised(network, sde.eps, support, portrait, collocation.walked)
     height = CLAIMED_HEIGHT_IF_NOISY if problem.mode == "noisy" else CLAIMED_HEIGHT
-    probes = equation_checks.probe_points(density, sde, cloud, height, generator)
+    probes = equation_checks.probe_points(density, sde, collocation, height, generator)
 
     limit_of_no_noise = problem.mode == "quasipotential"
     checks = equation_checks.residual_checks(
@@ -56,7 +56,7 @@ def assess(
     if not limit_of_no_noise:
         checks += equation_checks.simulation_checks(density, sde, portrait, generator)
     if several:
-        checks.append(equation_checks.balance_check(density, sde, portrait, cloud, generator))
+        checks.append(equation_checks.balance_check(density, sde, portrait, collocation, generator))
     checks += [equation_checks.normalisation_check(density), *problem.checks]
     if problem.coverage is not None:
         checks += problem.coverage.checks(probes)
@@ -78,7 +78,7 @@ def assess(
         seed=seed,
         error_bars=bars if resamples else None,
         notes=problem.notes,
-        _recipe=None if problem.system is None else problem.system.recipe,
+        graph=None if problem.system is None else problem.system.graph,
     )
     land.seconds = seconds | {"verdict": time.perf_counter() - started - sum(seconds.values())}
     return land

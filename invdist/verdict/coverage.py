@@ -7,9 +7,9 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Check
-from invdist.dynamics.cloud import LOW_DIMENSION
-from invdist.landscape.density import Density
-from invdist.landscape.errorbars import ErrorBars
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import Density
+from invdist.dynamics.collocation_points import LOW_DIMENSION
 from invdist.networks.embedding import centre_and_spread, embedded
 from invdist.seeds import stream
 from invdist.trajectories.trajectories import Trajectories

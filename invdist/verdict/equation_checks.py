@@ -7,17 +7,15 @@ from typing import SupportsFloat
 import torch
 from torch import Tensor
 
-from invdist.box import Box
+from invdist.box import Box, centre_and_spread, embedded
 from invdist.checks import Check
-from invdist.dynamics.angles import centre_and_spread, embedded
+from invdist.density.normalised import Density
 from invdist.dynamics.balance import Basins
-from invdist.dynamics.cloud import Cloud, reach
+from invdist.dynamics.collocation_points import CollocationPoints, reach
 from invdist.dynamics.faces import HAIR, quiet_faces
-from invdist.dynamics.local_noise import diffusion_on, times
 from invdist.dynamics.portrait import Portrait
-from invdist.landscape.density import Density
 from invdist.simulation.derivatives import spectral_radii, with_divergence
-from invdist.simulation.sde import SDE
+from invdist.simulation.sde import SDE, diffusion_on, times
 
 RESIDUAL = "error implied by the residual"
 INFLOW = "probability entering through the edge"
@@ -34,11 +32,13 @@ RELAXATIONS = 4
 FLAT = 0.1  # In ε. Where V varies by less, p is even, and what is left of V is no statistic to go by.
 
 
-def probe_points(density: Density, sde: SDE, cloud: Cloud, height: float, generator: torch.Generator) -> Tensor:
+def probe_points(
+    density: Density, sde: SDE, collocation: CollocationPoints, height: float, generator: torch.Generator
+) -> Tensor:
     """Points of the domain where V is at most `height` ε, by its own account or by the noise that reached them."""
     top = max(height, reach(sde.dim) - reach(1) + height) * sde.eps
-    low = density.potential(cloud.x).minimum(cloud.ceiling) <= top
-    x = cloud.x[low & sde.domain.contains(cloud.x)]
+    low = density.potential(collocation.x).minimum(collocation.ceiling) <= top
+    x = collocation.x[low & sde.domain.contains(collocation.x)]
     if len(x) < PROBES:
         x = torch.cat([x, density.sample(PROBES - len(x), generator)])
     return x[torch.randperm(len(x), generator=generator)]
@@ -144,9 +144,11 @@ def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]
     return [_at_most(COLLAPSE, torch.stack(masses).max(), 0.002, advice)] if masses else []
 
 
-def balance_check(density: Density, sde: SDE, portrait: Portrait, cloud: Cloud, generator: torch.Generator) -> Check:
+def balance_check(
+    density: Density, sde: SDE, portrait: Portrait, collocation: CollocationPoints, generator: torch.Generator
+) -> Check:
     """The worst basin's net flux, as a share of its one-way flux, with the error of measuring it."""
-    edges = Basins(sde, portrait, cloud.walked).edges(density.potential, sde.eps, generator)
+    edges = Basins(sde, portrait, collocation.walked).edges(density.potential, sde.eps, generator)
     imbalance = math.inf
     if edges.reach_every_basin():
         state = (density.potential(edges.x), density.gradient(edges.x), sde.diffusion, sde.eps)

@@ -22,7 +22,7 @@ class SimulatedSDE:
         initial: A state that the model's file starts from.
         refusal: Why the survey of the drift gave up, if it did. Simulation has the last word on that.
         hint: A remedy to offer if it agrees.
-        recipe: Of a drift that can be saved as text.
+        graph: Of a drift that can be saved as text.
         eliminated: Variables that conservation laws give, each as (a, b) of a·x + b.
         coverage, checks: Of the data that a fitted drift came from.
     """
@@ -35,7 +35,7 @@ class SimulatedSDE:
     initial: Tensor | None = None
     refusal: InputError | None = None
     hint: str = ""
-    recipe: dict[str, Any] | None = None
+    graph: dict[str, Any] | None = None
     eliminated: dict[str, Tensor] = field(default_factory=dict)
     coverage: Coverage | None = None
     checks: list[Check] = field(default_factory=list)

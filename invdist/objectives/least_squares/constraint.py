@@ -13,9 +13,9 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.datamodules.collocation import Points, SidePoints
 from invdist.dynamics.balance import Edges
-from invdist.dynamics.local_noise import times
 from invdist.networks.potential import PotentialNetwork
 from invdist.simulation.noise import StateNoise
+from invdist.simulation.sde import times
 
 BLOCK_ENTRIES = 1_500_000  # Of the Jacobian, few enough to stay in the cache while they are multiplied.
 BLOCK_ROWS = 512

@@ -6,22 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invdist.dynamics.angles import centre_and_spread
-from invdist.dynamics.cloud import LOW_DIMENSION, Cloud, reach, tail
+from invdist.box import centre_and_spread
+from invdist.dynamics.collocation_points import LOW_DIMENSION, CollocationPoints, reach, tail
 from invdist.dynamics.faces import Faces, quiet_faces, variance_across
-from invdist.dynamics.local_noise import diffusion_on, times
 from invdist.dynamics.portrait import Portrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
-from invdist.simulation.sde import SDE
+from invdist.simulation.sde import SDE, diffusion_on, times
 
 STEP_GROWTH = 1.5
 COOLING = 0.8
 EXCHANGING = 5  # Wells exchange probability readily over a barrier of so many ε.
 SHALLOW = 8  # Up to so many, the balance of the basins does the rest, and a hotter start would only cost time.
 MOST_WELL_INPUTS = 8
-# The share of the cloud's outskirts on which the start is steeper than V, for constant noise and for D(x). Where it
+# The share of the sample's outskirts on which the start is steeper than V, for constant noise and for D(x). Where it
 # is not, probability may go on entering through the edge; and noise that grows outwards feeds that inflow.
 STEEPER_THAN = (0.9, 0.999)
 FIRST_WIDTH, WIDEST = 20, 36
@@ -70,19 +69,19 @@ def temperatures(sde: SDE, portrait: Portrait, settings: FastSettings) -> tuple[
 
 
 def first_network(
-    sde: SDE, portrait: Portrait, cloud: Cloud, top: float, settings: FastSettings, seed: int
+    sde: SDE, portrait: Portrait, collocation: CollocationPoints, top: float, settings: FastSettings, seed: int
 ) -> PotentialNetwork:
     """A quadratic that is steeper than V, in coordinates in which the walkers have unit covariance."""
-    dim, box = sde.dim, cloud.box
+    dim, box = sde.dim, collocation.box
     wells = [(a.orbit[0], c) for a, c in zip(portrait.attractors, portrait.covariances, strict=True) if c is not None]
     if dim <= LOW_DIMENSION or not 1 < len(wells) <= MOST_WELL_INPUTS or box.has_angles:
         wells = []
     width = settings.width or FIRST_WIDTH
-    angles, quiet = box.periodic.nonzero()[:, 0].tolist(), quiet_faces(sde, cloud.walked)
+    angles, quiet = box.periodic.nonzero()[:, 0].tolist(), quiet_faces(sde, collocation.walked)
     network = PotentialNetwork(dim, width, len(wells), angles, len(quiet.rows))
     # Scaling first keeps the precision of small variables; the symmetric root keeps the axes close to the user's.
-    network.centre, spread = centre_and_spread(box, cloud.walked)
-    correlation = torch.cov((cloud.walked / spread).T).view(dim, dim)
+    network.centre, spread = centre_and_spread(box, collocation.walked)
+    correlation = torch.cov((collocation.walked / spread).T).view(dim, dim)
     apart, identity = box.periodic | box.periodic[:, None], torch.eye(dim, dtype=torch.float64)
     variances, axes = torch.linalg.eigh(identity.where(apart, correlation))
     length = settings.length_scale or 1.0
@@ -94,10 +93,10 @@ def first_network(
     for k, (position, covariance) in enumerate(wells):
         network.well_centres[k] = network.whiten(position)
         curvature = torch.linalg.inv(network.whitening.T @ covariance @ network.whitening)
-        offsets = network.whiten(cloud.x[:: max(1, len(cloud.x) // 2000)]) - network.well_centres[k]
+        offsets = network.whiten(collocation.x[:: max(1, len(collocation.x) // 2000)]) - network.well_centres[k]
         network.well_curvatures[k] = curvature / (((offsets @ curvature) * offsets).sum(1) / 2).median()
-    # Steep enough that diffusion outruns the drift on most of the cloud's outskirts, so that V starts above the truth.
-    x = cloud.x[:: max(1, len(cloud.x) // 4000)]
+    # Steep enough that diffusion outruns the drift on most of the sample's outskirts, so that V starts above the truth.
+    x = collocation.x[:: max(1, len(collocation.x) // 4000)]
     z = box.shortest(x - network.centre) @ network.whitening * length
     inward = -(z * (sde.drift(x) @ network.whitening)).sum(1) * length
     diffusion = network.whiten_diffusion(diffusion_on(sde, x)) * length**2
@@ -109,7 +108,7 @@ def first_network(
     # An angle's well is a cosine with the same curvature, as far as the walkers keep to one side of its circle.
     gathered = (1 - (network.frequencies / length) ** 2).clamp(min=0)
     cosines = steepness * length**2 * gathered / network.frequencies
-    direct = torch.cat([0 * cosines, cosines, _place_logarithms(sde, network, quiet, cloud.walked)])
+    direct = torch.cat([0 * cosines, cosines, _place_logarithms(sde, network, quiet, collocation.walked)])
     network.assign(network.unpack(network.theta)._replace(root=root, direct=direct))
     network.widen(width, stream(seed, "network"), keep=0)
     return network

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from invdist.datamodules.collocation import Candidates, Points, SidePoints
-from invdist.dynamics.cloud import reach, tail
-from invdist.dynamics.local_noise import times
+from invdist.dynamics.collocation_points import reach, tail
 from invdist.networks.features import near_walls
 from invdist.objectives.least_squares.constraint import Anchors, Constraint, Equation
 from invdist.seeds import first_to_ring
+from invdist.simulation.sde import times
 
 OUTLIER = 3  # Residuals above so many times the typical one count linearly, not quadratically.
 OPEN_SIDE = 0.3  # The weight of an open side, beside a wall's 1.

@@ -117,7 +117,7 @@ class Model:
             raise InputError(f"The model is infinite or undefined at time {self.frozen.get(TIME, 0):g}.")
         return graph, nodes
 
-    def recipe(self, outputs: Iterable[Expression] | None = None) -> dict[str, Any]:
+    def export(self, outputs: Iterable[Expression] | None = None) -> dict[str, Any]:
         """The drift, or other functions of the state, as plain JSON for `Program`."""
         graph, nodes = self.expanded(list(self.equations.values() if outputs is None else outputs))
         return graph.export(nodes)

@@ -19,10 +19,10 @@ from invdist.systems.expressions.operations import OPERATIONS
 class Program:
     """The function (n, dim) -> (n, outputs) that `Graph.export` describes."""
 
-    def __init__(self, recipe: Mapping[str, Any]) -> None:
-        dim = recipe["dim"]
-        nodes = [Node("variable")] * dim + [Node(name, tuple(a), tuple(n)) for name, a, n in recipe["nodes"]]
-        sums = [as_linear(nodes[index], index) for index in recipe["outputs"]]
+    def __init__(self, exported: Mapping[str, Any]) -> None:
+        dim = exported["dim"]
+        nodes = [Node("variable")] * dim + [Node(name, tuple(a), tuple(n)) for name, a, n in exported["nodes"]]
+        sums = [as_linear(nodes[index], index) for index in exported["outputs"]]
         operands = {argument for node in nodes for argument in node.arguments}
 
         depths = [0] * dim

@@ -39,10 +39,10 @@ def _rebuilt(graph: Graph, node: Node, arguments: tuple[int, ...]) -> int:
     return graph.apply(node.operation, *arguments)
 
 
-def imported(recipe: Mapping[str, Any]) -> tuple[Graph, list[int]]:
+def imported(exported: Mapping[str, Any]) -> tuple[Graph, list[int]]:
     """The graph and outputs that `Graph.export` wrote."""
-    graph = Graph(recipe["dim"])
+    graph = Graph(exported["dim"])
     new = list(range(graph.dim))
-    for operation, arguments, numbers in recipe["nodes"]:
+    for operation, arguments, numbers in exported["nodes"]:
         new.append(graph.add(Node(operation, tuple(new[k] for k in arguments), tuple(numbers))))
-    return graph, [new[index] for index in recipe["outputs"]]
+    return graph, [new[index] for index in exported["outputs"]]

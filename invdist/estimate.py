@@ -1,0 +1,10 @@
+"""A number with its error bar."""
+
+from typing import Any, NamedTuple
+
+
+class Estimate(NamedTuple):
+    """An estimate and its standard error."""
+
+    value: Any  # A number, or an array for an array's average.
+    error: Any

@@ -1,0 +1,132 @@
+"""States that leave their basin within a short lag, found by importance sampling of p on the ridges."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.passage.shots import Shooter
+from invdist.sampling.truncated import Mixture
+
+# The lag, times the rate at which paths part. Over a longer one, states from far down the slope cross, and their
+# weights have no finite variance; over a shorter one, a crossing tells less about where the path ends.
+LAG = 0.15
+ADAPTATIONS = 4
+SHARPNESS = 1.6  # Refitting to the weights' square gives the least variance, and to the weights the steadiest fit.
+BROAD = 0.1  # The share of draws that look everywhere, for parts of the ridges that no saddle stands for.
+
+
+class Crossings(NamedTuple):
+    """Σ weight × F(crossing) estimates the stationary rate of crossings, each counted F times."""
+
+    start: Tensor  # (n, d)
+    end: Tensor  # (n, d), one lag later.
+    source: Tensor  # The basin of the start,
+    target: Tensor  # and of the end.
+    weights: Tensor
+
+    def faces(self, wells: int) -> Tensor:
+        """A number for the border that each crosses, in either direction."""
+        return self.source.minimum(self.target) * wells + self.source.maximum(self.target)
+
+    def traffic(self, wells: int) -> Tensor:
+        """(wells, wells), symmetric: the rate of crossings of each border."""
+        upper = self.faces(wells).bincount(self.weights, wells**2).view(wells, wells).to(self.weights)
+        return upper + upper.T
+
+
+def pooled(batches: list[Crossings]) -> Crossings:
+    """Of batches of equal size."""
+    whole = Crossings(*(torch.cat(column) for column in zip(*batches, strict=True)))
+    return whole._replace(weights=whole.weights / len(batches))
+
+
+def draw_crossings(shooter: Shooter, proposal: Mixture, count: int, generator: torch.Generator) -> Crossings:
+    terrain, side, lag = shooter.cores.terrain, shooter.cores.side, LAG / shooter.instability
+    start = proposal.sample(count, generator)
+    start = start[terrain.box.contains(start)]
+    end = shooter.simulator.run(start, lag, 1, generator)[0]
+    start, end = (part[end.isfinite().all(1)] for part in (start, end))
+    source, target = side(torch.cat([start, end])).view(2, -1)
+    start, end, source, target = (part[source != target] for part in (start, end, source, target))
+    if not len(start):
+        return Crossings(start, end, source, target, start[:, 0])
+    log_p = -terrain.height(start) - terrain.density.log_normaliser.value
+    return Crossings(start, end, source, target, (log_p - proposal.log_density(start)).exp() / (count * lag))
+
+
+def spanning_tree(traffic: Tensor) -> list[tuple[int, int, Tensor]]:
+    """The busiest borders that connect the wells, each with a mask of the wells on one side of it in that tree."""
+    wells = len(traffic)
+    groups, edges = torch.arange(wells), []
+    for face in traffic.triu(1).flatten().argsort(descending=True).tolist():
+        i, j = divmod(face, wells)
+        if traffic[i, j] > 0 and groups[i] != groups[j]:
+            groups[groups == groups[j]] = int(groups[i])
+            edges.append((i, j))
+    tree = []
+    for cut in edges:
+        groups = torch.arange(wells)
+        for i, j in (edge for edge in edges if edge != cut):
+            groups[groups == groups[j]] = int(groups[i])
+        tree.append((*cut, groups == groups[cut[0]]))
+    return tree
+
+
+def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -> Mixture:
+    """Start from a Gaussian on each saddle, refit to the crossings, and add more where those are poorly covered."""
+    cores, wells = shooter.cores, len(shooter.cores)
+    terrain, dim = cores.terrain, cores.terrain.box.dim
+    around = torch.cat([cores.states.flatten(0, 1), cores.rims.repeat(cores.states.shape[1] // 4, 1)])
+    factor = torch.linalg.cholesky(1.5 * torch.cov(around.T).view(dim, dim) + 1e-10 * torch.diag(terrain.spread**2))
+    broad = Mixture(around.mean(0)[None], factor[None], around.new_ones(1), terrain.box)
+    proposal = _on_saddles(shooter) if len(cores.rims) else broad
+    for _ in range(ADAPTATIONS):
+        found = draw_crossings(shooter, _joined(proposal, broad, 2 * BROAD), count, generator)
+        if not found.weights.sum() > 0:
+            continue
+        shares, sharp = (_shares(found, wells, power) for power in (1.0, SHARPNESS))
+        # A draw with a large part of all the weight lies where the mixture is too thin (Raftery and Bao, 2010).
+        heaviest = shares.topk(min(4, len(shares))).indices
+        seeds = found.start[heaviest[shares[heaviest] > 12 / len(shares)]]
+        if len(seeds) and dim**2 < len(shares) / 4:
+            like = proposal.log_components(seeds).argmax(1)
+            even = torch.full((len(seeds),), 1 / len(seeds), dtype=seeds.dtype)
+            proposal = _joined(proposal, Mixture(seeds, proposal.factors[like], even, terrain.box), 0.2)
+        proposal = proposal.refitted(found.start, sharp.log(), 1 + 0.5 / dim)
+        needed = shares @ proposal.log_components(found.start).softmax(1)
+        proposal = replace(proposal, shares=0.7 * needed + 0.3 * proposal.shares)
+    return _joined(proposal.with_tails(), broad, BROAD)
+
+
+def _on_saddles(shooter: Shooter) -> Mixture:
+    terrain, rims = shooter.cores.terrain, shooter.cores.rims
+    hessians, gradients = terrain.hessians(rims), terrain.gradient(rims)
+    curvatures, directions = torch.linalg.eigh(hessians)
+    # No Gaussian is wider than the landscape. Against a wall, p falls off by its slope.
+    precision = directions * curvatures.abs().clamp(min=1)[:, None] @ directions.mT + gradients.square().diag_embed()
+    factors = terrain.spread[:, None] * torch.linalg.cholesky(torch.linalg.inv(precision))
+    return Mixture(rims, factors, rims.new_full((len(rims),), 1 / len(rims)), terrain.box)
+
+
+def _joined(first: Mixture, second: Mixture, share: float) -> Mixture:
+    shares = torch.cat([(1 - share) * first.shares, share * second.shares])
+    return Mixture(
+        torch.cat([first.means, second.means]), torch.cat([first.factors, second.factors]), shares, first.box
+    )
+
+
+def _shares(found: Crossings, wells: int, power: float) -> Tensor:
+    """The weights to a power, scaled so that each border counts by its part in the passages, however rare."""
+    traffic, faces = found.traffic(wells), found.faces(wells)
+    busiest = traffic.amax(1)
+    importance = (traffic / busiest.minimum(busiest[:, None])).nan_to_num(0).clamp(max=1).sqrt()
+    for i, j, _ in spanning_tree(traffic):
+        importance[i, j] = 1
+    relative = (found.weights / traffic.flatten()[faces]).nan_to_num(0)
+    # Ionides's truncation (2008), so that one draw cannot carry a border away.
+    relative = relative.minimum(faces.bincount()[faces].double() ** -0.5) ** power
+    shares = (importance.flatten()[faces] * relative / faces.bincount(relative)[faces]).nan_to_num(0)
+    return shares / max(float(shares.sum()), math.ulp(0))

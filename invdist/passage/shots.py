@@ -1,0 +1,130 @@
+"""Short simulations that end in the first core they reach."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from invdist.passage.cores import NOWHERE, Cores
+from invdist.seeds import stream
+from invdist.simulation.derivatives import jacobian, spectral_radii
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+
+RESOLUTION = 0.15  # The step times the drift's fastest rate. Heun's step then misses a variance by 0.6%.
+LOOK = 2e4  # The cost of telling whether a state is in a core, in the simulator's products: some microseconds.
+PILOTS = 256
+LONGEST_PILOT = 2e5  # In steps.
+PATIENCE = 40  # A shot is given up after so many times the usual descent.
+
+
+@dataclass(frozen=True, eq=False)
+class Shooter:
+    """The process, with the time scales of its passages.
+
+    Attributes:
+        descent: The median time from a saddle to a core.
+        instability: The rate at which paths part at the saddles.
+        interval: Between two looks at whether a shot has arrived.
+    """
+
+    simulator: Simulator
+    cores: Cores
+    descent: float
+    instability: float
+    interval: float
+
+    @classmethod
+    def of(cls, sde: SDE, cores: Cores, lowest_barrier: float) -> "Shooter":
+        """`lowest_barrier` is in ε."""
+        generator, states = stream(0, "pilot shots"), cores.states.flatten(0, 1)
+        rims = cores.rims if len(cores.rims) else (cores.states[1:, 0] + cores.states[0, 0]) / 2
+        starts = rims[torch.arange(PILOTS) % len(rims)]
+        simulator = _simulator(sde, torch.cat([states, starts]))
+        x, elapsed = starts, 0.0
+        while len(x) > PILOTS // 2 and elapsed < LONGEST_PILOT * simulator.step:
+            interval = max(simulator.step, elapsed / 4)
+            x, elapsed = simulator.run(x, interval, 1, generator)[0], elapsed + interval
+            x = x[(cores(x) == NOWHERE) & x.isfinite().all(1)]
+        rates = torch.linalg.eigvals(jacobian(sde.flux_drift, rims)[1].nan_to_num(0, 0, 0)).real.amax(1)
+        instability = max(float(rates.quantile(0.75)), 1.5 / elapsed)
+        # Looking costs more than stepping. From a deep well no shot can leave again between two rare looks.
+        share = min(max(0.002 * math.exp(min(lowest_barrier, 10)), 1 / 24), 1 / 2)
+        # Following the drift is far cheaper than descending V, and its border is nearer to where the odds are even.
+        flowing = _by_drift(simulator, cores, elapsed)
+        lowest = cores.states[:, : cores.states.shape[1] // 2]
+        agreed = flowing(lowest.flatten(0, 1)).view(len(cores), -1) == torch.arange(len(cores))[:, None]
+        if agreed.double().mean(1).min() > 0.99:
+            cores = replace(cores, side=flowing)
+        return cls(simulator, cores, elapsed, instability, share * elapsed)
+
+    @property
+    def cost(self) -> float:
+        """Of a usual shot, in the simulator's units."""
+        return 1.5 * self.descent * (self.simulator.cost / self.simulator.step + LOOK / self.interval)
+
+    def margins(self, interval: float) -> Tensor:
+        """A path may touch a core unseen between two looks. A slightly larger core makes up for that.
+
+        The correction is Broadie, Glasserman and Kou's (1997). It is of first order, and so is kept below ε/2.
+        """
+        return (0.5826 * self._jitter * interval**0.5).clamp(max=0.5)
+
+    @cached_property
+    def _jitter(self) -> Tensor:
+        """How fast V/ε diffuses at the edge of each core."""
+        sde, middle = self.simulator.sde, self.cores.states.shape[1] // 2
+        x = self.cores.states[:, middle - 16 : middle + 16].flatten(0, 1)
+        slopes = self.cores.terrain.density.gradient(x)
+        variances = 2 / sde.eps * torch.einsum("ni,nij,nj->n", slopes, sde.diffusion_at(x), slopes)
+        return variances.nan_to_num(0).clamp(min=0).sqrt().view(len(self.cores), -1).mean(1)
+
+    def __call__(self, x: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Shoot `count` times from each state.
+
+        Returns:
+            The share of its shots that end in each core, (n, wells), and their mean duration. The shares fall short
+            of 1 by the shots that were lost or given up.
+        """
+        reached = self.cores(x)
+        counts = x.new_zeros(len(x), len(self.cores))
+        inside = (reached != NOWHERE).nonzero()[:, 0]
+        counts[inside, reached[inside]] = count
+        durations, origins = x.new_zeros(len(x)), (reached == NOWHERE).nonzero()[:, 0].repeat_interleave(count)
+        x, elapsed = x[origins], 0.0
+        while len(x) and elapsed < PATIENCE * self.descent:
+            interval = self.interval * max(1, elapsed / (3 * self.descent))  # Stragglers are few, and need less care.
+            x, elapsed = self.simulator.run(x, interval, 1, generator)[0], elapsed + interval
+            durations += interval * origins.bincount(minlength=len(durations))
+            reached = self.cores(x, margins=self.margins(interval))
+            done = reached != NOWHERE
+            counts.index_put_((origins[done], reached[done]), x.new_ones(()), accumulate=True)
+            going = ~done & x.isfinite().all(1)
+            x, origins = x[going], origins[going]
+        return counts / count, durations / count
+
+
+def _simulator(sde: SDE, x: Tensor) -> Simulator:
+    """The usual step also keeps the noise's kicks short. Only walls and noise that varies need that here."""
+    usual, radii = Simulator.around(sde, x), spectral_radii(sde.drift, x[:: len(x) // 128])
+    longest = usual.step * (1 if sde.region.has_walls or sde.noise is not None else 6)
+    return Simulator(sde, usual.control._replace(step=1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION)))
+
+
+def _by_drift(simulator: Simulator, cores: Cores, descent: float) -> Callable[[Tensor], Tensor]:
+    """The well that the flow without noise carries each state to. Any rule is unbiased, so long steps will do."""
+    quiet = Simulator(replace(simulator.sde, eps=0.0), simulator.control._replace(step=3 * simulator.step))
+
+    def side(x: Tensor) -> Tensor:
+        x, moving, unused = x.clone(), torch.arange(len(x)), torch.Generator()
+        for duration in (0.3, 0.4, 0.6, 1.0, 2.0):
+            if not len(moving := moving[~cores.basins.arrived(x[moving])]):
+                break
+            moved = quiet.run(x[moving], duration * descent, 1, unused)[0]
+            x[moving] = moved.where(moved.isfinite(), x[moving])
+        return cores.basins.nearest(x)
+
+    return side

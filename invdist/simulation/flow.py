@@ -1,0 +1,137 @@
+"""The noise-free flow of a field: following it, and finding where it rests."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box, embedded
+from invdist.seeds import stream
+from invdist.simulation.derivatives import jacobian, spectral_radii
+from invdist.simulation.steps import Drift
+
+TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
+FAR = 1e3  # A state this many widths away has escaped.
+LONGEST_TURN = 0.04  # Of an angle in one step, in periods. A steady rotation has no error to limit its step.
+LENIENCE = 20  # Of the stiff pair, which is an order lower, and would else need three times the steps for a cycle.
+
+
+class Flow:
+    """Lengths are in widths of the box and times in 1/rate, so that nothing depends on the user's units.
+
+    Paths are continuous, so their angles run on past the period.
+    """
+
+    def __init__(self, drift: Drift, box: Box, rate: float | None = None) -> None:
+        self.drift, self.box = drift, box
+        self.rate = rate or self._typical_rate()
+
+    def _typical_rate(self) -> float:
+        x = self.box.uniform(128, stream(0, "rate"))
+        radii = spectral_radii(self.drift, x)
+        speed = (self.drift(x) / self.box.widths).norm(dim=1).nanmedian()
+        return float(radii.median() if len(radii) else 0) or float(speed.nan_to_num(0)) or 1.0
+
+    def field(self, x: Tensor) -> Tensor:
+        """The drift, slowed to a stop at the walls so that states slide along them."""
+        if not self.box.has_walls:
+            return self.drift(x)
+        reach = 0.05 / self.rate
+        return (self.box.clamp(x + reach * self.drift(self.box.clamp(x))) - x) / reach
+
+    def distance(self, x: Tensor, targets: Tensor) -> Tensor:
+        """From each state to the nearest target."""
+        return torch.cdist(self.embedded(x), self.embedded(targets)).amin(1)
+
+    def embedded(self, x: Tensor) -> Tensor:
+        """Points whose plain distances are those of the states."""
+        return embedded(self.box, x, self.box.centre, self.box.widths)
+
+    def escaped(self, x: Tensor) -> Tensor:
+        return ~(self.embedded(x).abs() < FAR).all(1)
+
+    def follow(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the states and their times. Each state has its own adaptive step."""
+        dt = x.new_full((len(x), 1), 0.05 / self.rate)
+        time = torch.zeros_like(dt)
+        centre, widths = self.box.centre, self.box.widths
+        k1 = self.field(x)
+        for _ in range(steps):
+            moved, k4, miss = self._step(x, k1, dt)
+            size = widths + self.box.shortest(x - centre).abs()
+            error = (miss / size).abs().amax(1, keepdim=True) / tolerance
+            if self.box.has_angles:
+                turn = ((moved - x) / widths)[:, self.box.periodic].abs().amax(1, keepdim=True)
+                error = error.maximum((turn / LONGEST_TURN) ** 3)
+            accept = (error <= 1) & (size < 2 * FAR * widths).all(1, keepdim=True)
+            x, k1, time = moved.where(accept, x), k4.where(accept, k1), time + dt * accept
+            dt = (dt * (0.9 * error.nan_to_num(1e9) ** (-1 / 3)).clamp(0.2, 3)).clamp(max=1e6 / self.rate)
+            yield x, time[:, 0]
+
+    def _step(self, x: Tensor, k1: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new states, the field there, and the error, by Bogacki and Shampine's pair."""
+        k2 = self.field(x + dt / 2 * k1)
+        k3 = self.field(x + 0.75 * dt * k2)
+        moved = x + dt / 9 * (2 * k1 + 3 * k2 + 4 * k3)
+        k4 = self.field(moved)
+        return moved, k4, dt / 72 * (6 * k2 - 5 * k1 + 8 * k3 - 9 * k4)
+
+    def advance(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Tensor:
+        for state, _ in self.follow(x, steps, tolerance):
+            x = state
+        return x
+
+    def trace(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor]:
+        """The paths (n, steps, d) and their times (n, steps)."""
+        states, times = zip(*self.follow(x, steps, tolerance), strict=True)
+        return torch.stack(states, 1), torch.stack(times, 1)
+
+    def rest_points(self, x: Tensor, iterations: int = 15) -> tuple[Tensor, Tensor]:
+        """The distinct zeros of the field that Newton's method reaches from x, and the Jacobians there."""
+        widths = self.box.widths
+        for _ in range(iterations):
+            value, slopes = jacobian(self.field, x)
+            move = torch.linalg.solve_ex(slopes * widths / widths[:, None], -value / widths)[0].nan_to_num(0, 0, 0)
+            length = move.abs().amax(1, keepdim=True)
+            x = self.box.clamp(x + widths * move * (0.1 / length).clamp(max=1))
+            if (length < 1e-10).all():
+                break
+        still = (self.field(x) / widths).abs().amax(1) < 1e-9 * self.rate
+        x = self.box.wrap(self.distinct(x[still & ~self.escaped(x)], 1e-4))
+        slopes = jacobian(self.field, x)[1]
+        finite = slopes.isfinite().all(2).all(1)
+        return x[finite], slopes[finite]
+
+    def distinct(self, x: Tensor, radius: float) -> Tensor:
+        kept = [x[:0]]
+        while len(x):
+            kept.append(x[:1])
+            x = x[self.distance(x, x[:1]) > radius]
+        return torch.cat(kept)
+
+    def evenly(self, path: Tensor, count: int) -> Tensor:
+        """`count` points at equal distances along a path."""
+        lengths = (path.diff(dim=0) / self.box.widths).norm(dim=1)
+        travelled = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+        wanted = torch.linspace(0, float(travelled[-1]), count, dtype=path.dtype)
+        piece = (torch.searchsorted(travelled, wanted) - 1).clamp(0, len(lengths) - 1)
+        fraction = ((wanted - travelled[piece]) / lengths[piece]).nan_to_num(0, 0, 0).clamp(0, 1)
+        return path[piece].lerp(path[piece + 1], fraction[:, None])
+
+
+class StiffFlow(Flow):
+    """By Shampine and Reichelt's Rosenbrock pair, whose steps need not resolve the fastest rate."""
+
+    def _step(self, x: Tensor, k1: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        slopes = jacobian(self.field, x)[1].nan_to_num(0, 0, 0)
+        inverse = torch.linalg.inv_ex(torch.eye(x.shape[1]) - dt[:, :, None] / (2 + 2**0.5) * slopes)[0]
+
+        def solved(b: Tensor) -> Tensor:
+            return (inverse @ b[:, :, None])[:, :, 0]
+
+        first = solved(k1)
+        half_way = self.field(x + dt / 2 * first)
+        second = solved(half_way - first) + first
+        end = self.field(moved := x + dt * second)
+        third = solved(end - (6 + 2**0.5) * (second - half_way) - 2 * (first - k1))
+        return moved, end, dt / 6 * (first - 2 * second + third) / LENIENCE

@@ -1,0 +1,1 @@
+"""Noisy recordings: their drift and noise, and the occupancy route."""

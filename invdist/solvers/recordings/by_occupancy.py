@@ -1,0 +1,167 @@
+"""mode=noisy on a stationary recording: V from where the data are, and then D and the flux from how they move."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.checks import Check, Verdict
+from invdist.datamodules.occupancy import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
+from invdist.datamodules.transitions import NoisyData
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import normalised_on
+from invdist.dynamics.portrait import Portrait
+from invdist.landscape.assembly import assemble
+from invdist.landscape.landscape import Landscape
+from invdist.networks.balanced import BalancedDrift, gradient
+from invdist.networks.fields import SmoothField
+from invdist.networks.gaussians import MixturePotential
+from invdist.networks.spline import SplinePotential
+from invdist.objectives.drift.residuals import COARSE, Residuals
+from invdist.objectives.fields import FOLDS, FluxRegression
+from invdist.objectives.mixture import SIZES, MixtureLikelihood, sharpened
+from invdist.objectives.occupancy import MAX_STEPS, OccupancyLikelihood
+from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE
+from invdist.solvers.inputs import Recorded
+from invdist.solvers.loop import train
+from invdist.solvers.recordings.motion_checks import motion_checks
+from invdist.solvers.recordings.noise_fit import fit_noise
+from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
+from invdist.solvers.recordings.occupancy_checks import (
+    Histograms,
+    disagreement_check,
+    stationarity_checks,
+    vouched_depth,
+)
+from invdist.solvers.task import Task
+from invdist.trajectories.occupancy import Occupancy
+from invdist.verdict.coverage import Coverage
+from invdist.verdict.equation_checks import normalisation_check
+from invdist.wells.ring import find_ring
+
+MARGIN = 1.3  # Of the support over the data's extent. A Gaussian's tail falls by several ε across it.
+WIDE_MARGIN = 2.0  # For a recording so short that it has probably missed part of the range.
+MIXTURE_ROWS = 30_000
+SEPARABLE = 0.5  # If more of a well's variance is new at each row, measurement noise looks like fast motion.
+
+
+class Potential(NamedTuple):
+    """U = V/ε with the measurement noise taken out, and its parameters' changes under resampling."""
+
+    network: SplinePotential | MixturePotential
+    tangents: Tensor | None
+    blur_share: float  # Of a recorded well's variance, that is new at each row; 0 without measurement noise.
+
+
+def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, task: Task) -> Landscape:
+    """The landscape of a recording whose histogram can stand for p.
+
+    Args:
+        recorded: The user's data and what is known of them.
+        occupancy: Their states, at even intervals of time.
+        fitted: The drift and the noise that their transitions alone give.
+        task: The options and the session.
+    """
+    seed, names, box = task.options.seed, recorded.trajectories.names, recorded.box
+    box = box if recorded.box_given else occupancy.bounded(box)
+    notes = ["V is fitted to where the data spend their time, and the noise and the flux to how they move."]
+    notes += _walls_found(recorded.box, box, names)
+    extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(WIDE_MARGIN if occupancy.unseen else MARGIN)
+    support = box.spanning(extent.lower.maximum(box.limits[0]), extent.upper.minimum(box.limits[1]))
+
+    network, tangents, blur_share = _potential(occupancy, support, fitted, task)
+    data, residuals, blur = fitted.data, fitted.residuals, fitted.measurement_noise * (blur_share <= SEPARABLE)
+    flux = _flux(data, task)
+    if blur_share > SEPARABLE:
+        residuals = fit_noisy_drift(recorded.trajectories, task.session, seed, measured=False).residuals
+    elif blur.any() and not fitted.drift.width:  # The blur hid the drift's bends, and so part of the noise.
+        residuals = Residuals(BalancedDrift.of(network, flux, residuals.noise()), data.transitions, data.follows)
+    noise = fit_noise(residuals, data, recorded, task)
+    network.energy = torch.tensor(noise.eps, dtype=torch.float64)
+    drift = BalancedDrift.of(network, flux, noise.diffusion, noise.sigma)
+    sde = SDE(drift, noise.diffusion, noise.eps, box, support, noise.state_noise)
+
+    started = time.perf_counter()
+    density = normalised_on(network, noise.eps, support, occupancy.states[:: 1 + len(occupancy.states) // 20_000])
+    histograms = Histograms(occupancy)
+    checks = [disagreement_check(histograms, density, blur, seed), *stationarity_checks(histograms)]
+    checks.append(normalisation_check(density))
+    if recorded.box_given:
+        checks += Coverage(recorded.trajectories, seed, box).domain_checks()
+    advice = (
+        "Much of each well's width is jitter that is gone by the next row: measurement noise, or motion faster than "
+        "the step. The data cannot tell which, so p is that of the recorded values, and rates need shorter steps."
+    )
+    moving = [Check.at_most("jitter between rows", blur_share, SEPARABLE, advice)]
+    moving += motion_checks(density, sde, occupancy, blur, seed)
+    rings, portrait = [ring] if (ring := find_ring(density)) else [], None
+    notes += ["V's floor is a ring, which is counted as one well."] * len(rings)
+    if rings or not all(check.passed for check in moving):  # The drift's own attractors would then be V's wiggles.
+        portrait = Portrait(Flow(drift, support), rings, [], [None] * len(rings), occupancy.states[:0])
+    moving += [check for check in noise.checks if check.name != COARSE]
+    land = assemble(
+        density,
+        sde,
+        portrait,
+        names=names,
+        mode="noisy",
+        verdict=Verdict(checks + [replace(c, part="dynamics") for c in moving], vouched_depth(density, occupancy)),
+        seed=seed,
+        error_bars=None if tangents is None else ErrorBars(network, density.bottom, tangents),
+        notes=notes + noise.notes,
+        route="occupancy",
+    )
+    land.seconds = {"verdict": time.perf_counter() - started}
+    return land
+
+
+def _potential(occupancy: Occupancy, support: Box, fitted: NoisyFit, task: Task) -> Potential:
+    """A spline in few variables, and a mixture in many. In three, where the knots are coarse, held-out data choose."""
+    options, stride = task.options, 1 + len(occupancy.states) // MIXTURE_ROWS
+    states, block, blur = occupancy.states[::stride], occupancy.block[::stride], fitted.measurement_noise
+    weights = resampled_weights(options.resamples, options.seed) if options.resamples else None
+
+    def spline(blur: Tensor, stage: str) -> tuple[OccupancyLikelihood, Tensor]:
+        data = OccupancyCounts(occupancy, support, blur)
+        train(objective := OccupancyLikelihood(data), data, task.session, stage, MAX_STEPS)
+        return objective, data.counts
+
+    found = spline(0 * blur, "occupancy") if support.dim in MOST_INTERVALS else None
+    if found is None or support.dim == max(MOST_INTERVALS):
+        mixture = MixtureLikelihood(states, fitted.data.periods, options.seed)
+        train(mixture, Whole(states, block), task.session, "mixture", len(SIZES) + 1)
+        # A mixture knows nothing of walls, and the mass that it puts behind them counts against its score.
+        if found is None or typical_gain(mixture.held_out_scores, found[0].held_out_scores) > 0:
+            share = _blur_share(mixture.network, states, fitted)
+            blur = blur * (share <= SEPARABLE)
+            tangents = None if weights is None else mixture.tangents(states, weights[:, block], blur)
+            return Potential(sharpened(mixture.network, blur), tangents, share)
+    share = _blur_share(found[0].network, states, fitted)
+    objective, counts = spline(blur, "deconvolution") if 0 < share <= SEPARABLE else found
+    return Potential(objective.network, None if weights is None else objective.tangents(counts, weights), share)
+
+
+def _blur_share(network: SplinePotential | MixturePotential, states: Tensor, fitted: NoisyFit) -> float:
+    """The share of a well's variance that is new at each row, in the variables that seem to have measurement noise.
+
+    The mean of (∂U)² is the reciprocal of a Gaussian well's variance. It is large too where the data end sharply.
+    """
+    new = fitted.residuals.values.square().mean(0) / 2 * fitted.residuals.blurred
+    return float((new * gradient(network, states[:: 1 + len(states) // 4000]).square().mean(0)).max())
+
+
+def _flux(data: NoisyData, task: Task) -> SmoothField:
+    field = SmoothField.over(data.transitions.start, data.periods, len(data.periods))
+    if len(data.periods) > 1 or any(data.periods):  # A line leaves a stationary flux nowhere to go.
+        train(FluxRegression(field), Whole(*data.transitions, data.group % FOLDS), task.session, "flux", 1)
+    return field
+
+
+def _walls_found(before: Box, after: Box, names: tuple[str, ...]) -> list[str]:
+    ends = torch.stack([after.lower, after.upper], 1)
+    found = [f"{names[i]} {'≥≤'[side]} {ends[i, side]:.4g}" for i, side in (after.walls & ~before.walls).nonzero()]
+    return [f"The data crowd against a bound, which is taken for a wall: {', '.join(found)}."] if found else []

@@ -1,0 +1,1 @@
+"""The residual route: V from its equation alone, by a small network and Levenberg–Marquardt."""

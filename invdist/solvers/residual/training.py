@@ -1,0 +1,44 @@
+"""V from the residual of its equation alone: the fast solver's precise route."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+from invdist.datamodules.collocation import Collocation
+from invdist.dynamics.balance import Basins
+from invdist.dynamics.collocation_points import draw_collocation_points
+from invdist.dynamics.portrait import Portrait
+from invdist.networks.potential import PotentialNetwork
+from invdist.objectives.known_dynamics import KnownDynamics
+from invdist.objectives.least_squares.constraint import FastSolution
+from invdist.objectives.least_squares.plan import first_network, make_plan, temperatures
+from invdist.seeds import stream
+from invdist.settings.fast import FastSettings
+from invdist.simulation.sde import SDE
+from invdist.solvers.loop import Session, train
+
+POOL = 48_000
+CANDIDATES = 16_000
+
+
+def solve_fast(
+    sde: SDE,
+    portrait: Portrait,
+    settings: FastSettings,
+    seed: int,
+    session: Session,
+    stage: str = "potential",
+    rough: PotentialNetwork | None = None,
+) -> "FastSolution":
+    """Given a `rough` solution, only polish it further."""
+    start, top = temperatures(sde, portrait, settings)
+    collocation = draw_collocation_points(sde, portrait, POOL, top, stream(seed, "cloud"))
+    network = deepcopy(rough) or first_network(sde, portrait, collocation, top, settings, seed)
+    data = Collocation(sde, collocation, network, CANDIDATES, seed)
+    plan = make_plan(sde, portrait, network, data.points.drift, start, settings)
+    if rough is not None:
+        plan = replace(plan, schedule=[])
+    balanced = settings.balance and len(portrait.attractors) > 1
+    basins = Basins(sde, portrait, collocation.walked) if balanced else None
+    objective = KnownDynamics(sde, portrait, network, basins, plan, seed)
+    train(objective, data, session, stage, len(plan.schedule) + plan.polish_steps)
+    return FastSolution(network, collocation.box, lambda: objective.final_constraint(data.batch(objective.steps_done)))

@@ -1,0 +1,209 @@
+"""The verdict on a simulation-led fit: p against a second simulation, which had its own noise and half the step."""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from invdist.checks import Check, Verdict
+from invdist.datamodules.pool import LEVEL_WIDTH, split
+from invdist.density.normalised import CHUNK, Density
+from invdist.sampling.cells import Cells
+from invdist.sampling.warped import WarpedMixture
+from invdist.seeds import stream
+from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
+from invdist.simulation.splitting import WeightedEnsemble
+from invdist.verdict.equation_checks import OUTSIDE, normalisation_check
+from invdist.verdict.simulated_subject import SimulatedSDE
+from invdist.wells.terrain import Terrain
+
+PAIRS = "distance from a long simulation"
+LEVELS = "distance from it in the levels of V"
+PHANTOM = "density on an edge that no path reached"
+BINS, MOST_PAIRS, CONSIDERED = 20, 1400, 200_000
+DEEPEST = 20
+LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge as low as this.
+REGIONS = 8  # At each level, so that errors on opposite sides of the attractor do not cancel.
+# The error in U that counts as agreement at a level: this much, and this share of the level.
+TOLERANCE, RELATIVE_TOLERANCE = 0.25, 0.04
+SWEEPS, SWEEP_STEPS = 600, 4
+
+
+def judged(
+    problem: SimulatedSDE,
+    density: Density,
+    run: Equilibrium,
+    validation: Equilibrium,
+    tails: WarpedMixture | None,
+    seed: int,
+) -> Verdict:
+    """Compare p with the validation run, and find how far up the two agree.
+
+    Args:
+        run: The simulation that V was fitted to.
+        validation: The other.
+        tails: A mixture that covers V's upper levels, if those were fitted. Splitting then carries the comparison up.
+    """
+    generator = stream(seed, "verdict")
+    records = validation.records[:: math.ceil(len(validation.states) / CONSIDERED)]
+    x = records.flatten(0, 1)
+    weights = validation.weights(x)
+    chosen = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
+    half = torch.zeros_like(weights).masked_scatter(
+        chosen, validation.weights(x[chosen])
+    )  # Of half of the walkers alone.
+    drawn = density.draw(CONSIDERED, generator)
+    inside = density.support.contains(x)
+    heights = (density.potential(x) / density.eps).where(inside, torch.inf)
+    drawn_heights = density.potential(drawn.x) / density.eps
+
+    def compared(simulated: Tensor, modelled: Tensor) -> tuple[float, float]:
+        return _distance(simulated, weights, half, modelled, drawn.weights)
+
+    edges = x[:: 1 + len(x) // 50_000].sort(0).values
+    lower, upper = edges[len(edges) // 2000], edges[-1 - len(edges) // 2000]
+    bins, drawn_bins = (
+        ((y - lower) / (upper - lower) * BINS).clamp(0, BINS - 1).long().T.contiguous() for y in (x, drawn.x)
+    )
+    pairs = list(combinations(range(len(bins)), 2)) or [(0, 0)]
+    distances = [
+        compared(BINS * bins[i] + bins[j], BINS * drawn_bins[i] + drawn_bins[j])
+        for i, j in pairs[:: math.ceil(len(pairs) / MOST_PAIRS)]
+    ]
+    # Pairs of variables cannot see how thin the attractor is, and the distribution of V itself can.
+    by_level = compared(*((h.clamp(0, 200) * 2 / len(bins) ** 0.5).long() for h in (heights, drawn_heights)))[0]
+
+    more = "Raise solver.effort, which lengthens both the simulation and the training."
+    beyond = "The system spends time beyond the states that V was fitted on. " + more
+    lost = "Paths run off to infinity, or to where the drift is undefined. Check its signs, or add walls."
+    checks = [
+        Check.at_most(
+            PAIRS, max(d for d, _ in distances), 0.035, f"p differs from where the system spends its time. {more}"
+        ),
+        Check.at_most(LEVELS, by_level, 0.035, f"p is thinner or broader than the simulated states. {more}"),
+        Check.at_most(
+            "scatter of that simulation", max(s for _, s in distances), 0.05, f"It is too short to judge p by. {more}"
+        ),
+        *_mixing_checks(run),
+        Check.at_most("share of the paths that were lost", max(run.lost, validation.lost), 0.02, lost),
+        Check.at_most(OUTSIDE, weights[~inside].sum(), 0.005, beyond),
+        hole_check(density, x, weights, stream(seed, "holes")),
+        normalisation_check(density),
+        *problem.checks,
+    ]
+    if problem.coverage is not None and problem.domain is not None:
+        probes = density.sample(1000, generator)
+        checks += [*problem.coverage.checks(probes), problem.coverage.fence_check(probes, problem.domain)]
+
+    cells = Cells.of(x, REGIONS, generator)
+    model = _masses(cells, drawn.x, drawn.weights, drawn_heights)
+    depth = _agreed_depth(_masses(cells, x, weights, heights), model, 30 / len(x))
+    if tails is not None:
+        agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
+        depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
+        advice = "Probability enters V from beyond the states that it was fitted on. Try another seed."
+        checks.append(Check.at_most(PHANTOM, math.exp(min(-edge, 50)), math.exp(-LOWEST_EDGE), advice))
+    return Verdict(checks, depth)
+
+
+def _mixing_checks(run: Equilibrium) -> list[Check]:
+    slow = "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps."
+    checks = [Check.at_most("the simulation's memory of its start", run.memory, REMEMBERED, slow)]
+    if run.wells is not None:
+        rough = "Splitting could not weigh the wells; each one's shape may be right. Raise solver.effort, or eps."
+        checks.append(Check.at_most("standard error of the wells' probabilities", run.wells.error, 0.025, rough))
+    return checks
+
+
+def _distance(
+    cells: Tensor, weights: Tensor, half: Tensor, model: Tensor, model_weights: Tensor
+) -> tuple[float, float]:
+    """The total variation beyond the simulation's own scatter, and that scatter, which half of it shows."""
+    size = 1 + int(max(cells.max(), model.max()))
+    both, second = cells.bincount(weights, size), cells.bincount(half, size)
+    distance = float((both - model.bincount(model_weights, size)).abs().sum()) / 2
+    scatter = float((both - second).abs().sum()) / 2
+    return math.sqrt(max(distance**2 - scatter**2, 0)), scatter
+
+
+def _masses(cells: Cells, x: Tensor, weights: Tensor, heights: Tensor) -> Tensor:
+    """(levels, regions)"""
+    count = 64  # Enough for the bulk of a hundred dimensions.
+    levels = (heights.nan_to_num(torch.inf).clamp(0, (count - 1) * LEVEL_WIDTH) / LEVEL_WIDTH).long()
+    return (levels * REGIONS + cells.labels(x)).bincount(weights, count * REGIONS).view(count, REGIONS)
+
+
+def _agreed_depth(simulated: Tensor, model: Tensor, least: float, start: float = 0) -> float:
+    """The top of the highest level up to which the two agree. Above the bulk, a mass below `least` is no evidence."""
+    depth, peak = start, int(model.sum(1).argmax())
+    for level in range(int(start / LEVEL_WIDTH), len(model) - 1):
+        shares = simulated[level].maximum(model[level])
+        if shares.sum() < least:
+            if level > peak:
+                break
+            continue  # In many dimensions the bottom of a well holds next to nothing.
+        errors = (simulated[level].clamp(min=1e-300) / model[level].clamp(min=1e-300)).log().abs().clamp(max=5)
+        if shares @ errors / shares.sum() > TOLERANCE + RELATIVE_TOLERANCE * LEVEL_WIDTH * (level + 1):
+            if level >= peak or shares.sum() > 0.01:
+                break
+            continue
+        depth = LEVEL_WIDTH * (level + 1)
+    return depth
+
+
+def _by_splitting(
+    density: Density,
+    validation: Equilibrium,
+    tails: WarpedMixture,
+    x: Tensor,
+    weights: Tensor,
+    start: float,
+    generator: torch.Generator,
+) -> tuple[float, float]:
+    """The depth to which a weighted ensemble agrees with V, and the lowest U on the sides that it kept clear of."""
+
+    def height(x: Tensor) -> Tensor:
+        return (density.network(x.float()).double() - density.floor) / density.eps
+
+    simulator = validation.simulator
+    ensemble = WeightedEnsemble(simulator, x[torch.multinomial(weights, 3000, replacement=True, generator=generator)])
+    reached = split(ensemble, height, density.support, SWEEPS, SWEEP_STEPS * simulator.step, generator)
+    if not len(reached[0]):  # V has a hole so deep that every true state lies high above it.
+        return 0.0, 0.0
+    y = tails.sample(CONSIDERED // 2, generator)
+    heights = torch.cat([height(part) for part in y.split(CHUNK)]).where(density.support.contains(y), torch.inf)
+    cells = Cells.of(y, REGIONS, generator)
+    model = _masses(cells, y, (-heights - tails.log_density(y)).softmax(0), heights)
+    box, edge = density.support, 100.0
+    for end, (side, nearest) in enumerate([(box.lower, reached[0].amin(0)), (box.upper, reached[0].amax(0))]):
+        clear = ((side - nearest).abs() > 0.02 * box.widths) & ~box.walls[:, end] & ~box.periodic
+        for axis in clear.nonzero()[:, 0]:
+            on_side = y[:: len(y) // CHUNK].index_fill(1, axis, side[axis])
+            edge = min(edge, float(height(on_side).where(box.contains(on_side), torch.inf).min()))
+    return min(DEEPEST, _agreed_depth(_masses(cells, *reached), model, 1e-300, start)), edge
+
+
+HOLE = "depth of a hole that no path reached"
+STARTS, CANDIDATES = 128, 8192
+DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
+VISITED, HELD_OUT = 20_000, 1000
+BULK = 0.9  # The share of the probability whose level a hole must go below.
+
+
+def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Generator) -> Check:
+    """In ε, below the top of the bulk. The (n, d) states x, with these weights, are a sample of the true p."""
+    rows = torch.randperm(len(x), generator=generator)[:VISITED]
+    x, weights, terrain = x[rows], weights[rows], Terrain(density, x.std(0))
+    heights, order = terrain.height(x).sort()
+    bulk = heights[(weights[order].cumsum(0) / weights.sum() < BULK).sum()]
+
+    def gaps(states: Tensor) -> Tensor:
+        return torch.cat([terrain.distances(part, x[held_out:]).amin(1) for part in states.split(256)])
+
+    held_out = min(HELD_OUT, len(x) // 2)
+    widest, anywhere = gaps(x[:held_out]).max(), density.support.clamp(density.support.uniform(CANDIDATES, generator))
+    starts = torch.cat([anywhere[:STARTS], anywhere[terrain.height(anywhere).argsort()[:STARTS]]])
+    ends = terrain.descend(terrain.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
+    depth = (bulk - terrain.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
+    return Check.at_most(HOLE, depth, 0.5, "V has a well where the system never goes. Try another seed.")

@@ -1,0 +1,143 @@
+"""The plain simulation that a simulation-led fit starts from: its starts, its diagnosis, and its wells' weights."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
+from invdist.dynamics.fate import STAGES, first_escape, followed, refuse_collapse, refuse_spreading
+from invdist.errors import InputError
+from invdist.seeds import stream
+from invdist.simulation.agreement import agree
+from invdist.simulation.equilibrium import FORGOTTEN, REMEMBERED, Equilibrium, equilibrium, memory_of, warmed_up
+from invdist.simulation.metastable import weighed_wells
+from invdist.simulation.runs import PILOTS
+from invdist.simulation.simulator import Simulator
+from invdist.simulation.stiffness import implicit, is_stiff
+from invdist.verdict.simulated_subject import SimulatedSDE
+
+WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
+# Few walkers waste the least on their burn-in. In torch, a step costs about the same for four times as many.
+WALKERS, WALKERS_IN_TORCH = 256, 1024
+EXCURSION = 20  # Times the range of the starts.
+MOST_HALVINGS = 3
+AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
+SWEEPS = 1500  # Of splitting, for each well.
+
+
+def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
+    """Simulate until the walkers have forgotten their starts, or show that they never will.
+
+    Raises:
+        InputError: If the system escapes, spreads without bound or collapses.
+    """
+    sde, names, generator = problem.sde, problem.names, stream(seed, "long run")
+    work = effort * WORK * max(1, sde.dim / 16)
+    starts = _starts(problem, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
+    if problem.refusal is not None:
+        if escape := first_escape(sde, names, _decisive(problem, starts)):
+            raise InputError(f"{NO_DISTRIBUTION}: {escape}. {problem.hint or REMEDY}")
+        simulator = Simulator.around(sde, starts)
+        steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
+        refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
+    simulator, x = warmed_up(sde, starts, work / 4, generator)
+    # A scattered start may be one that the model was never meant for. An excursion from there can take for ever, and
+    # says nothing of the noise.
+    kept = (x.abs() < EXCURSION * (starts.abs().amax(0) + x.abs().nanmedian(0).values)).all(1)
+    if kept.double().mean() < 0.05:
+        raise _lost(1 - float(kept.double().mean()))
+    if not kept.all():
+        x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
+        simulator, x = warmed_up(sde, x, work / 4, generator)
+    refuse_collapse(simulator, names, problem.eliminated, x)
+    run = _stiff_run(simulator, x, work, generator) or equilibrium(simulator, x, work, generator)
+    if run.lost > 0.5:
+        raise _lost(run.lost)
+    refuse_collapse(simulator, names, problem.eliminated, run.records[-1])
+    if run.memory > REMEMBERED and (
+        wells := weighed_wells(simulator, run.records, math.ceil(SWEEPS * effort), generator)
+    ):
+        return replace(run, wells=wells, memory=memory_of(run.records, generator, wells))
+    return run
+
+
+def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:
+    """By implicit steps, if the model is stiff and a trial shows that explicit ones cannot afford its slow modes."""
+    if not is_stiff(simulator.sde, x):
+        return None
+    trial = equilibrium(simulator, x, work / 4, generator, 0)
+    if trial.memory < AFFORDABLE or trial.lost > 0.5:
+        return None
+    simulator, x = implicit(simulator, x, generator)
+    some = x[torch.arange(PILOTS) % len(x)]
+    simulator = simulator.checked(some, math.ceil(work / 8 / simulator.cost / PILOTS), generator)
+    return equilibrium(simulator, x, work, generator)
+
+
+def _lost(share: float) -> InputError:
+    return InputError(
+        f"{NO_DISTRIBUTION} that could be found: the noise carries {share:.0%} of the paths off to infinity, or to "
+        f"where the drift is undefined. A smaller eps may make that rare. {REMEDY}"
+    )
+
+
+def _starts(problem: SimulatedSDE, count: int, generator: torch.Generator) -> Tensor:
+    """Evenly on the attractors if they are known. If not, at the model's own start and scattered around it."""
+    box = problem.sde.region
+    if problem.portrait is not None:
+        orbits = [attractor.orbit for attractor in problem.portrait.attractors]
+        places = torch.rand(count, generator=generator).tolist()
+        return box.clamp(
+            torch.stack([orbits[k % len(orbits)][int(u * len(orbits[k % len(orbits)]))] for k, u in enumerate(places)])
+        )
+    normal = torch.randn(count, box.dim, generator=generator).double()
+    initial = problem.initial
+    if problem.domain is not None:
+        scattered = problem.domain.uniform(count, generator)
+    else:
+        scattered = (
+            normal if initial is None else initial * normal.exp() + (initial == 0) * normal * initial.abs().mean()
+        )
+    scattered = box.wrap(box.reflect(scattered, torch.eye(box.dim, dtype=torch.float64)))
+    if initial is None:
+        initial = scattered[problem.sde.drift(scattered).norm(dim=1).nan_to_num(torch.inf).argmin()]
+    # A stiff solver crosses a slow transient in moments, where the simulator's steps could take for ever.
+    settled, escaped = followed(problem.sde, initial)
+    scattered[: count // 2] = initial if escaped or settled.abs().max() > 1e9 * (1 + initial.abs().max()) else settled
+    return scattered
+
+
+def _decisive(problem: SimulatedSDE, starts: Tensor) -> Tensor:
+    """The starts from which an escape rules out an invariant density: the model's own, and those of its domain."""
+    some = starts[-3:] if problem.initial is None else problem.initial[None]
+    if problem.domain is None:
+        return some
+    some = torch.cat([some, torch.stack([problem.domain.lower, problem.domain.upper])])
+    return some[problem.domain.contains(some)]
+
+
+def distant_escape(problem: SimulatedSDE, run: Equilibrium) -> list[str]:
+    """A note, if the survey's doubt is borne out far beyond where the noise has been seen to reach."""
+    if problem.refusal is None:
+        return []
+    control = run.simulator.control
+    starts = problem.sde.region.clamp(control.centre + 15 * control.scale * torch.tensor([[1], [-1]]))
+    if not (escape := first_escape(problem.sde, problem.names, starts)):
+        return []
+    return [f"Without noise, {escape}. No simulated path went there, so this is the density until one does."]
+
+
+def with_validation(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibrium]:
+    """The run, and a second at half its step. Where they differ and can afford it, the second becomes the first."""
+    generator = stream(seed, "witness")
+    most = 0 if run.simulator.control.fastest else MOST_HALVINGS  # The verdict still sees a step that is too long.
+    for halving in range(1 + most):
+        validation = equilibrium(run.simulator.halved(), run.records[-1], run.work, generator, 0)
+        validation, every = replace(validation, wells=run.wells), max(1, len(run.records) // 400)
+        comparable = validation.records.shape == run.records.shape and validation.memory < FORGOTTEN
+        if halving == most or not comparable or agree(run.records[::every], validation.records[::every], generator):
+            break
+        run = validation
+    return run, validation

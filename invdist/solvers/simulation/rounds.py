@@ -1,0 +1,172 @@
+"""The rounds in which a simulation-led V is trained: each draws its states by the V that the one before left."""
+
+import math
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, resampled, split
+from invdist.datamodules.simulated import SimulatedData
+from invdist.networks.mixture_valley import MixtureValley
+from invdist.networks.valley import ValleyNetwork
+from invdist.objectives.bulk import match_bulk
+from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.sampling.warped import WarpedMixture
+from invdist.seeds import stream
+from invdist.simulation.equilibrium import Equilibrium
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+from invdist.simulation.splitting import WeightedEnsemble
+from invdist.solvers.loop import Session, train
+from invdist.trajectories.transitions import draw, sparseness
+
+FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
+DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
+WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
+COMPONENTS = 96  # Of a mixture, for a winding valley.
+HEAD_START = 0.3  # The share of the steps that a network needs which starts from that mixture.
+RARE, HEAVY = 2e-4, 2  # A tail is heavy if so small a share of the states reaches so many times the others' range.
+HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
+SWEEP_STEPS = 5  # Between two splittings. With more, a walker forgets its level; with fewer, slow variables lag.
+
+
+class Round(NamedTuple):
+    equation: str  # These two are as in `SimulationLedDynamics`.
+    weights: tuple[float, float]
+    steps: int  # Each is `STEPS_AT_ONCE` of the optimiser's.
+    sweeps: int  # Of splitting, before it.
+    states: int
+
+
+# The residual's weight rises only as the shape settles, since it would hold a poor start in place.
+WITH_TAILS = (
+    Round("none", (1, 1), 25, 0, 60_000),
+    Round("residual", (1, 3), 25, 150, 60_000),
+    Round("residual", (3, 15), 35, 200, 60_000),
+    Round("residual", (20, 250), 150, 600, 300_000),
+)
+# In two variables a step is cheap, and twice as many keep van der Pol's rRMSE below 0.01 on each seed tried.
+IN_THE_PLANE = (*WITH_TAILS[:-1], WITH_TAILS[-1]._replace(steps=300))
+BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
+BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
+
+
+def first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
+    if run.simulator.control.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
+        return BULK_ALONE
+    if sde.dim <= FEW:
+        return IN_THE_PLANE if sde.dim == 2 else WITH_TAILS
+    scale = run.simulator.control.scale
+    sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
+    return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
+
+
+def has_tails(rounds: tuple[Round, ...]) -> bool:
+    return any(this.sweeps for this in rounds)
+
+
+def trained(
+    run: Equilibrium, rounds: tuple[Round, ...], effort: float, seed: int, session: Session, stage: str
+) -> tuple[ValleyNetwork, WarpedMixture]:
+    """V, and the mixture that its last noise samples came from. On resuming, the simulations are made again, alike."""
+    simulator, generator = run.simulator, stream(seed, "simulation-led")
+    sde, plain = simulator.sde, drawn(run, 400_000, seed)
+    outer = _outer(plain, sde.region)
+    plain = plain[outer.contains(plain)]
+    network = _first_network(rounds, plain, outer, sde.eps, generator)
+    ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
+    hot = _heated(simulator, plain, generator) if has_tails(rounds) else plain[:0]
+    for number, this in enumerate(rounds, 1):
+        if this.sweeps:
+            height = _height(network, run.boost, plain)
+            sweeps = max(math.ceil(this.sweeps * effort), 12)
+            x, weights, heights = split(ensemble, height, outer, sweeps, SWEEP_STEPS * simulator.step, generator)
+            tails = (x, weights * run.boost(x).exp(), heights)
+            pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
+            low = _for_the_residual(pool.x, hot, height, outer, generator)
+        else:
+            pool, low = Pool(plain[: this.states], run.boost), hot[outer.contains(hot)][: this.states]
+            low = _evened(low, this.states // 4, generator) if len(low) else low
+        support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
+        # Noise samples go wherever the residual does, or U could sink there unseen and feed the rest.
+        mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
+        data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
+        steps = math.ceil(this.steps * effort * (HEAD_START if isinstance(network, MixtureValley) else 1))
+        objective = SimulationLedDynamics(network, this.equation, this.weights, steps)
+        train(objective, data, session, f"{stage}, round {number}", steps)
+    match_bulk(network, plain, run.boost(plain), mixture, generator)
+    if isinstance(network, MixtureValley):
+        network.bound_by(plain[:50_000])
+    return network.double().requires_grad_(False), mixture
+
+
+def _first_network(
+    rounds: tuple[Round, ...], x: Tensor, box: Box, eps: float, generator: torch.Generator
+) -> ValleyNetwork:
+    network: ValleyNetwork
+    if rounds is BULK_ALONE and box.dim <= 2 * FEW and not box.has_angles:
+        network = MixtureValley(box.dim, **DEEP, components=COMPONENTS)
+        network.initialise(x, box, eps, generator)
+    else:
+        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= 2 * FEW else WIDE))
+        network.initialise(x[:50_000], box, eps, generator)
+    return network
+
+
+def drawn(run: Equilibrium, count: int, seed: int) -> Tensor:
+    """From p, with rare wells boosted."""
+    weights = run.weights(run.states) * run.boost(run.states).exp()
+    return run.states[resampled(weights, min(count, len(weights)), stream(seed, "drawn states"))]
+
+
+def _heated(simulator: Simulator, x: Tensor, generator: torch.Generator) -> Tensor:
+    parts = []
+    for factor in HEATINGS:
+        heated = Simulator(replace(simulator.sde, eps=factor * simulator.sde.eps), simulator.control)
+        parts.append(heated.run(x[:512], 30 * simulator.step, 160, generator)[10:].flatten(0, 1))
+    hot = torch.cat(parts)
+    return hot[torch.randperm(len(hot), generator=generator)]
+
+
+def _for_the_residual(pool: Tensor, hot: Tensor, height: Height, outer: Box, generator: torch.Generator) -> Tensor:
+    """Far from the pool, hot walkers may take ways that the process does not, and nothing would hold U up there."""
+    near = hot[outer.spanning(*_extent(pool, 1.2, outer)).contains(hot)][: len(pool)]
+    return _evened(torch.cat([near[height(near) < TOP + 2], pool[: len(pool) // 4]]), len(pool) // 8, generator)
+
+
+def _evened(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """A selection that favours the outskirts, where the walkers seldom go and V is wanted all the same."""
+    return x[draw(sparseness(x, generator) ** 2, count, generator)]
+
+
+def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:
+    """U as it stands, with a rare well brought down to the level of the others."""
+    frozen = deepcopy(network)
+
+    def value(x: Tensor) -> Tensor:
+        parts = [frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(2048)]
+        return torch.cat(parts) - boost(x)
+
+    lowest = value(plain[:20_000]).min()
+    return lambda x: value(x) - lowest
+
+
+def _outer(plain: Tensor, space: Box) -> Box:
+    """Excursions beyond it are followed, and not fitted. A heavy tail is cut short, or it would set all the scales."""
+    rare = math.ceil(RARE * len(plain))
+    low, high = (plain.topk(rare, 0, largest).values[-1] for largest in (False, True))
+    width, (lower, upper) = high - low, _extent(plain, 3, space)
+    lower = lower.where(low - plain.amin(0) < HEAVY * width, low - width / 4)
+    upper = upper.where(plain.amax(0) - high < HEAVY * width, high + width / 4)
+    return space.spanning(lower, upper)
+
+
+def _extent(x: Tensor, factor: float, within: Box) -> tuple[Tensor, Tensor]:
+    """The states' range, widened by a factor as far as the walls allow."""
+    lower, upper = x.amin(0), x.amax(0)
+    margin, (lowest, highest) = (factor - 1) / 2 * (upper - lower), within.limits
+    return (lower - margin).maximum(lowest), (upper + margin).minimum(highest)

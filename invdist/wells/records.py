@@ -1,0 +1,84 @@
+"""The wells of a landscape, the barriers between them, and the likeliest ways across."""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.density.normalised import Density
+from invdist.errors import InputError
+from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE
+from invdist.wells.terrain import evenly
+
+LEG_POINTS = 100
+LEG_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Well:
+    """A well of V with its basin; from `attractors()`, an attractor of the drift with its own."""
+
+    position: np.ndarray  # Where V is lowest in it.
+    depth: float  # V there, above the deepest well's.
+    probability: float
+    kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
+    orbit: np.ndarray = field(repr=False)  # (k, d), the whole cycle or set; of a point, the position.
+    interval: tuple[float, float] | None = None  # The probability's 90% interval, if there are error bars.
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """A saddle of V, as seen from one of its two wells. Wells are numbered as `wells()` lists them."""
+
+    source: int
+    target: int
+    position: np.ndarray
+    height: float  # V at the saddle, above V in the source.
+
+
+def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barrier]:
+    """The chain of barriers with the least climb in all, by Dijkstra's method."""
+    queue: list[tuple[float, int, tuple[int, ...]]] = [(0.0, source, ())]
+    reached = set()
+    while queue:
+        climb, well, route = heapq.heappop(queue)
+        if well == target:
+            return [barriers[k] for k in route]
+        if well not in reached:
+            reached.add(well)
+            for k, barrier in enumerate(barriers):
+                if barrier.source == well:
+                    heapq.heappush(queue, (climb + max(barrier.height, 0), barrier.target, (*route, k)))
+    raise InputError(f"No chain of saddles was found from well {source} to well {target}. See barriers().")
+
+
+def path_over(barrier: Barrier, wells: list[Well], density: Density, sde: SDE) -> Tensor:
+    """Up along g + D∇V, traced backwards from the saddle, and down along g − D∇V, which is the drift."""
+    saddle, box = torch.from_numpy(barrier.position), density.support
+    downhill = Flow(sde.flux_drift, box)
+    backwards = Flow(lambda x: sde.flux_drift(x) - 2 * sde.flux_velocity(x, density.gradient(x)), box, downhill.rate)
+    up, down = (_leg(flow, saddle, wells[k]) for flow, k in ((backwards, barrier.source), (downhill, barrier.target)))
+    return box.wrap(torch.cat([up.flip(0), down[1:]]))
+
+
+def _leg(flow: Flow, saddle: Tensor, well: Well) -> Tensor:
+    """From the saddle to the well. With noise, the flow's own saddle is a little off V's, so the start may be too."""
+    box, orbit = flow.box, torch.from_numpy(well.orbit)
+
+    def to_orbit(x: Tensor) -> Tensor:
+        offsets = box.shortest(orbit - x[:, None])
+        return offsets[torch.arange(len(x)), (offsets / box.widths).norm(dim=2).argmin(1)]
+
+    towards = to_orbit(saddle[None])[0]
+    fractions = torch.tensor([2e-3, -2e-3, 0.01, 0.03, 0.1, 0.2, 0.4], dtype=torch.float64)
+    paths = flow.trace(box.clamp(saddle + fractions[:, None] * towards), LEG_STEPS)[0]
+    gaps = torch.stack([(to_orbit(path) / box.widths).norm(dim=1) for path in paths]).nan_to_num(math.inf)
+    near = gaps.min() + 0.1 * float((towards / box.widths).norm())
+    k = int((gaps.amin(1) <= near).nonzero()[0])
+    path = paths[k, : int((gaps[k] <= gaps[k].min() + 3e-3).nonzero()[0]) + 1]
+    path = torch.cat([saddle[None], path, path[-1:] + to_orbit(path[-1:])])
+    return evenly(torch.cat([path[:1], box.shortest(path.diff(dim=0))]).cumsum(0)[None], box.widths, LEG_POINTS)[0]

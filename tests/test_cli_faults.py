@@ -1,5 +1,6 @@
 """A run loses nothing, and claims nothing, when signals, files or other processes get in its way."""
 
+import errno
 import io
 import json
 import os
@@ -157,3 +158,14 @@ def test_running_out_of_memory_gets_one_line(cli, monkeypatch):
     monkeypatch.setattr(pipeline, "solve", lambda *_: torch.empty(2**55))
     status, _, err = cli(*TINY)
     assert status == 1 and err.startswith("Error: The fit ran out of memory") and len(err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOTSUP])
+def test_a_file_system_that_cannot_lock_gives_a_warning(cli, cut, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(UserWarning, match="cannot lock"):
+        assert cli("resume=cut")[0] == 0
+    assert state(cut) == "finished"

@@ -1,8 +1,10 @@
 """A run's folder: its settings, and how far it has got. Everything in it is read as plain data."""
 
+import errno
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ from invdist.errors import InputError, InvdistError
 
 RUN_FORMAT = 2  # Of status.json, which speaks for the folder. Format 2 has more settings, and landscapes of format 2.
 METRICS_FORMAT = 1
+CANNOT_LOCK = (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)  # As on some clusters' file systems.
 
 
 class FolderInUse(InputError):
@@ -67,6 +70,10 @@ class RunFolder:
             raise FolderInUse(
                 f"{self.path} is in use by another run. Wait for that one, stop it, or use another folder."
             ) from None
+        except OSError as error:
+            if error.errno not in CANNOT_LOCK:
+                raise
+            warnings.warn(f"The file system of {self.path} cannot lock. Start no second run in it.", stacklevel=1)
         try:
             yield
         finally:

@@ -16,7 +16,7 @@ from invdist.settings.options import Options
 def help_text() -> str:
     def keys(system: str) -> str:
         names = [key for key in built_in("system", system) if key not in ("name", "eps", "reference")]
-        return " ".join(f"system.{name}{'.NAME' * (name == 'parameters')}" for name in names)
+        return " ".join("system.parameters.NAME" if name == "parameters" else f"system.{name}" for name in names)
 
     def defaults(values: Mapping[str, Any], prefix: str = "") -> str:
         return " ".join(f"{prefix}{name}={'null' if v is None else str(v).lower()}" for name, v in values.items())

@@ -1,7 +1,9 @@
-"""What Hydra calls for a single run, and for each job of a sweep, perhaps in another process."""
+"""What Hydra calls for a single run or for each job of a sweep, and how a signal stops it."""
 
+import multiprocessing
 import os
 import shlex
+import signal
 import sys
 import time
 import traceback
@@ -16,14 +18,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from invdist.cli.folder import FolderInUse, RunFolder, cause_of, write_whole
 from invdist.cli.settings import LAUNCH_SETTINGS, check_launch_settings, complete_settings, given_settings, options_from
-from invdist.cli.signals import interruptible
-from invdist.errors import FitError, InputError, InvdistError
-from invdist.report.measures import REFERENCES
-from invdist.report.tables import Spread
+from invdist.errors import FitError, InputError, Interrupted, InvdistError
+from invdist.report.run_tables import REFERENCES, Spread
 from invdist.settings.memory import OUT_OF_MEMORY, cost_warning, is_out_of_memory
 
 PROGRAM = "python -m invdist.run"
 MOST_TIMES = 6  # In the closing lines: those of three wells.
+GRACE_SECONDS = 20  # For the workers of a sweep to finish a step and write their checkpoints.
 
 command_started = 0.0  # By `time.perf_counter`.
 _interruption: KeyboardInterrupt | None = None  # A worker that was told to stop is still handed the next jobs.
@@ -112,7 +113,7 @@ def closing_lines(folder: RunFolder) -> str:
             lines.append(f"rRMSE {metrics[f'rrmse{suffix}']:.2e}, rMAE {metrics[f'rmae{suffix}']:.2e} ({reference})")
     if (passages := metrics.get("passage_times")) is not None:
         times = [f"{p['source']} to {p['target']}: {Spread(p['time'], p['error'])}" for p in passages[:MOST_TIMES]]
-        more = "; the rest are in metrics.json" * (len(passages) > MOST_TIMES)
+        more = "; the rest are in metrics.json" if len(passages) > MOST_TIMES else ""
         lines += [f"Passage times between wells, {'; '.join(times)}{more}", *metrics["passage_caveats"]]
     elif metrics["trusted"] and metrics.get("no_passage_times"):
         lines.append(metrics["no_passage_times"].replace("resume=FOLDER", shlex.quote(f"resume={shown(folder.path)}")))
@@ -123,7 +124,7 @@ def closing_lines(folder: RunFolder) -> str:
     lines.append(f"Files: {shown(folder.path)}" + (f" (open {report.name})" if report.exists() else ""))
     verdict = "trusted, every check passed."
     if not metrics["trusted"]:
-        scope = " for its dynamics, though p and V passed" * bool(metrics.get("density_trusted"))
+        scope = " for its dynamics, though p and V passed" if metrics.get("density_trusted") else ""
         verdict = f"NOT TRUSTED{scope}. {' '.join(metrics['reasons'])}"
     return "\n".join([*lines, f"Verdict: {verdict}"])
 
@@ -202,3 +203,28 @@ def _work(folder: RunFolder, progress: bool, accelerator: str, elapsed: Callable
         if not is_out_of_memory(error):
             raise
         raise FitError(OUT_OF_MEMORY) from error
+
+
+@contextmanager
+def interruptible(workers_busy: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Turn both signals into `Interrupted`. Joblib kills its workers on seeing that, so they are told first."""
+    stopping = False
+
+    def stop(number: int, _frame: object) -> None:
+        nonlocal stopping
+        workers = [] if stopping else multiprocessing.active_children()  # A second signal does not wait.
+        stopping = True
+        for worker in workers:
+            with suppress(ProcessLookupError):
+                os.kill(worker.pid, number)  # type: ignore[arg-type]
+        deadline = time.monotonic() + GRACE_SECONDS
+        while workers and workers_busy() and time.monotonic() < deadline:
+            time.sleep(0.1)
+        raise Interrupted(number)
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -19,9 +19,8 @@ from yaml import YAMLError
 from invdist.cli import job
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.help import help_text
-from invdist.cli.job import Failure, run_job
+from invdist.cli.job import Failure, interruptible, run_job
 from invdist.cli.settings import LAUNCH_SETTINGS, register_defaults
-from invdist.cli.signals import interruptible
 from invdist.cli.summary import summarise
 from invdist.cli.sweep import SweepPlanner, any_job_running
 from invdist.errors import InputError, InvdistError, suggestion

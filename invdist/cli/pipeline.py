@@ -16,8 +16,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from invdist.cli.board import log_outcome, run_logger, system_name
 from invdist.cli.folder import RunFolder, cause_of, write_whole
+from invdist.cli.metrics import passage_metrics, well_metrics, why_no_times
 from invdist.cli.monitor import ErrorMonitor
-from invdist.cli.passages import passage_metrics, well_metrics, why_no_times
 from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
@@ -27,8 +27,8 @@ from invdist.landscape.landscape import Landscape, load
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import Reference
 from invdist.report import details
-from invdist.report.measures import REFERENCES
 from invdist.report.page import report_page
+from invdist.report.run_tables import REFERENCES
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.loop import Session

@@ -11,8 +11,7 @@ from invdist.cli.job import resume_command, shown
 from invdist.cli.settings import flattened, with_later_defaults
 from invdist.cli.swept_wells import well_columns
 from invdist.errors import InputError
-from invdist.report.measures import ERRORS
-from invdist.report.tables import Spread, Table
+from invdist.report.run_tables import ERRORS, Spread, TextTable
 
 MAIN_SETTINGS = {"system.name": "system", "mode": "mode", "solver.name": "solver", "eps": "eps"}
 MEASURES = (*ERRORS, "fit_seconds", "wall_seconds")
@@ -52,17 +51,18 @@ def summarise(folder: Path) -> bool:
         job = " ".join(f"{MAIN_SETTINGS.get(key, key)}={run.settings.get(key)}" for key in (*varied, "seed"))
         notes.append(f"{shown(run.folder.path)}{f' ({job})' if run.settings else ''} {run.cause}")
     header = [*(MAIN_SETTINGS.get(key, key) for key in varied), "seeds", *measures, "trusted", "unfinished"]
-    print(Table(header, rows, notes).text())
+    print(TextTable(header, rows, notes).text())
     order = sorted(groups, key=lambda values: [(_number(value) or 0, value) for value in values])
     wells, legend = well_columns([outcomes[values] for values in order])
     cells = {values: [column[k] for column in wells.values()] for k, values in enumerate(order)}
     if wells:  # Beside the others, they would not fit in a terminal.
-        print("\n" + Table([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
+        print("\n" + TextTable([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
     rows = [[*row, *cells[values]] for values, row in zip(groups, rows, strict=True)]
-    table = Table([*header, *wells], rows, notes + legend)
+    table = TextTable([*header, *wells], rows, notes + legend)
     for suffix, content in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
         write_whole(folder / f"summary.{suffix}", content)
-    plot = ", with the plot summary.png," * _plotted(folder / "summary.png", header[: len(varied)], order, wells)
+    plotted = _plotted(folder / "summary.png", header[: len(varied)], order, wells)
+    plot = ", with the plot summary.png," if plotted else ""
     print(f"Saved as summary.csv, summary.md and summary.tex{plot} in {shown(folder)}")
     if unfinished:
         print(f"{len(unfinished)} of {len(runs)} runs did not finish. To go on with them: {resume_command(folder)}")

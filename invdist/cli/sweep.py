@@ -38,7 +38,7 @@ class SweepPlanner(Callback):
                 SweepPlanner.folder = _plan(config, jobs) if foreseen else Path(config.hydra.sweep.dir).absolute()
         os.environ["INVDIST_SWEEP_PID"] = str(os.getpid())
         _share_cores(config.hydra.launcher, len(jobs))
-        print(f"{len(jobs)} job{'s' * (len(jobs) != 1)} in {SweepPlanner.folder}", file=sys.stderr)
+        print(f"{len(jobs)} job{'' if len(jobs) == 1 else 's'} in {SweepPlanner.folder}", file=sys.stderr)
 
 
 def any_job_running() -> bool:

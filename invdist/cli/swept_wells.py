@@ -8,7 +8,7 @@ from itertools import permutations
 from string import ascii_uppercase
 from typing import Any
 
-from invdist.report.tables import Spread
+from invdist.report.run_tables import Spread
 
 MOST_WELLS = 5  # Of one run. They give twenty columns of times.
 FARTHEST = 0.25  # Of the domain, in any variable. A well that moves more between neighbouring rows is another well.
@@ -90,9 +90,8 @@ def _described(well: Metrics, run: Metrics) -> str:
     for name, value, (lower, upper) in zip(run["variables"][:4], well["position"], run["domain"], strict=False):
         if None not in (value, lower, upper):
             terms.append(f"{name} = {round(value, 3 - math.floor(math.log10(upper - lower))) + 0:.4g}")
-    return f"{well['kind']} of {run.get('system')} first seen at {', '.join(terms)}" + "..." * (
-        len(run["variables"]) > 4
-    )
+    more = "..." if len(run["variables"]) > 4 else ""
+    return f"{well['kind']} of {run.get('system')} first seen at {', '.join(terms)}{more}"
 
 
 def _measures(run: Metrics, letters: dict[int, str]) -> dict[str, tuple[float, float | None]]:

@@ -12,7 +12,7 @@ from invdist.landscape.figures.canvas import ACCENT, INK, STATES, Canvas, evalua
 from invdist.landscape.figures.sections import ceiling, section
 from invdist.landscape.landscape import Landscape
 from invdist.objectives.base import Objective
-from invdist.report.profiles import MOST_MARGINALS, profiles_of, shown_names
+from invdist.report.marginal_panels import MOST_MARGINALS, profiles_of, shown_names
 
 MOST_SECTIONS = 3
 MOST_NOISES = 6
@@ -86,14 +86,8 @@ def noise_figure(land: Landscape) -> Canvas:
         # A fitted noise is a guess where there were no data.
         shown = cut.potential <= min(ceiling(land), max(land.verdict.depth, 3) * land.eps)
         for axes, name, values in zip(row, land.names, sizes(cut.points).transpose(2, 0, 1), strict=True):
-            filled_contours(
-                axes,
-                cut.ticks[0],
-                cut.ticks[1],
-                np.where(shown, values, np.nan),
-                np.nanmax(values[shown]) or 1,
-                "magma_r",
-            )
+            top = np.nanmax(values[shown]) or 1
+            filled_contours(axes, cut.ticks[0], cut.ticks[1], np.where(shown, values, np.nan), top, "magma_r")
             label(axes, *land.names, title=f"Noise on {name[:40]}")
         return figure
     x = draws_of(land.density).resampled(4000)
@@ -106,9 +100,7 @@ def noise_figure(land: Landscape) -> Canvas:
         order = x[:, i].argsort()
         axes.plot(x[order, i], values[order, i], "-" if land.dim == 1 else ".", color=INK, markersize=1.5)
         axes.set_ylim(0, 1.1 * np.nanmax(values[:, i]) or 1)
-        label(
-            axes, land.names[i], "√(2εD)", title=f"Noise on {land.names[i][:40]}" + ", at draws of p" * (land.dim > 1)
-        )
+        label(axes, land.names[i], "√(2εD)", title=f"Noise on {land.names[i][:40]}")
     for axes in grid.flat[len(chosen) :]:
         axes.remove()
     return figure
@@ -146,7 +138,7 @@ def error_bars_figure(land: Landscape) -> Canvas:
 
 
 def training_figure(curves: Curves) -> Canvas:
-    """A panel for each stage of the "stage/term" curves. Gauges, such as the network's width, are no losses."""
+    """A panel for each stage of the "stage/term" curves. It leaves out what is no loss, such as the width."""
     stages: dict[str, dict[str, Sequence[tuple[int, float]]]] = {}
     for key, curve in curves.items():
         stage, _, term = key.rpartition("/")

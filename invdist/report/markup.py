@@ -35,11 +35,11 @@ def facts(entries: Mapping[str, str], class_: str) -> Html:
 
 
 def table(header: Sequence[str], rows: Sequence[Iterable[str]], total: int = 0, class_: str = "") -> Html:
-    """`total` counts the rows that there would be, were all shown."""
+    """A table without its empty columns. `total` is the number of rows before any were left out."""
     if not rows:
         return Html()
-    lines = [tag("tr", *(tag("th", name) for name in header))]
-    lines += [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
+    lines = [tag("tr", *(tag("td" if k else "th", column[k]) for column in columns)) for k in range(len(rows) + 1)]
     rest = f"And {total - len(rows)} more, in the saved landscape." if total > len(rows) else ""
     return joined(tag("div", tag("table", *lines, class_=class_), class_="scroll"), aside(rest))
 

@@ -11,12 +11,12 @@ import numpy as np
 from invdist.density.marginals import draws_of
 from invdist.landscape.figures.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
+from invdist.report.marginal_panels import marginals_section
 from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
-from invdist.report.measures import REFERENCES
-from invdist.report.model import model_section
+from invdist.report.model_section import model_section
 from invdist.report.numbers import number, with_error
 from invdist.report.pairs import pairs_section
-from invdist.report.profiles import marginals_section
+from invdist.report.run_tables import REFERENCES
 from invdist.report.verdict import checks_section, verdict_box
 from invdist.report.wells import wells_section
 
@@ -69,7 +69,7 @@ def report_page(
         "To load and reproduce": lambda: _loading(land, command),
     }
     parts = {heading: attempted(heading, make) for heading, make in makers.items()}
-    subtitle = f"The invariant density and landscape of {land.dim} variable{'s' * (land.dim > 1)}"
+    subtitle = f"The invariant density and landscape of {land.dim} variable{'s' if land.dim > 1 else ''}"
     body = [
         tag("h1", title),
         tag("p", subtitle, class_="subtitle"),
@@ -116,10 +116,10 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
         for key, (suffix, name) in REFERENCES.items()
         if metrics.get(f"rrmse{suffix}") is not None
     ]
+    if not rows:
+        return Html()
     meaning = "V's root-mean-square and mean absolute errors, relative to its size. The fit never saw the reference."
-    return joined(
-        table(["Reference", "rRMSE", "rMAE", "What it is"], rows, class_="places"), aside(meaning * bool(rows))
-    )
+    return joined(table(["Reference", "rRMSE", "rMAE", "What it is"], rows, class_="places"), aside(meaning))
 
 
 def _loading(land: Landscape, command: str) -> Html:

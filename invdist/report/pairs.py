@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from invdist.density.marginals import Marginal, draws_of
-from invdist.landscape.figures.overview import MOST_MARKED, telling_pair
+from invdist.landscape.figures.overview import MOST_MARKED, principal_variables
 from invdist.landscape.landscape import Landscape
+from invdist.report.marginal_panels import shown_names, validation_states
 from invdist.report.markup import Html, aside, joined, tag
 from invdist.report.numbers import number, ticks
-from invdist.report.profiles import shown_names
-from invdist.report.validation import validation_states
 
 BYTES = 250_000  # For the draws, and as many for the validation run: about 4,500 states of 52 variables.
 MOST_STATES, MOST_VARIABLES = 30_000, 150
@@ -34,7 +33,7 @@ def pairs_section(land: Landscape) -> Html:
         sets[validation.name[0].upper() + validation.name[1:]] = validation.states[rows]
     wells = land.wells()[:MOST_MARKED]
     marks = [np.vstack([well.position, well.orbit[:: 1 + len(well.orbit) // ORBIT_POINTS]]) for well in wells]
-    first = telling_pair(land) if land.dim > 2 else land.names
+    first = principal_variables(land) if land.dim > 2 else land.names
     data = {
         "axes": [_axis(land.marginal(name, bins=2), list(sets.values()), marks) for name in names],
         "sets": list(sets),
@@ -47,10 +46,11 @@ def pairs_section(land: Landscape) -> Html:
 
     controls = [choice("Across", "across", *names), choice("Up", "up", *names), tag("button", "Swap", id="swap")]
     controls.append(choice("Show", "scale", "density", "landscape"))
-    caption = f"Smoothed from {count:,} draws of p, so finer or rarer features are lost. The wells are marked. "
-    caption += "Both pictures have the same smoothing and colours. " * (validation is not None)
-    caption += "PC1 to PC3 are the principal axes of p. " * (land.dim > 2)
-    caption += f"The first {MOST_VARIABLES} variables are offered." * (len(variables) > MOST_VARIABLES)
+    caption = f"Smoothed from {count:,} samples of p, so finer or rarer features are lost. The wells are marked. "
+    if land.dim > 2:
+        caption += "PC1 to PC3 are the principal axes of p. "
+    if len(variables) > MOST_VARIABLES:
+        caption += f"The first {MOST_VARIABLES} variables are offered."
     pictures = [tag("figure", tag("figcaption", title), tag("canvas")) for title in sets]
     return joined(
         tag("div", *controls, class_="controls"),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from invdist.landscape.figures.canvas import Canvas, label, panels
-from invdist.report.tables import Spread
+from invdist.report.run_tables import Spread
 
 STYLES = ("-", "--", ":", "-.")
 MOST_IN_LEGEND = 16
@@ -33,7 +33,7 @@ def sweep_figure(
                     if its == other and cell.mean is not None
                 ]
                 if points:
-                    text = name.partition("_")[2].replace("_to_", " → ") + f", {other}" * bool(other)
+                    text = name.partition("_")[2].replace("_to_", " → ") + (f", {other}" if other else "")
                     x, y, error = np.transpose(sorted(points))
                     look = f"C{colour % 10}o{STYLES[style % len(STYLES)]}"
                     axes.errorbar(x, y, error, fmt=look, markersize=4, capsize=2, lw=1.2, label=text)

@@ -46,12 +46,11 @@ def wells_section(land: Landscape, metrics: Mapping[str, Any]) -> Html:
 
 def _wells(land: Landscape) -> Html:
     wells = land.wells()
-    with_intervals = any(well.interval for well in wells)
-    header = ["Well", "Kind", "Probability", *["90% interval"] * with_intervals, "V", "V / ε", "Lowest point"]
+    header = ["Well", "Kind", "Probability", "90% interval", "V", "V / ε", "Lowest point"]
     rows = []
     for index, well in enumerate(wells[:MOST_ROWS]):
         interval = " to ".join(number(end, 2) for end in well.interval or ())
-        cells = [str(index), well.kind, _probability(land, index), *[interval] * with_intervals]
+        cells = [str(index), well.kind, _probability(land, index), interval]
         rows.append([*cells, *_level(land, well.depth), _position(land, well.position)])
     return table(header, rows, len(wells), "places")
 
@@ -67,15 +66,13 @@ def _passages(land: Landscape, times: Times) -> Html:
         rows[b.source, b.target, b.height, len(rows)] = [*height, _position(land, b.position)]
     for pair in times.keys() - {key[:2] for key in rows}:
         rows[*pair, 0, 0] = ["", "", "none was found between them"]
-    lines = [
-        [f"{key[0]} → {key[1]}", *[times.get(key[:2], "")] * bool(times), *cells] for key, cells in sorted(rows.items())
-    ]
+    lines = [[f"{key[0]} → {key[1]}", times.get(key[:2], ""), *cells] for key, cells in sorted(rows.items())]
     for above, line in zip(lines, lines[1:], strict=False):
         if times and line[0] == above[0]:  # The time is that over all of a pair's saddles.
             line[1] = "as above"
-    header = ["Passage", *["Mean time"] * bool(times), "Barrier", "Barrier / ε", "Saddle"]
+    header = ["Passage", "Mean time", "Barrier", "Barrier / ε", "Saddle"]
     warning = "* This saddle lies higher than the checks speak for, so its height is an extrapolation."
-    return joined(table(header, lines[:MOST_ROWS], len(lines), "places"), aside(warning * beyond))
+    return joined(table(header, lines[:MOST_ROWS], len(lines), "places"), aside(warning if beyond else ""))
 
 
 def _graph(land: Landscape, times: Times) -> Html:
@@ -113,7 +110,8 @@ def _graph(land: Landscape, times: Times) -> Html:
     caption = "Each well with its probability P. "
     caption += "Arrows join the wells that share a saddle" if lowest else "Arrows join the wells"
     caption += f", and carry the {'mean passage time' if times else 'barrier'}." if labelled else "."
-    caption += f" The {MOST_NODES} likeliest wells are shown." * (len(land.wells()) > MOST_NODES)
+    if len(land.wells()) > MOST_NODES:
+        caption += f" The {MOST_NODES} likeliest wells are shown."
     picture = tag("svg", *arrows, *labels, viewBox=f"0 -12 {WIDTH} {height + 24}", role="img", class_="graph")
     return tag("figure", picture, tag("figcaption", caption if pairs else "Each well with its probability P."))
 

@@ -51,8 +51,8 @@ def _draw_line(land: Queries, left: Axes, right: Axes) -> None:
     saddles = [land.wells()[barrier.source].depth + barrier.height for barrier in land.barriers()]
     top = min(max([top, *(1.2 * level for level in saddles)]), 1.05 * cut.potential[np.isfinite(cut.potential)].max())
     top = max(top, land.eps)  # A flat V is drawn flat, and not as its rounding errors.
-    if 0 < (vouched := land.verdict.depth * land.eps) < top:
-        left.axhline(vouched, color="grey", ls="--", lw=1, label="checked up to here")
+    if 0 < (checked := land.verdict.depth * land.eps) < top:
+        left.axhline(checked, color="grey", ls="--", lw=1, label="checked up to here")
     left.set(xlim=(x[0], x[-1]), ylim=(-0.05 * top, top))
     _mark(land, left, lambda points: np.column_stack([points[:, 0], evaluate(land.potential, points)]))
     label(left, land.names[0], "V", title="Landscape V")
@@ -74,8 +74,8 @@ def _draw_plane(land: Queries, left: Axes, right: Axes) -> None:
     x, y = cut.ticks
     top = max(land.eps, min(ceiling(land), cut.potential.max()))
     filled_contours(left, x, y, cut.potential, top)
-    if 0 < (vouched := land.verdict.depth * land.eps) < top:
-        left.contour(x, y, cut.potential.clip(max=2 * top).T, [vouched], colors="black", linestyles="--", linewidths=1)
+    if 0 < (checked := land.verdict.depth * land.eps) < top:
+        left.contour(x, y, cut.potential.clip(max=2 * top).T, [checked], colors="black", linestyles="--", linewidths=1)
         left.plot([], [], color="black", ls="--", lw=1, label="checked up to here")
     density = np.exp(evaluate(land.log_prob, cut.points))
     filled_contours(right, x, y, density, density.max(), "Blues")
@@ -115,7 +115,7 @@ def _draw_marginals(land: Queries, left: Axes, right: Axes) -> None:
         velocity = evaluate(land.flux, points) / np.exp(evaluate(land.log_prob, points))[:, None]
         if not _circulates(land, velocity, np.ones(len(points))):
             velocity = None
-    for axes, names in ((left, ["PC1", "PC2"]), (right, telling_pair(land))):
+    for axes, names in ((left, ["PC1", "PC2"]), (right, principal_variables(land))):
         marginal = land.marginal(*names, bins=100)
         density = marginal.smoothed()
         potential = -land.eps * np.log(np.maximum(density / density.max(), 1e-300))
@@ -127,7 +127,7 @@ def _draw_marginals(land: Queries, left: Axes, right: Axes) -> None:
         label(axes, *marginal.axes, title=f"−ε log of the marginal on {where}")
 
 
-def telling_pair(land: Queries) -> list[str]:
+def principal_variables(land: Queries) -> list[str]:
     """The variable that the first principal axis is most like, and that which best explains what it leaves."""
     draws = draws_of(land.density)
     points = draws.centred(draws.resampled(FLUX_SAMPLES))

@@ -1,10 +1,18 @@
-"""One table as plain text, CSV, Markdown and LaTeX. Whatever its cells hold stays text in each."""
+"""The errors of runs, and tables of them as plain text, CSV, Markdown and LaTeX, with every cell escaped."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+# For each kind of reference, the suffix of its "rrmse" and "rmae", and what to call it.
+REFERENCES = {
+    "converged": ("", "converged reference"),
+    "paper": ("_paper", "the paper's reference"),
+    "density": ("_density", "on samples of the density"),
+}
+ERRORS = [f"{measure}{suffix}" for suffix, _ in REFERENCES.values() for measure in ("rrmse", "rmae")]
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -28,7 +36,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]  # Of text and Spreads.
     notes: Sequence[str] = ()
@@ -56,7 +64,7 @@ class Table:
         lines = self._cells(_markdown)
         lines.insert(1, ["---"] * len(self.header))
         notes = "".join(f"\n- {_markdown(_one_line(note))}" for note in self.notes)
-        return "".join(f"| {' | '.join(line)} |\n" for line in lines) + notes + "\n" * bool(notes)
+        return "".join(f"| {' | '.join(line)} |\n" for line in lines) + (f"{notes}\n" if notes else "")
 
     def latex(self) -> str:
         header, *rows = [" & ".join(line) + r" \\" for line in self._cells(_latex)]

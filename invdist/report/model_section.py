@@ -72,7 +72,7 @@ def _value(value: Any) -> str:
 
 
 def _linear(land: Landscape, row: np.ndarray) -> str:
-    terms = [number(row[-1], 6)] * bool(row[-1] or not row.any())
+    terms = [number(row[-1], 6)] if row[-1] or not row.any() else []
     for name, factor in zip(land.names, row, strict=False):
         if factor:
             terms.append(f"{'−' if factor < 0 else '+'} {f'{number(abs(factor), 6)} '.removeprefix('1 ')}{name}")
@@ -89,7 +89,7 @@ def _noise(land: Landscape) -> str:
     diffusion, sizes = land.diffusion, np.sqrt(np.diag(land.diffusion))
     if np.array_equal(diffusion, np.diag(np.diag(diffusion))) or land.dim > 4:
         listed = "; ".join(_grouped(land, [number(size) for size in sizes]))
-        correlated = " The variables' noises are correlated: see land.diffusion." * bool(np.triu(diffusion, 1).any())
+        correlated = " The variables' noises are correlated: see land.diffusion." if np.triu(diffusion, 1).any() else ""
         return f"{level} σ is constant, with size {listed}.{correlated}{original}"
     rows = [
         ", ".join(rounded(value, 1e-3 * a * b) for value, b in zip(row, sizes, strict=True))
@@ -100,7 +100,8 @@ def _noise(land: Landscape) -> str:
 
 def _intervals(land: Landscape) -> list[str]:
     return [
-        f"{rounded(low, (high - low) / 1e3)} to {rounded(high, (high - low) / 1e3)}" + " (periodic)" * is_angle
+        f"{rounded(low, (high - low) / 1e3)} to {rounded(high, (high - low) / 1e3)}"
+        + (" (periodic)" if is_angle else "")
         for (low, high), is_angle in zip(land.domain, land.box.periodic.tolist(), strict=True)
     ]
 

@@ -1,20 +1,32 @@
 """Each variable's marginal beside the simulation or the data, in small panels that reflow with the page."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+import torch
 
-from invdist.density.marginals import Marginal
+from invdist.density.marginals import Marginal, draws_of, wrapped
 from invdist.landscape.figures.canvas import Array, evaluate
 from invdist.landscape.landscape import Landscape
 from invdist.report.markup import Html, aside, joined, tag
 from invdist.report.numbers import number, ticks
-from invdist.report.validation import validation_states
+from invdist.seeds import stream
+from invdist.simulation.simulator import Simulator
 
 MOST_MARGINALS = 60
 POINTS, BARS = 240, 48
 LEFT, RIGHT, TOP, BOTTOM = 46, 14, 8, 20  # A panel's margins, in its own pixels.
+WALKERS = 2000  # Chance then moves a well's share by about 0.01. Above four variables there are half as many.
+RECORDS, SKIPPED = 16, 6  # The first are too close to the start to say anything.
+STEPS_BETWEEN = 12  # About three of the fastest relaxation times.
+
+
+@dataclass(frozen=True, eq=False)
+class ValidationStates:
+    states: np.ndarray  # (n, d)
+    name: str  # For a legend.
+    account: str  # Where they come from, and what agreeing with them shows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +80,10 @@ def marginals_section(land: Landscape) -> Html:
         *([tag("span", validation.name, class_="bars")] if validation else []),
     ]
     caption = "The probability density of each variable alone. "
-    caption += "The curves are smoothed from weighted draws of p. " * (land.dim > 1)
-    caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. " * (len(names) > MOST_MARGINALS)
+    if land.dim > 1:
+        caption += "The curves are smoothed from weighted samples of p. "
+    if len(names) > MOST_MARGINALS:
+        caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. "
     return joined(
         aside(caption + (validation.account if validation else "")),
         tag("p", *legend, class_="legend"),
@@ -104,14 +118,57 @@ def _panel(profile: Profile, is_eliminated: bool, width: int, height: int) -> Ht
     for value, y in zip(ys, up(ys), strict=True):
         axes += f"M{LEFT} {y:.1f}h-4"
         parts.append(tag("text", _tick(value), x=LEFT - 6, y=y + 4, text_anchor="end"))
-    remarks = [
-        *["an angle"] * profile.marginal.periodic[0],
-        *["eliminated"] * is_eliminated,
-        *[f"{profile.beyond:.0%} of the states lie off the axis"] * int(profile.beyond > 0.01),
-    ]
+    applies = {"an angle": profile.marginal.periodic[0], "eliminated": is_eliminated}
+    applies[f"{profile.beyond:.0%} of the states lie off the axis"] = profile.beyond > 0.01
+    remarks = [remark for remark, holds in applies.items() if holds]
     picture = tag("svg", *parts, tag("path", d=axes, class_="axis"), viewBox=f"0 0 {width} {height}", role="img")
     return tag("figure", picture, tag("figcaption", profile.name + (f" ({'; '.join(remarks)})" if remarks else "")))
 
 
 def _tick(value: float) -> str:
     return number(value, 6).replace("\u00a0", "")
+
+
+@lru_cache(maxsize=1)  # The figure and the page both ask.
+def validation_states(land: Landscape) -> ValidationStates | None:
+    """None if the landscape holds no states and cannot be simulated."""
+    if land.validation_states is None:
+        # A quasipotential is the limit of small noise, and makes no claim on a simulation at its ε.
+        return _short_simulation(land) if land.has_drift and land.mode != "quasipotential" else None
+    states = wrapped(land.box, land.validation_states.numpy())
+    states = states[np.isfinite(states).all(1)]
+    if land.mode != "noisy":
+        account = f"The simulation is {len(states):,} states of a long run of {_model(land)} that the fit did not see."
+        return ValidationStates(states, "long simulation", account)
+    account = f"The data are {len(states):,} recorded states. "
+    if land.route == "occupancy":
+        return ValidationStates(states, "data", account + "p was fitted to them, so agreement is no independent test.")
+    account += "p was fitted to how they move, and need not match where they are unless they have settled."
+    return ValidationStates(states, "data", account)
+
+
+@torch.no_grad()
+def _short_simulation(land: Landscape) -> ValidationStates | None:
+    support = land.density.support
+    region = land.box.including(torch.stack([support.lower, support.upper]))
+    # So few steps are over in torch before the compiled simulator has loaded.
+    sde = replace(land.sde("A simulation"), region=region, graph=None)
+    starts = torch.from_numpy(draws_of(land.density).resampled(WALKERS if land.dim <= 4 else WALKERS // 2))
+    simulator = Simulator.around(sde, starts)
+    interval = STEPS_BETWEEN * simulator.step
+    records = simulator.run(starts, interval, RECORDS, stream(0, "report"))
+    whole = records[-1].isfinite().all(1)
+    if not whole.any():
+        return None
+    account = (
+        f"The simulation is {len(starts):,} short runs of {_model(land)}, which started from p itself and were "
+        f"recorded from t = {number(interval * (SKIPPED + 1), 2)} to {number(interval * RECORDS, 2)}. It shows errors "
+        "that relax within that time, and cannot test anything slower, such as the weights of deep wells."
+    )
+    if not whole.all():
+        account += f" {int((~whole).sum())} of the runs were lost, and are left out."
+    return ValidationStates(records[SKIPPED:, whole].flatten(0, 1).numpy(), "short simulation from p", account)
+
+
+def _model(land: Landscape) -> str:
+    return "the fitted drift" if land.mode in ("trajectory", "noisy") else "the equations"

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from invdist import InputError, Trajectories
-from invdist.trajectories.formats import files
+from invdist.trajectories import reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -173,7 +173,7 @@ def test_numpy_files(tmp_path, monkeypatch):
     np.savez(path, np.array(RUNS, dtype=object))
     with pytest.raises(InputError, match="Python objects"):
         Trajectories.read(path, step=1)
-    monkeypatch.setattr(files, "LIMIT_BYTES", 100)
+    monkeypatch.setattr(reading, "LIMIT_BYTES", 100)
     with pytest.raises(InputError, match="limit"):
         Trajectories.read(tmp_path / "rows.npy", step=1)
 

@@ -1,1 +1,1 @@
-"""What a recording is."""
+"""Recorded trajectories: `formats` parses files into tables, and `columns` finds the roles of their columns."""

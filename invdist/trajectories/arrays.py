@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from invdist.errors import InputError
-from invdist.trajectories import moments
-from invdist.trajectories.options import Options, as_list
-from invdist.trajectories.recording import Recording, row_number
-from invdist.trajectories.roles import recording_of
-from invdist.trajectories.tables import Columns, Table, Texts, default_names
+from invdist.trajectories.columns.roles import recording_of
+from invdist.trajectories.formats import dates
+from invdist.trajectories.read_options import ReadOptions, as_list
+from invdist.trajectories.rows import Recording, row_number
+from invdist.trajectories.table import Columns, DataTable, Texts, default_names
 
 
-def recording_from(states: Any, options: Options) -> Recording:
+def recording_from(states: Any, options: ReadOptions) -> Recording:
     time, trajectory = options.time, options.trajectory
     if isinstance(states, str | bytes) or hasattr(states, "__fspath__"):
         raise InputError("Trajectories takes arrays or a DataFrame. For a file, use Trajectories.read(path).")
@@ -46,7 +46,7 @@ def recording_from(states: Any, options: Options) -> Recording:
     return recording
 
 
-def _side_by_side(states: Any, options: Options) -> Recording:
+def _side_by_side(states: Any, options: ReadOptions) -> Recording:
     """A 2D array, or lists of any lengths, with a run of one variable in each row or column."""
     ragged = isinstance(states, list | tuple) and options.runs == "rows"
     runs = [_as_numbers(run, "states") for run in states] if ragged else _as_numbers(states, "states")
@@ -60,7 +60,7 @@ def _side_by_side(states: Any, options: Options) -> Recording:
     return Recording(("x",), rows, times, options.step, labels, place, notes, backwards=bool(options.backwards))
 
 
-def table_of_array(rows: np.ndarray, names: Any, labels: np.ndarray | None = None) -> Table:
+def table_of_array(rows: np.ndarray, names: Any, labels: np.ndarray | None = None) -> DataTable:
     headings = as_list(names) or list(default_names(rows.shape[1]))
     if len(headings) != rows.shape[1] or len(set(headings)) != len(headings):
         raise InputError(f"The {rows.shape[1]} columns need as many different names, not {headings}.")
@@ -69,16 +69,16 @@ def table_of_array(rows: np.ndarray, names: Any, labels: np.ndarray | None = Non
     return table
 
 
-def table_of(frame: Any) -> Table:
+def table_of(frame: Any) -> DataTable:
     """A DataFrame, or a mapping from names to columns."""
     keys = list(frame.columns if hasattr(frame, "columns") else frame)
-    posed = "coords" in getattr(getattr(frame, "columns", None), "names", ())  # As DeepLabCut's are.
-    if not posed and not isinstance(keys[0] if keys else "", str | int | float):
+    deeplabcut = "coords" in getattr(getattr(frame, "columns", None), "names", ())  # As DeepLabCut's are.
+    if not deeplabcut and not isinstance(keys[0] if keys else "", str | int | float):
         raise InputError("The columns have names in several levels. Give each column one name.")
     if len(set(keys)) < len(keys):
         raise InputError(f"Two columns are named {max(keys, key=keys.count)!r}. Rename one.")
-    named = {"_".join(map(str, key[1:])) if posed else str(key).strip(): frame[key] for key in keys}
-    named = {name: column for name, column in _index_of(frame, posed).items() if name not in named} | named
+    named = {"_".join(map(str, key[1:])) if deeplabcut else str(key).strip(): frame[key] for key in keys}
+    named = {name: column for name, column in _index_of(frame, deeplabcut).items() if name not in named} | named
     names, columns = list(named), list(named.values())
     shapes = {np.shape(column) for column in columns}
     if len(shapes) != 1 or len(min(shapes)) != 1:
@@ -97,21 +97,21 @@ def table_of(frame: Any) -> Table:
 
     firsts = [next((value for value in column if str(value) not in ("nan", "NaT", "None")), None) for column in columns]
     timed = [i for i, column in enumerate(columns) if getattr(getattr(column, "dtype", None), "kind", "") in ("m", "M")]
-    dates = [i for i, value in enumerate(firsts) if i in timed or moments.looks_like_moment(str(value))]
-    text = [i for i, value in enumerate(firsts) if isinstance(value, str) and value[:1].isalpha() and i not in dates]
-    table = Table(names, load, text, dates, headed=keys != list(range(len(keys))))
-    table.clock = 0 if posed and names[0] == "frame" else None
+    dated = [i for i, value in enumerate(firsts) if i in timed or dates.is_date_or_time(str(value))]
+    text = [i for i, value in enumerate(firsts) if isinstance(value, str) and value[:1].isalpha() and i not in dated]
+    table = DataTable(names, load, text, dated, headed=keys != list(range(len(keys))))
+    table.clock = 0 if deeplabcut and names[0] == "frame" else None
     return table
 
 
-def _index_of(frame: Any, posed: bool) -> dict[str, Any]:
+def _index_of(frame: Any, deeplabcut: bool) -> dict[str, Any]:
     """The levels of a DataFrame's index that mean something: those with a name, and dates."""
     index = getattr(frame, "index", None)
     levels = {}
     for k, name in enumerate(getattr(index, "names", ())):
         level = frame.index.get_level_values(k)
-        if name is not None or posed or level.dtype.kind in "mM":
-            levels[str(name if name is not None else "frame" if posed else "time")] = level
+        if name is not None or deeplabcut or level.dtype.kind in "mM":
+            levels[str(name if name is not None else "frame" if deeplabcut else "time")] = level
         elif frame.index.nlevels > 1:  # As pandas.concat gives, with a key for each part.
             levels["index" if k else "trajectory"] = level
     return levels
@@ -153,12 +153,12 @@ def _rows(
 def _as_times(clocks: Sequence[Any], notes: list[str]) -> np.ndarray:
     """The clocks end to end, as numbers, be they dates or durations."""
     first = _as_array(clocks[0])
-    if first.ndim != 1 or not (first.dtype.kind in "mM" or any(moments.looks_like_moment(str(t)) for t in first[:1])):
+    if first.ndim != 1 or not (first.dtype.kind in "mM" or any(dates.is_date_or_time(str(t)) for t in first[:1])):
         parts = [_as_numbers(clock, "time") for clock in clocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
     codes, spellings = _as_texts(np.concatenate([_as_array(clock) for clock in clocks]))
     try:
-        times, unit = moments.elapsed(moments.microseconds(spellings, None)[codes])
+        times, unit = dates.elapsed(dates.microseconds(spellings, None)[codes])
     except ValueError:
         raise InputError("time must hold numbers, or dates such as 2024-02-29 13:05:00.") from None
     notes.append(f"Time is in {unit}.")

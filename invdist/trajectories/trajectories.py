@@ -13,9 +13,9 @@ from torch import Tensor
 from invdist.errors import InputError
 from invdist.trajectories.angles import wrapped
 from invdist.trajectories.arrays import recording_from
-from invdist.trajectories.formats.files import read_recording, write_csv
-from invdist.trajectories.options import Options
-from invdist.trajectories.recording import Recording, join_rows
+from invdist.trajectories.read_options import ReadOptions
+from invdist.trajectories.reading import read_recording, write_csv
+from invdist.trajectories.rows import Recording, join_rows
 from invdist.trajectories.values import interpret
 
 
@@ -68,8 +68,8 @@ class Trajectories:
         likelihood: float | None = None,
     ) -> None:
         meaning = (periodic, every, runs, backwards, dayfirst, log, missing, likelihood)
-        options = Options(None, time, step, trajectory, columns, names, *meaning)
-        self._adopt(recording_from(states, options), options)
+        options = ReadOptions(None, time, step, trajectory, columns, names, *meaning)
+        self._set_rows(recording_from(states, options), options)
 
     @classmethod
     def read(
@@ -96,9 +96,9 @@ class Trajectories:
         spreadsheet's sheet, and the other arguments are those of the class.
         """
         meaning = (periodic, every, runs, backwards, dayfirst, log, missing, likelihood)
-        options = Options(path, time, step, trajectory, columns, None, *meaning, sheet)
+        options = ReadOptions(path, time, step, trajectory, columns, None, *meaning, sheet)
         self = cls.__new__(cls)
-        self._adopt(read_recording(options), options)
+        self._set_rows(read_recording(options), options)
         self.source = Path(path).name
         return self
 
@@ -130,7 +130,7 @@ class Trajectories:
         self.periodic, self.source, self.cautions = {}, None, []
         return self
 
-    def _adopt(self, recording: Recording, options: Options) -> None:
+    def _set_rows(self, recording: Recording, options: ReadOptions) -> None:
         interpret(recording, options)
         states, *others = join_rows(recording, int(options.every or 1))
         self.periodic, self.source, self.cautions = recording.periods, None, recording.cautions

@@ -1,23 +1,24 @@
-"""What the recorded numbers stand for: a state not seen, a quantity to take the logarithm of, an angle."""
+"""Transformations of the recorded values: missing values, logarithms and angles."""
 
 from typing import Any
 
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories import angles, names, patterns
-from invdist.trajectories.options import Options, as_list, is_number, listed
-from invdist.trajectories.recording import Recording
+from invdist.trajectories import angles
+from invdist.trajectories.columns import patterns, vocabulary
+from invdist.trajectories.read_options import ReadOptions, as_list, is_number, listed
+from invdist.trajectories.rows import Recording
 
 PLACEHOLDERS = (-99.99, -999, -999.9, -9999, -99999)  # What instruments and archives write for a lost value.
 COMMON = 0.05  # A continuous variable that is exactly 0 or -1 in this share of the rows may be marking them.
 
 
-def missing_words(options: Options) -> frozenset[str]:
+def missing_words(options: ReadOptions) -> frozenset[str]:
     return frozenset(value.strip().casefold() for value in as_list(options.missing) if isinstance(value, str))
 
 
-def interpret(recording: Recording, options: Options) -> None:
+def interpret(recording: Recording, options: ReadOptions) -> None:
     """Apply `missing`, `log` and `periodic`, and point out values that seem to call for them."""
     if len(recording.names) != recording.states.shape[1] or len(set(recording.names)) != len(recording.names):
         count = recording.states.shape[1]
@@ -25,7 +26,7 @@ def interpret(recording: Recording, options: Options) -> None:
     if options.missing is not None:
         recording.states = np.where(np.isin(recording.states, _numbers(options.missing)), np.nan, recording.states)
     elif recording.tabular:
-        _point_out_placeholders(recording)
+        _note_placeholders(recording)
     if options.periodic is not None:
         declared = recording.periods if options.periodic else {}
         recording.periods = declared | angles.checked_periods(options.periodic, recording.names)
@@ -46,7 +47,7 @@ def _numbers(missing: Any) -> list[float]:
     return numbers
 
 
-def _point_out_placeholders(recording: Recording) -> None:
+def _note_placeholders(recording: Recording) -> None:
     for name, values in zip(recording.names, recording.states.T, strict=True):
         lowest = np.fmin.reduce(values, initial=np.inf)
         if lowest not in (0, -1, *PLACEHOLDERS):
@@ -68,14 +69,14 @@ def _find_angles(recording: Recording) -> None:
         turns = np.abs(patterns.succession(len(values), labels, clock).steps(values)) / (period[1] - period[0])
         across, halfway = (turns > 2 / 3).sum(), (turns > 1 / 3).sum() - (turns > 2 / 3).sum()
         jumps = f"{name!r} jumps between {period[0]:.4g} and {period[1]:.4g} at {across} step(s)"
-        if across and (recording.angular or names.hints_angle(name)):
+        if across and (recording.angular or vocabulary.hints_angle(name)):
             recording.periods[name] = period
             recording.notes.append(f"{jumps}, and was taken for an angle. If it is none, give periodic={{}}.")
         elif across > halfway:
             recording.notes.append(f"{jumps}. If it is an angle, give periodic={{{name!r}: {period}}}.")
 
 
-def _take_logarithms(recording: Recording, options: Options) -> None:
+def _take_logarithms(recording: Recording, options: ReadOptions) -> None:
     chosen = recording.names if options.log is True else as_list(options.log or None)
     if not chosen:
         return

@@ -1,1 +1,1 @@
-"""One reader for each format of table."""
+"""Parsers that turn a file into a table of named columns."""

@@ -7,9 +7,9 @@ from itertools import islice
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories.formats.cells import NumberReader
 from invdist.trajectories.formats.layout import Layout, find_layout, is_blank, is_comment, split_lines
-from invdist.trajectories.tables import Columns, Table, Texts, default_names
+from invdist.trajectories.formats.numerals import NumberReader
+from invdist.trajectories.table import Columns, DataTable, Texts, default_names
 
 CELLS_AT_ONCE = 5000  # Few enough to stay in the processor's cache.
 LONGEST_LINE = 100_000  # A thousand variables, with every digit, take a quarter of this.
@@ -24,7 +24,7 @@ def lines_of(text: str) -> list[str]:
     return lines
 
 
-def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> Table:
+def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> DataTable:
     """A table whose layout has to be found. `missing` has the words for a lost value; `ragged` rows may end early."""
     if not ragged and len(longest := max(lines, key=len)) > LONGEST_LINE:
         raise InputError(
@@ -37,12 +37,14 @@ def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> 
             f"Skipped {len(layout.titles)} line(s) above the data, the first being line {layout.titles[0] + 1}."
         )
     load = _Body(lines, layout, notes, missing, ragged).load
-    table = Table(layout.names, load, layout.text_columns, layout.date_columns, notes, layout.aliases, layout.headed)
-    table.fractional, table.clock = layout.fractional, 0 if layout.posed else None
+    table = DataTable(
+        layout.names, load, layout.text_columns, layout.date_columns, notes, layout.aliases, layout.headed
+    )
+    table.fractional, table.clock = layout.fractional, 0 if layout.deeplabcut else None
     return table
 
 
-def declared_table(lines: list[str], names: list[str]) -> Table:
+def declared_table(lines: list[str], names: list[str]) -> DataTable:
     """A simulator's numbers between spaces, under the names that its header declares. x1, x2... serve too."""
     rows = [i for i, line in enumerate(lines) if line.strip() and not is_comment(line)]
     notes = []
@@ -57,7 +59,7 @@ def declared_table(lines: list[str], names: list[str]) -> Table:
     layout = Layout(" ", names, rows[0], [], [], [], [], [], True, False)
     text = [j for j, cell in enumerate(lines[rows[0]].split()[: len(names)]) if cell.isalpha() and len(cell) < 3]
     load = _Body(lines, layout, [], frozenset(), False).load
-    return Table(names, load, text, [], notes, [list(default_names(len(names)))])
+    return DataTable(names, load, text, [], notes, [list(default_names(len(names)))])
 
 
 class _Body:

@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from invdist.errors import InputError
-from invdist.trajectories.formats.cells import number
 from invdist.trajectories.formats.delimited import declared_table
-from invdist.trajectories.tables import Table
+from invdist.trajectories.formats.numerals import number
+from invdist.trajectories.table import DataTable
 
 # Colvars's applied and total forces, velocities, extended coordinates, centres of restraints, work and energies.
 _COLVARS_PREFIXES = ("fa", "ft", "v", "r", "vr", "x0", "W", "E", "Ep", "Ek")
 
 
-def log_table(lines: list[str], path: Path) -> Table | None:
+def log_table(lines: list[str], path: Path) -> DataTable | None:
     """The thermodynamic output: the rows between each "Step" and the next "Loop time"."""
     if not lines[0].startswith("LAMMPS ("):
         return None
@@ -30,7 +30,7 @@ def log_table(lines: list[str], path: Path) -> Table | None:
     return table
 
 
-def dump_table(lines: list[str], path: Path) -> Table | None:
+def dump_table(lines: list[str], path: Path) -> DataTable | None:
     """A row for each atom at each step, so that each atom is a trajectory."""
     if not lines[0].startswith("ITEM: "):
         return None
@@ -52,7 +52,7 @@ def dump_table(lines: list[str], path: Path) -> Table | None:
     return table
 
 
-def mark_colvars(table: Table, path: Path) -> None:
+def mark_colvars(table: DataTable, path: Path) -> None:
     """Set aside the columns that Colvars writes beside its variables, if the table is one of its."""
     if table.names[0] != "step":
         return
@@ -60,6 +60,6 @@ def mark_colvars(table: Table, path: Path) -> None:
     marked = [i for i, (prefix, _, rest) in parts.items() if rest and prefix in _COLVARS_PREFIXES]
     driven = [i for i in marked if parts[i][0] in ("fa", "x0") and parts[i][2] in table.names]
     if driven or path.name.lower().endswith(".traj"):
-        table.beside, table.clock = marked, 0
+        table.auxiliary, table.clock = marked, 0
     if acting := [i for i in driven if parts[i][0] == "x0" or (abs(table.numbers(i)) > 0).any()]:
         table.cautions.append(f"The run was biased: {table.listed(acting)} shows a force applied to a variable.")

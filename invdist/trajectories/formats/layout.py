@@ -8,10 +8,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from invdist.errors import InputError
-from invdist.trajectories.formats.cells import number
-from invdist.trajectories.moments import looks_like_moment
-from invdist.trajectories.names import TIME_NAMES, bare_name, is_missing
-from invdist.trajectories.tables import default_names
+from invdist.trajectories.columns.vocabulary import TIME_NAMES, bare_name, is_missing
+from invdist.trajectories.formats.dates import is_date_or_time
+from invdist.trajectories.formats.numerals import number
+from invdist.trajectories.table import default_names
 
 SNIFFED_LINES = 300  # More than twice the lines of any preamble met with, so that most are rows.
 
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     fractional: list[int]
     aliases: list[list[str]]  # The further rows of names in a header of several.
     headed: bool
-    posed: bool  # Whether the header is DeepLabCut's, whose first column has the frames.
+    deeplabcut: bool  # Whether the header is DeepLabCut's, whose first column has the frames.
 
 
 def is_blank(line: str) -> bool:
@@ -87,10 +87,10 @@ def find_layout(lines: list[str], ragged: bool = False) -> Layout:
         j for row in (*usual, [] if header is None else above[header]) for j, cell in enumerate(row) if cell
     )
     count = width if ragged and header is None else count
-    posed = _pose_names([row for i, row in above.items() if i in rows and len(row) >= count], count)
-    stacked = [] if header is None or posed else _stacked(above, header)
+    deeplabcut = _pose_names([row for i, row in above.items() if i in rows and len(row) >= count], count)
+    stacked = [] if header is None or deeplabcut else _stacked(above, header)
     header = stacked[0] if stacked else header
-    names = posed or (list(default_names(count)) if header is None else above[header][:count])
+    names = deeplabcut or (list(default_names(count)) if header is None else above[header][:count])
     if header is not None:
         if len(names) < count or count > width:
             raise InputError(
@@ -99,12 +99,14 @@ def find_layout(lines: list[str], ragged: bool = False) -> Layout:
             )
         first = min([first, *(i for i, row in rows.items() if i > header and any(map(_is_number, row)))])
     columns = list(zip(*(row for i, row in rows.items() if i >= first and len(row) == width), strict=True))[:count]
-    dates = [j for j, cells in enumerate(columns) if _are_moments(cells)]
+    dates = [j for j, cells in enumerate(columns) if _are_dates(cells)]
     text = [j for j, cells in enumerate(columns) if j not in dates and _are_words(cells)]
     fractional = [j for j, cells in enumerate(columns) if any((number(cell) or 0) % 1 > 0 for cell in cells)]
-    titles = [] if posed else [i for i in above if i < first and i not in stacked]
+    titles = [] if deeplabcut else [i for i in above if i < first and i not in stacked]
     aliases = [above[i][:count] for i in stacked[1:]]
-    return Layout(separator, names, first, titles, text, dates, fractional, aliases, header is not None, bool(posed))
+    return Layout(
+        separator, names, first, titles, text, dates, fractional, aliases, header is not None, bool(deeplabcut)
+    )
 
 
 def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
@@ -133,9 +135,9 @@ def _pose_names(header: list[list[str]], count: int) -> list[str] | None:
     return ["frame", *("_".join(cells) for cells in zip(*parts, strict=True))]
 
 
-def _are_moments(cells: tuple[str, ...]) -> bool:
+def _are_dates(cells: tuple[str, ...]) -> bool:
     filled = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(looks_like_moment, filled)) > len(filled)
+    return 2 * sum(map(is_date_or_time, filled)) > len(filled)
 
 
 def _are_words(cells: tuple[str, ...]) -> bool:

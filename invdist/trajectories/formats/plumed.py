@@ -7,13 +7,13 @@ from invdist.errors import InputError
 from invdist.trajectories.angles import Period, checked_periods
 from invdist.trajectories.formats.delimited import declared_table
 from invdist.trajectories.formats.layout import SNIFFED_LINES
-from invdist.trajectories.tables import Table
+from invdist.trajectories.table import DataTable
 
 _FIELDS = re.compile(r"\s*#!\s*FIELDS\s(.*)", re.I)
 _BOUND = re.compile(r"\s*#!\s*SET\s+(min|max)_(.+?)\s+(\S+)\s*", re.I)
 
 
-def colvar_table(lines: list[str], path: Path) -> Table | None:
+def colvar_table(lines: list[str], path: Path) -> DataTable | None:
     if not any(map(_FIELDS.match, lines[:SNIFFED_LINES])):
         return None
     headers = {i: match[1].split() for i, line in enumerate(lines) if "#" in line and (match := _FIELDS.match(line))}
@@ -26,7 +26,7 @@ def colvar_table(lines: list[str], path: Path) -> Table | None:
     table.clock = names.index("time") if "time" in names else None
     table.periods = {i: periods[name] for i, name in enumerate(names) if name in periods}
     if "height" in names and (widths := table.where(lambda name: name.startswith("sigma_"))):
-        table.beside = [*widths, *table.where(lambda name: name in ("height", "biasf", "logweight"))]
+        table.auxiliary = [*widths, *table.where(lambda name: name in ("height", "biasf", "logweight"))]
         table.cautions.append("The file lists the hills of a metadynamics run, which was therefore biased.")
     return table
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from invdist.errors import InputError
-from invdist.trajectories.options import Options, listed
+from invdist.trajectories.read_options import ReadOptions, listed
 
 SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 MAX_CELLS = 10**8  # calamine keeps a sheet's whole rectangle, so one stray cell far out could take all the memory.
 
 
-def sheet_text(path: Path, options: Options, limit_bytes: int) -> str:
+def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> str:
     """The chosen sheet, or the only one with numbers, as tab-separated lines that are numbered as its rows are."""
     from python_calamine import CalamineError, CalamineWorkbook  # Only those who read spreadsheets wait for it.
 

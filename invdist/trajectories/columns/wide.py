@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories import names, patterns
-from invdist.trajectories.options import Options
-from invdist.trajectories.recording import Recording
-from invdist.trajectories.tables import Table
+from invdist.trajectories.columns import patterns, vocabulary
+from invdist.trajectories.read_options import ReadOptions
+from invdist.trajectories.rows import Recording
+from invdist.trajectories.table import DataTable
 
 MANY_COLUMNS = 10  # Up to so many, a short table is as likely a few rows of one state.
 
 
-def looks_wide(table: Table, columns: Sequence[int]) -> bool:
+def looks_wide(table: DataTable, columns: Sequence[int]) -> bool:
     """Whether unnamed columns outnumber the rows, or many rows end early, as padded runs do."""
     if table.headed or len(columns) <= MANY_COLUMNS:
         return False
@@ -22,7 +22,7 @@ def looks_wide(table: Table, columns: Sequence[int]) -> bool:
     return len(columns) > len(first) or (np.isnan(last) & ~np.isnan(first)).mean() > 0.25
 
 
-def runs_in_rows(table: Table, options: Options, picked: Sequence[int]) -> Recording:
+def runs_in_rows(table: DataTable, options: ReadOptions, picked: Sequence[int]) -> Recording:
     """Each row is a run of one variable. The times may head the columns, and labels may lead the rows."""
     if options.time is not None:
         raise InputError('With runs="rows", no column holds the time. Give step=, or head each column with its time.')
@@ -63,7 +63,7 @@ def runs_in_rows(table: Table, options: Options, picked: Sequence[int]) -> Recor
 
 def runs_in_columns(recording: Recording) -> Recording:
     """Each column is a run of one variable; or each point, such as x1 and y1, is a run of its coordinates."""
-    points = list(names.points_among(dict(enumerate(recording.names))).values())
+    points = list(vocabulary.points_among(dict(enumerate(recording.names))).values())
     whole = sum(map(len, points)) == len(recording.names) and len({*map(len, points)}) == 1 < len(points)
     runs = points if whole else [[j] for j in range(len(recording.names))]
     count = len(recording.states)
@@ -99,12 +99,12 @@ def _without_padding(recording: Recording, length: int) -> Recording:
     return recording.only(np.logical_or.accumulate(filled[:, ::-1], 1)[:, ::-1].ravel())
 
 
-def _labels_rows(table: Table, column: int, leading: bool) -> bool:
+def _labels_rows(table: DataTable, column: int, leading: bool) -> bool:
     name = table.names[column]
     if column in table.text_columns or column in table.date_columns:
         return True
     values = table.numbers(column)
-    if table.headed and (not name or name.startswith("Unnamed: ") or names.hints_individual(name)):
+    if table.headed and (not name or name.startswith("Unnamed: ") or vocabulary.hints_individual(name)):
         return patterns.are_whole(values)
     counts = leading and len(values) > 2 and values[1] in (0, 1, 2) and (np.diff(values[1:]) == 1).all()
     return bool(counts) and not all(patterns.are_whole(table.numbers_if_any(i)) for i in range(len(table.names)))

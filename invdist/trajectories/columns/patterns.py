@@ -43,7 +43,7 @@ def direction(clock: np.ndarray) -> int:
     return -1 if (steps < 0).sum() >= MOSTLY * len(steps) > 0 else 1
 
 
-def goes_one_way(steps: np.ndarray) -> bool:
+def is_mostly_monotonic(steps: np.ndarray) -> bool:
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     return bool(max(rises, falls) >= MOSTLY * (rises + falls) > 0)
 
@@ -67,17 +67,17 @@ def tick(steps: np.ndarray, jitter: float = JITTER) -> float | None:
 
 def is_shuffled(clock: np.ndarray) -> bool:
     """Whether these are the ticks of a single run, each once, in no order."""
-    if goes_one_way(np.diff(clock)) or np.isnan(clock).any():
+    if is_mostly_monotonic(np.diff(clock)) or np.isnan(clock).any():
         return False
     steps = np.diff(np.sort(clock))
     return bool((steps > 0).all()) and tick(steps) is not None
 
 
-def keeps_time(values: np.ndarray, labels: np.ndarray | None) -> bool:
+def is_clock(values: np.ndarray, labels: np.ndarray | None) -> bool:
     """Whether a column whose name hints at a clock behaves as one."""
     if labels is None:
-        return goes_one_way(np.diff(values)) or is_shuffled(values)
-    if goes_one_way(succession(len(values), labels, None).steps(values)):
+        return is_mostly_monotonic(np.diff(values)) or is_shuffled(values)
+    if is_mostly_monotonic(succession(len(values), labels, None).steps(values)):
         return True
     steps = succession(len(values), labels, values).steps(values)
     return (steps > 0).sum() >= MOSTLY * len(steps) and tick(steps[steps > 0]) is not None
@@ -103,7 +103,7 @@ def in_blocks(labels: np.ndarray) -> bool:
     return 1 < stretches <= len(labels) / 3 and stretches == len(np.unique(labels))
 
 
-def take_turns(labels: np.ndarray) -> bool:
+def are_cyclic(labels: np.ndarray) -> bool:
     """Whether the labels go round in one order, at least three times."""
     count = len(np.unique(labels))
     return 1 < count <= len(labels) / 3 and bool((labels[count:] == labels[:-count]).all())

@@ -10,7 +10,7 @@ import numpy as np
 DAY = 86_400_000_000  # In microseconds, as all counts here are: a double holds them exactly for 285 years.
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_MOMENT = re.compile(
+_DATE_OR_TIME = re.compile(
     rf"(?P<date>\d{{4}}-\d\d|\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}"
     rf"|(?:\d\d?[-/ ])?{_MONTH}[-/ ](?:\d\d?,? )?\d{{2,4}})?"
     r"(?:(?:^|t|,? +)(?:(?P<days>\d+) days?,? )?(?P<clock>\d+:\d\d(?::\d\d)?(?:[.,]\d+)?) ?(?P<half>[ap]m)?"
@@ -23,12 +23,12 @@ class AmbiguousDates(ValueError):
     """The day and the month could be either way round."""
 
 
-class NotAMoment(ValueError):
+class InvalidDate(ValueError):
     """Its argument is the index of the text."""
 
 
-def looks_like_moment(text: str) -> bool:
-    return bool(text.strip() and _MOMENT.fullmatch(text.strip().casefold()))
+def is_date_or_time(text: str) -> bool:
+    return bool(text.strip() and _DATE_OR_TIME.fullmatch(text.strip().casefold()))
 
 
 def microseconds(texts: Sequence[str], dayfirst: bool | None) -> np.ndarray:
@@ -47,7 +47,7 @@ def microseconds(texts: Sequence[str], dayfirst: bool | None) -> np.ndarray:
         else:
             readings.append(np.array(values, dtype=np.float64))
     if not readings:
-        raise NotAMoment(max(failures))
+        raise InvalidDate(max(failures))
     if not np.array_equal(readings[0], readings[-1], equal_nan=True):
         raise AmbiguousDates
     return readings[0]
@@ -78,7 +78,7 @@ def _iso(text: str) -> int:
 
 
 def _spelled_out(text: str, dayfirst: bool) -> float | None:
-    if not (match := _MOMENT.fullmatch(text.casefold())):
+    if not (match := _DATE_OR_TIME.fullmatch(text.casefold())):
         return None
     date = _date(match["date"], dayfirst) if match["date"] else 0
     parts = [float(part) for part in (match["clock"] or "0:0").replace(",", ".").split(":")]

@@ -9,8 +9,8 @@ import numpy as np
 
 from invdist.errors import InputError
 from invdist.trajectories.angles import Period
-from invdist.trajectories.options import listed
-from invdist.trajectories.recording import row_number
+from invdist.trajectories.read_options import listed
+from invdist.trajectories.rows import row_number
 
 
 class Texts(NamedTuple):
@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 
 
 @dataclass
-class Table:
+class DataTable:
     """Columns, and what their source declares about them.
 
     Attributes:
@@ -38,7 +38,7 @@ class Table:
         aliases: Further rows of names, any of which the user may go by.
         headed: Whether the source names its columns.
         clock: The column that the format keeps its time or its frames in.
-        beside: The columns that the format writes beside the state.
+        auxiliary: The columns that the format writes beside the state.
         periods: Those of the columns that it declares to be angles.
         angular: Whether it says that its values are angles, but gives no period.
         labels: Each row's trajectory, where the source comes already split.
@@ -53,7 +53,7 @@ class Table:
     headed: bool = True
     fractional: list[int] = field(default_factory=list)
     clock: int | None = None
-    beside: list[int] = field(default_factory=list)
+    auxiliary: list[int] = field(default_factory=list)
     periods: dict[int, Period] = field(default_factory=dict)
     angular: bool = False
     labels: np.ndarray | None = None

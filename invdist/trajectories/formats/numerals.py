@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories.names import MISSING
+from invdist.trajectories.columns.vocabulary import MISSING
 
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 

@@ -3,6 +3,7 @@
 import csv
 import math
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -17,18 +18,22 @@ from invdist.errors import InputError
 from invdist.text import read_text
 from invdist.trajectories.angles import Periods
 from invdist.trajectories.arrays import recording_from, table_of_array
-from invdist.trajectories.formats import workbook
-from invdist.trajectories.formats.dialects import text_table
-from invdist.trajectories.names import TIME_NAMES, TRAJECTORY_NAMES, bare_name
-from invdist.trajectories.options import Options
-from invdist.trajectories.recording import Recording
-from invdist.trajectories.roles import recording_of
+from invdist.trajectories.columns.roles import recording_of
+from invdist.trajectories.columns.vocabulary import TIME_NAMES, TRAJECTORY_NAMES, bare_name
+from invdist.trajectories.formats import gromacs, lammps, plumed, workbook
+from invdist.trajectories.formats.delimited import delimited_table, lines_of
+from invdist.trajectories.read_options import ReadOptions
+from invdist.trajectories.rows import Recording
+from invdist.trajectories.table import DataTable
+from invdist.trajectories.values import missing_words
 
 LIMIT_BYTES = 10**9  # Reading text takes several times its size in memory.
 OTHER_FORMATS = {".parquet", ".feather", ".h5", ".hdf5", ".mat", ".pkl", ".pt", ".gz", ".zip"}
+# Programs with a header of their own. Each reader returns None for a file that is not its own.
+READERS = (plumed.colvar_table, gromacs.xvg_table, lammps.dump_table, lammps.log_table)
 
 
-def read_recording(options: Options) -> Recording:
+def read_recording(options: ReadOptions) -> Recording:
     if not isinstance(options.path, str | os.PathLike):
         raise InputError(f"The path of the trajectories must be a file name, not {type(options.path).__name__}.")
     path = Path(options.path).expanduser()
@@ -50,10 +55,10 @@ def read_recording(options: Options) -> Recording:
         unnamed = all(given is None for given in (options.time, options.trajectory, options.columns))
         if unnamed:  # One of its columns may be a clock, as in any table.
             return recording_of(table_of_array(array, None), options)
-    return _bundle(arrays, options)
+    return _named_arrays(arrays, options)
 
 
-def _bundle(arrays: dict[str, np.ndarray], options: Options) -> Recording:
+def _named_arrays(arrays: dict[str, np.ndarray], options: ReadOptions) -> Recording:
     """Arrays of states, with their times, step, trajectory labels and names in arrays beside them."""
     time, step, trajectory = options.time, options.step, options.trajectory
 
@@ -142,3 +147,23 @@ def write_csv(
                     writer.writerow([label, *[""] * (len(names) + 1)])
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def text_table(text: str, path: Path, options: ReadOptions) -> DataTable:
+    lines = lines_of(text)
+    for reader in READERS:
+        if (table := reader(lines, path)) is not None:
+            return table
+    _without_preamble(lines)
+    declared = plumed.take_periods(lines)
+    table = delimited_table(lines, missing_words(options), ragged=options.runs == "rows")
+    table.periods = {i: declared[name] for i, name in enumerate(table.names) if name in declared}
+    lammps.mark_colvars(table, path)
+    return table
+
+
+def _without_preamble(lines: list[str]) -> None:
+    """EthoVision counts the lines of its header, of which the last two have the names and the units."""
+    if match := re.match(r"\W*number of header lines\D+(\d+)", lines[0], re.I):
+        count = min(max(int(match[1]) - 2, 0), len(lines) - 1)
+        lines[:count] = [""] * count

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories import moments, names, patterns
-from invdist.trajectories.options import Doubts, Options
-from invdist.trajectories.tables import Table
+from invdist.trajectories.columns import patterns, vocabulary
+from invdist.trajectories.formats import dates
+from invdist.trajectories.read_options import Ambiguities, ReadOptions
+from invdist.trajectories.table import DataTable
 
 WEEKENDS = 0.1  # Working days skip at a fifth of their steps, and are meant to be even; lost days are rarer.
 
@@ -21,64 +22,68 @@ class Clock(NamedTuple):
     date_column: int | None = None  # Where the date stands apart from the time of day.
 
 
-def clock_columns(table: Table, options: Options, free: Sequence[int]) -> list[int]:
+def clock_columns(table: DataTable, options: ReadOptions, free: Sequence[int]) -> list[int]:
     """The columns that could be the clock, going by their names, the likeliest first."""
     if options.time is not None:
         return [table.named(options.time, "time")[0]]
     if table.clock is not None and table.clock in free:
         return [table.clock]
-    usual = table.where(lambda name: names.bare_name(name) in names.TIME_NAMES, free)
+    usual = table.where(lambda name: vocabulary.bare_name(name) in vocabulary.TIME_NAMES, free)
     # Beside a column called time, T is a variable.
-    usual = table.where(lambda name: len(names.bare_name(name)) > 2, usual) or usual
+    usual = table.where(lambda name: len(vocabulary.bare_name(name)) > 2, usual) or usual
     if len(usual) > 1 and options.step is None:
         cause = f"Each of the columns {table.listed(usual)} could be the time. Name the right one with time=."
         raise options.refusal(cause, *({"time": table.names[i]} for i in usual))
-    parts = table.where(names.is_calendar_part, free)
-    hinted = [i for i in table.where(names.hints_time, free) if len(parts) < 2 or i not in parts]
+    parts = table.where(vocabulary.is_calendar_part, free)
+    hinted = [i for i in table.where(vocabulary.hints_time, free) if len(parts) < 2 or i not in parts]
     times = [*usual, *(i for i in table.date_columns if i in free), *hinted]
-    frames = table.where(names.hints_frame, free)
+    frames = table.where(vocabulary.hints_frame, free)
     return list(dict.fromkeys([*times, *frames] if options.step is None else [*frames, *times]))
 
 
-def find_clock(table: Table, options: Options, candidates: Sequence[int], labels: np.ndarray | None) -> Clock | None:
+def find_clock(
+    table: DataTable, options: ReadOptions, candidates: Sequence[int], labels: np.ndarray | None
+) -> Clock | None:
     """The first candidate whose values bear its name out. One with a usual name is believed, unless `step` is given."""
     for column in candidates:
         name = table.names[column]
-        usual = column == table.clock or column in table.date_columns or names.bare_name(name) in names.TIME_NAMES
+        usual = (
+            column == table.clock or column in table.date_columns or vocabulary.bare_name(name) in vocabulary.TIME_NAMES
+        )
         if options.time is not None or (usual and options.step is None):
             return read_clock(table, options, column, labels)
         try:
             clock = read_clock(table, options, column, labels)
         except InputError:
             continue
-        if (clock.unit == "frames" and names.is_frame(name)) or patterns.keeps_time(clock.values, labels):
+        if (clock.unit == "frames" and vocabulary.is_frame(name)) or patterns.is_clock(clock.values, labels):
             return clock
     return None
 
 
-def read_clock(table: Table, options: Options, column: int, labels: np.ndarray | None) -> Clock:
+def read_clock(table: DataTable, options: ReadOptions, column: int, labels: np.ndarray | None) -> Clock:
     name = table.names[column]
     if column not in table.date_columns:
         values = table.numbers(column)
         whole = patterns.are_whole(values)
-        if not (whole and "date" in names.words(name) and 10**7 < np.nanmin(values) <= np.nanmax(values) < 10**8):
-            return Clock(column, values, "frames" if whole and names.hints_frame(name) else None)
+        if not (whole and "date" in vocabulary.words(name) and 10**7 < np.nanmin(values) <= np.nanmax(values) < 10**8):
+            return Clock(column, values, "frames" if whole and vocabulary.hints_frame(name) else None)
     # A date may stand in one column, and the time of day in another.
     others = [i for i in table.date_columns if i != column and _is_dated(table, i) != _is_dated(table, column)]
     other = others[0] if others else None
     day, hour = (column, other) if _is_dated(table, column) else (other, column)
     counts = None if day is None else _microseconds(table, options, day)
-    if hour is not None and (counts is None or not (counts % moments.DAY > 0).any()):
+    if hour is not None and (counts is None or not (counts % dates.DAY > 0).any()):
         of_day = _microseconds(table, options, hour)
         if counts is not None:
-            return Clock(hour, *moments.elapsed(counts + of_day), day)
+            return Clock(hour, *dates.elapsed(counts + of_day), day)
         counts = of_day
         for rows in _rows_of_each(labels):
-            counts[rows] = moments.over_midnight(counts[rows])
+            counts[rows] = dates.over_midnight(counts[rows])
         if re.fullmatch(r"\d+:\d\d", example := max(table.texts(hour).spellings)):
             table.notes.append(f"Took times such as {example!r} for hours and minutes.")
     assert counts is not None
-    return Clock(column, *moments.elapsed(counts))
+    return Clock(column, *dates.elapsed(counts))
 
 
 def _rows_of_each(labels: np.ndarray | None) -> Sequence[np.ndarray | slice]:
@@ -88,21 +93,21 @@ def _rows_of_each(labels: np.ndarray | None) -> Sequence[np.ndarray | slice]:
     return np.split(order, 1 + np.flatnonzero(np.diff(labels[order])))
 
 
-def _is_dated(table: Table, column: int) -> bool:
+def _is_dated(table: DataTable, column: int) -> bool:
     first = next((text for text in table.texts(column).spellings if text[:1].isalnum()), "")
     return not re.match(r"\d+(:| day)", first)
 
 
-def _microseconds(table: Table, options: Options, column: int) -> np.ndarray:
+def _microseconds(table: DataTable, options: ReadOptions, column: int) -> np.ndarray:
     codes, spellings = table.texts(column)
     name = table.names[column]
-    texts = ["" if names.is_missing(text) else text for text in spellings]
+    texts = ["" if vocabulary.is_missing(text) else text for text in spellings]
     try:
-        return moments.microseconds(texts, options.dayfirst)[codes]
-    except moments.AmbiguousDates:
+        return dates.microseconds(texts, options.dayfirst)[codes]
+    except dates.AmbiguousDates:
         cause = f"Dates such as {spellings[0]!r} in column {name!r} may have the day or the month first. Say which."
         raise options.refusal(cause, {"dayfirst": True}, {"dayfirst": False}) from None
-    except moments.NotAMoment as error:
+    except dates.InvalidDate as error:
         place = table.place(int((codes == error.args[0]).argmax())).capitalize()
         raise InputError(
             f"{place}: {spellings[error.args[0]][:40]!r} in column {name!r} is no date or time like the others. "
@@ -110,22 +115,24 @@ def _microseconds(table: Table, options: Options, column: int) -> np.ndarray:
         ) from None
 
 
-def runs_backwards(table: Table, options: Options, clock: Clock, doubts: Doubts) -> bool:
+def runs_backwards(table: DataTable, options: ReadOptions, clock: Clock, ambiguities: Ambiguities) -> bool:
     name = table.names[clock.column]
     if options.backwards is not None:
         return bool(options.backwards)
-    if names.counts_back(name):
+    if vocabulary.counts_back(name):
         table.notes.append(f"Took {name!r} to count back from the present, so its largest value comes first.")
-    elif names.is_age(name):
+    elif vocabulary.is_age(name):
         cause = f"{name!r} may grow with time, as an animal's age does, or count back, as that of a sediment does."
         if options.time is None and options.step is None:
-            doubts.add(cause, {"backwards": False}, {"backwards": True})
+            ambiguities.add(cause, {"backwards": False}, {"backwards": True})
         else:
             table.notes.append(f"{cause} Took it to grow; if not, give backwards=True.")
-    return names.counts_back(name)
+    return vocabulary.counts_back(name)
 
 
-def ticks_for_step(table: Table, options: Options, clock: Clock, labels: np.ndarray | None) -> np.ndarray | None:
+def ticks_for_step(
+    table: DataTable, options: ReadOptions, clock: Clock, labels: np.ndarray | None
+) -> np.ndarray | None:
     """With `step` given, the clock only orders the rows and shows which are missing, if it is fine enough."""
     name, values = table.names[clock.column], clock.values
     if options.time is not None and not patterns.are_whole(values):
@@ -133,7 +140,7 @@ def ticks_for_step(table: Table, options: Options, clock: Clock, labels: np.ndar
     steps = np.abs(patterns.succession(len(values), labels, values).steps(values))
     restarts = 0 if table.loaded.apart is None else table.loaded.apart.sum()
     unit = patterns.tick(steps[steps > 0])
-    coarse = (steps == 0).sum() > restarts and not names.is_frame(name) and options.time is None
+    coarse = (steps == 0).sum() > restarts and not vocabulary.is_frame(name) and options.time is None
     if coarse or (clock.unit == "days" and unit and (steps > 1.5 * unit).mean() > WEEKENDS):
         table.notes.append(
             f"Ignored the column {name!r}, since step= was given, though it {'repeats' if coarse else 'skips days'}."
@@ -146,7 +153,7 @@ def ticks_for_step(table: Table, options: Options, clock: Clock, labels: np.ndar
     return values
 
 
-def announce(table: Table, options: Options, clock: Clock) -> None:
+def note_clock(table: DataTable, options: ReadOptions, clock: Clock) -> None:
     """Say which column gives the times, and in which unit, unless that is plain."""
     name = table.names[clock.column]
     if clock.unit == "frames" and options.time is None:
@@ -154,5 +161,7 @@ def announce(table: Table, options: Options, clock: Clock) -> None:
     elif clock.unit not in (None, "frames"):
         columns = [i for i in (clock.date_column, clock.column) if i is not None]
         table.notes.append(f"Time is in {clock.unit}, from {table.listed(columns)}.")
-    elif options.time is None and clock.column != table.clock and names.bare_name(name) not in names.TIME_NAMES:
+    elif (
+        options.time is None and clock.column != table.clock and vocabulary.bare_name(name) not in vocabulary.TIME_NAMES
+    ):
         table.notes.append(f"Took the column {name!r} for the clock.")

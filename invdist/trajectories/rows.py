@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from invdist.errors import InputError
-from invdist.trajectories import patterns
 from invdist.trajectories.angles import Periods
+from invdist.trajectories.columns import patterns
 
 MAX_VARIABLES = 1000  # More are a table on its side.
 GAP_RATIO = 20  # A step this many times longer than all those near it is a pause in the recording.

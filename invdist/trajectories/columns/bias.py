@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from invdist.trajectories.tables import Table
+from invdist.trajectories.table import DataTable
 
 _COMPONENT = re.compile(r".+\.(.*_)?(bias|rbias|force2|rct|work|acc|zed|neff|nker|cntr|kappa|deltaf.*)", re.I)
 _ENERGY = re.compile(r".+\.r?bias|E_(harmonic|meta|abf|abmd|linear|alb|opes|histogramrestraint).*", re.I)
@@ -13,11 +13,11 @@ _POTENTIAL = re.compile(r"(pot|potential|ene|energy|pes)(\.bias)?", re.I)
 AT_A_WALL = 0.5  # A wall that acts on fewer rows than this only confines the run; on more, it is a restraint.
 
 
-def bias_columns(table: Table) -> list[int]:
+def bias_columns(table: DataTable) -> list[int]:
     return table.where(lambda name: _COMPONENT.fullmatch(name) or _ENERGY.fullmatch(name))
 
 
-def energy_columns(table: Table) -> list[int]:
+def energy_columns(table: DataTable) -> list[int]:
     """The potential energy, where it is printed beside the bias that applies it. It is a function of the state."""
     biases = [table.numbers_if_any(i) for i in table.where(_ENERGY.fullmatch)]
     return [
@@ -27,7 +27,7 @@ def energy_columns(table: Table) -> list[int]:
     ]
 
 
-def cautions(table: Table) -> list[str]:
+def cautions(table: DataTable) -> list[str]:
     """One for each bias that acted, save for walls and for a model potential, which PLUMED applies as a bias."""
     found = []
     for column in table.where(_ENERGY.fullmatch):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories import names, patterns
-from invdist.trajectories.options import Doubts, Options, as_list
-from invdist.trajectories.tables import Table
+from invdist.trajectories.columns import patterns, vocabulary
+from invdist.trajectories.read_options import Ambiguities, ReadOptions, as_list
+from invdist.trajectories.table import DataTable
 
 
 class Labels(NamedTuple):
@@ -18,27 +18,27 @@ class Labels(NamedTuple):
     untracked: np.ndarray  # Whether a tracker gave the row to none.
 
 
-def label_columns(table: Table, options: Options, free: Sequence[int]) -> list[int]:
+def label_columns(table: DataTable, options: ReadOptions, free: Sequence[int]) -> list[int]:
     """The columns that the user names, or else the one that can only be the trajectory's."""
     if options.trajectory is not None:
         several = isinstance(options.trajectory, Sequence) and all(isinstance(n, str) for n in options.trajectory)
         given = as_list(options.trajectory) if several else [options.trajectory]
         return [table.named(name, "trajectory")[0] for name in given]
-    usual = table.where(lambda name: names.bare_name(name) in names.TRAJECTORY_NAMES[:-1], free)
+    usual = table.where(lambda name: vocabulary.bare_name(name) in vocabulary.TRAJECTORY_NAMES[:-1], free)
     if len(usual) > 1:
         cause = f"Each of the columns {table.listed(usual)} could be the trajectory. Name the right one, or several."
         choices = [*(table.names[i] for i in usual), [table.names[i] for i in usual]]
         raise options.refusal(cause, *({"trajectory": choice} for choice in choices))
-    return usual or table.where(names.is_track, free)[:1]
+    return usual or table.where(vocabulary.is_track, free)[:1]
 
 
-def read_labels(table: Table, columns: list[int]) -> Labels | None:
+def read_labels(table: DataTable, columns: list[int]) -> Labels | None:
     parts, untracked = [], []
     for column in columns:
         codes, spellings = table.texts(column)
         name = table.names[column]
-        tracked = "track" in names.words(name)
-        lacking = np.array([names.is_missing(text) if tracked else not text for text in spellings])[codes]
+        tracked = "track" in vocabulary.words(name)
+        lacking = np.array([vocabulary.is_missing(text) if tracked else not text for text in spellings])[codes]
         if lacking.all():
             continue
         if lacking.any() and not tracked:
@@ -57,52 +57,57 @@ def read_labels(table: Table, columns: list[int]) -> Labels | None:
     return Labels(columns, codes, np.any(untracked, 0))
 
 
-def could_label(table: Table, free: Sequence[int]) -> list[int]:
+def could_label(table: DataTable, free: Sequence[int]) -> list[int]:
     """All but fractions, dates, coordinates, and CellProfiler's number for an object within its own frame."""
 
     def has_other_role(name: str) -> bool:
-        placed = table.headed and names.axis_of(name) is not None
-        return placed or names.is_frame(name) or names.is_calendar_part(name) or names.bare_name(name) == "objectnumber"
+        placed = table.headed and vocabulary.axis_of(name) is not None
+        return (
+            placed
+            or vocabulary.is_frame(name)
+            or vocabulary.is_calendar_part(name)
+            or vocabulary.bare_name(name) == "objectnumber"
+        )
 
     excluded = {*table.fractional, *table.date_columns, *table.where(has_other_role, free)}
     return [i for i in free if i not in excluded]
 
 
-def hinted_labels(table: Table, hinted: Sequence[int], clock: np.ndarray | None) -> Labels | None:
+def hinted_labels(table: DataTable, hinted: Sequence[int], clock: np.ndarray | None) -> Labels | None:
     """A column such as "particle" or "cell", if its values tell runs apart, and are not a count of cells."""
-    mingled = clock is not None and _mingled(clock)
+    interleaved = clock is not None and _interleaved(clock)
     found = []
     for column in hinted:
         if (codes := _codes(table, column)) is None or codes.max() + 1 == len(codes):
             continue
         repeats = 0 if clock is None else patterns.repeats(clock, codes)
-        sure = names.is_individual(table.names[column]) and (codes.any() or len(hinted) == 1)
-        if sure or patterns.in_blocks(codes) or patterns.take_turns(codes) or (mingled and not repeats):
+        sure = vocabulary.is_individual(table.names[column]) and (codes.any() or len(hinted) == 1)
+        if sure or patterns.in_blocks(codes) or patterns.are_cyclic(codes) or (interleaved and not repeats):
             found.append((repeats, not sure, -codes.max(), column))
     if not found:
         return None
     column = min(found)[-1]
-    if names.bare_name(table.names[column]) != "id":
+    if vocabulary.bare_name(table.names[column]) != "id":
         table.notes.append(f"Took the column {table.names[column]!r} to tell the trajectories apart.")
     return read_labels(table, [column])
 
 
-def point_out_labels(table: Table, free: Sequence[int]) -> None:
+def suggest_labels(table: DataTable, free: Sequence[int]) -> None:
     """Where the rows make one trajectory as they stand, mention a column that would part them."""
     for column in could_label(table, free):
-        if (codes := _codes(table, column)) is not None and (patterns.in_blocks(codes) or patterns.take_turns(codes)):
+        if (codes := _codes(table, column)) is not None and (patterns.in_blocks(codes) or patterns.are_cyclic(codes)):
             name = table.names[column]
             table.notes.append(f"If the column {name!r} tells trajectories apart, give trajectory={name!r}.")
             return
 
 
-def doubt_labels(
-    table: Table, labels: Labels | None, clock: np.ndarray | None, free: Sequence[int], doubts: Doubts
+def unnamed_labels(
+    table: DataTable, labels: Labels | None, clock: np.ndarray | None, free: Sequence[int], ambiguities: Ambiguities
 ) -> Labels | None:
     """Ask about a column with no telling name that seems to part rows which would otherwise be joined."""
     if clock is not None:
         clock = clock if labels is None else np.where(labels.untracked, np.nan, clock)
-        if not (_mingled(clock) if labels is None else patterns.repeats(clock, labels.codes)):
+        if not (_interleaved(clock) if labels is None else patterns.repeats(clock, labels.codes)):
             return labels
     elif labels is not None:
         return labels
@@ -113,7 +118,7 @@ def doubt_labels(
         if (own := _codes(table, column)) is None:
             continue
         codes = own if labels is None else patterns.codes_of(labels.codes, own)
-        orderly = patterns.in_blocks(own) or patterns.take_turns(own)
+        orderly = patterns.in_blocks(own) or patterns.are_cyclic(own)
         if clock is None:
             parts = orderly or (column in table.text_columns and 1 < own.max() + 1 < len(own))
         else:
@@ -126,7 +131,7 @@ def doubt_labels(
     _, column, codes = min(found, key=lambda entry: entry[:2])
     columns = [*(labels.columns if labels else ()), column]
     given = [table.names[i] for i in columns]
-    doubts.add(
+    ambiguities.add(
         f"The column {table.names[column]!r} seems to tell the trajectories apart. "
         + ("If it does not, pick the variables with columns=." if clock is None else "Times repeat without it.")
         + " If it names variables, give each a column of its own." * (column in table.text_columns),
@@ -135,13 +140,13 @@ def doubt_labels(
     return Labels(columns, codes, np.zeros(len(codes), bool))
 
 
-def _mingled(clock: np.ndarray) -> bool:
+def _interleaved(clock: np.ndarray) -> bool:
     """Whether times repeat, and not because one run follows another."""
     steps = np.diff(clock) * patterns.direction(clock)
     return (steps <= 0).sum() > (1 - patterns.MOSTLY) * len(clock) and len(np.unique(clock)) < len(clock)
 
 
-def _codes(table: Table, column: int) -> np.ndarray | None:
+def _codes(table: DataTable, column: int) -> np.ndarray | None:
     """The column as labels 0, 1, 2..., unless it holds fractions."""
     if (values := table.numbers_if_any(column)) is None:
         return table.texts(column).codes

@@ -1,4 +1,4 @@
-"""What the user said about a recording, and the call that would say the rest."""
+"""The options for reading a recording, and errors that show the call with the missing ones filled in."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from invdist.errors import InputError
 
 
 @dataclass
-class Options:
+class ReadOptions:
     """The arguments of `Trajectories`, which describes them. `path` is None for data in memory."""
 
     path: Any = None
@@ -62,8 +62,8 @@ class Options:
 
 
 @dataclass
-class Doubts:
-    """All that a table leaves open. They are raised together, so that the call shown settles every one."""
+class Ambiguities:
+    """Choices that a table leaves open. They are raised together, so that the call shown settles them all."""
 
     causes: list[str] = field(default_factory=list)
     choices: list[dict[str, Any]] = field(default_factory=lambda: [{}])
@@ -72,7 +72,7 @@ class Doubts:
         self.causes.append(cause)
         self.choices = [earlier | choice for earlier in self.choices for choice in choices]
 
-    def raise_any(self, options: Options) -> None:
+    def raise_any(self, options: ReadOptions) -> None:
         if self.causes:
             raise options.refusal(" ".join(self.causes), *self.choices)
 

@@ -1,0 +1,1 @@
+"""Which columns of a table are its clock, its labels and its variables."""

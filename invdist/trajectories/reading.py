@@ -17,10 +17,10 @@ from invdist.atomic import written_whole
 from invdist.errors import InputError
 from invdist.text import read_text
 from invdist.trajectories.angles import Periods
-from invdist.trajectories.arrays import recording_from, table_of_array
 from invdist.trajectories.columns.roles import recording_of
 from invdist.trajectories.columns.vocabulary import TIME_NAMES, TRAJECTORY_NAMES, bare_name
 from invdist.trajectories.formats import gromacs, lammps, plumed, workbook
+from invdist.trajectories.formats.arrays import recording_from, table_of_array
 from invdist.trajectories.formats.delimited import delimited_table, lines_of
 from invdist.trajectories.read_options import ReadOptions
 from invdist.trajectories.rows import Recording

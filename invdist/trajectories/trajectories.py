@@ -12,7 +12,7 @@ from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.trajectories.angles import wrapped
-from invdist.trajectories.arrays import recording_from
+from invdist.trajectories.formats.arrays import recording_from
 from invdist.trajectories.read_options import ReadOptions
 from invdist.trajectories.reading import read_recording, write_csv
 from invdist.trajectories.rows import Recording, join_rows

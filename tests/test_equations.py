@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from invdist import InputError, System
-from invdist.systems.equations import drift_from_graph
+from invdist.systems.builders import drift_from_graph
 
 
 def value(text, x, **settings):

@@ -10,7 +10,7 @@ from invdist.settings.files import built_in
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.loop import Session
 from invdist.solvers.paper import train_paper
-from invdist.systems.catalogue import build_system
+from invdist.systems.configs import build_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")
 SHORT = {"width": 10, "iterations": 12, "points": 400, "retries": 0}

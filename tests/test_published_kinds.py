@@ -13,7 +13,7 @@ import yaml
 
 from invdist import InputError, System
 from invdist.systems.arguments import as_box
-from invdist.systems.catalogue import build_system
+from invdist.systems.configs import build_system
 
 MODELS = Path(__file__).parent / "models"
 BINDING = {"e": "c - e*s", "c": "e*s - c", "s": "1 - s + c - e*s"}

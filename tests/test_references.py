@@ -15,7 +15,7 @@ from invdist.reference.mesh import Mesh
 from invdist.reference.scheme import log_density
 from invdist.reference.scoring import Reference
 from invdist.reference.widening import widened
-from invdist.systems.catalogue import build_system
+from invdist.systems.configs import build_system
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,10 @@ import torch
 import yaml
 
 from invdist import InputError, System
+from invdist.cli.main import main
 from invdist.systems.arguments import as_box
-from invdist.systems.catalogue import build_system
-from invdist.systems.equations import drift_from_graph
+from invdist.systems.builders import drift_from_graph
+from invdist.systems.configs import build_system
 
 CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in Path(__file__).parents[1].glob("conf/system/*.yaml")}
 PLANE = {"x": "-x", "y": "-y"}
@@ -144,3 +145,17 @@ def test_a_conserved_quantity_is_named_unless_walls_or_the_noise_keep_it():
     system.with_box(as_box((0, 2), True, system.names)).check()
     System.from_equations(dimer, domain=(0, 2), sigma=[[2, 0], [0, 1], [-1, 0]]).check()
     System.from_equations({"x": "1e6*(y - x) - x", "y": "1e6*(x - y)"}, domain=(0, 1)).check()
+
+
+def test_a_deeply_nested_setting_is_refused_in_one_line(tmp_path, capsys):
+    nested = [0, 1]
+    for _ in range(500):
+        nested = [nested]
+    for make in (lambda: System(lambda x: -x, nested), lambda: System.from_equations({"x": "-x"}, domain=nested)):
+        with pytest.raises(InputError, match="domain has brackets nested"):
+            make()
+    (tmp_path / "m.yaml").write_text("equations: {x: -x}\ndomain: " + "[" * 150 + "0, 1" + "]" * 150)
+    with pytest.raises(InputError, match="domain has brackets nested"):
+        System.from_file(tmp_path / "m.yaml")
+    assert main(["system=double_well", "system.domain=" + "[" * 500 + "0,1" + "]" * 500]) == 1
+    assert capsys.readouterr().err == "Error: system.domain has brackets nested more than 8 deep.\n"

@@ -7,6 +7,7 @@ import sys
 import time
 import traceback
 import warnings
+from itertools import accumulate
 from pathlib import Path
 
 import hydra
@@ -26,6 +27,7 @@ from invdist.cli.sweep import SweepPlanner, any_job_running
 from invdist.errors import InputError, InvdistError, suggestion
 from invdist.settings.files import CONF
 from invdist.settings.memory import CostWarning
+from invdist.systems.limits import SETTING_DEPTH
 
 _OVERRIDE = re.compile(r"~|[^-][^=]*=")
 _PATH_SETTINGS = ("system.path", "hydra.run.dir", "hydra.sweep.dir")
@@ -75,6 +77,10 @@ def main(arguments: list[str], started: float | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> None:
+    for word in arguments:  # Hydra's parser recurses at each bracket outside quotes.
+        steps = [(sign in "[{(") - (sign in "]})") for sign in re.sub(r"'[^']*'|\"[^\"]*\"", "", word)]
+        if max(accumulate(steps), default=0) > SETTING_DEPTH:
+            raise InputError(f"{word.partition('=')[0]:.40} has brackets nested more than {SETTING_DEPTH} deep.")
     overrides = [_with_path_quoted(_as_mode_choice(word)) for word in arguments if _OVERRIDE.match(word)]
     flags = [word for word in arguments if not _OVERRIDE.match(word)]
     if folder := _take_folder("summarise", overrides):

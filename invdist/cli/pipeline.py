@@ -32,7 +32,7 @@ from invdist.report.run_tables import REFERENCES
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.loop import Session
-from invdist.systems.catalogue import build_system
+from invdist.systems.configs import build_system
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.version import VERSION

@@ -25,8 +25,8 @@ from invdist.networks.stored import StoredNetwork
 from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
 from invdist.simulation.noise import StateNoise
-from invdist.systems.equations import drift_from_graph
-from invdist.systems.noise import noise_from_graph
+from invdist.systems.builders import drift_from_graph
+from invdist.systems.noise.state_dependent import noise_from_graph
 from invdist.wells.records import Barrier, Well
 
 FORMAT = 2

@@ -12,7 +12,7 @@ from invdist.reference.grid import fits_a_grid, grid_reference, is_plain
 from invdist.reference.scoring import REGION_HEIGHT, Potential, Reference
 from invdist.systems.arguments import as_box
 from invdist.systems.builders import CoupledBlocks, GaussianMixture, LinearChain
-from invdist.systems.catalogue import config_builder, config_model
+from invdist.systems.configs import config_builder, config_model
 from invdist.systems.expressions.parser import parse
 from invdist.systems.expressions.program import Program
 from invdist.systems.system import System

@@ -15,7 +15,7 @@ from invdist.landscape.landscape import load
 from invdist.reference.catalogue import references
 from invdist.report.paper_figures import FIGURES, Result
 from invdist.settings.methods import METHODS, default_solver
-from invdist.systems.catalogue import build_system
+from invdist.systems.configs import build_system
 
 Runs = dict[Path, dict[str, Any]]
 

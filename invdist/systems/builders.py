@@ -1,6 +1,7 @@
-"""The built-in drifts that are more natural as matrices than as text. Each instance is its own drift."""
+"""The built-in drifts that are more natural as matrices than as text, and any drift from its saved form."""
 
 import math
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.systems import limits
+from invdist.systems.expressions.program import Program
 
 
 def _shift(dim: int) -> Tensor:
@@ -96,3 +98,15 @@ BUILDERS: dict[str, Any] = {
     "linear_chain": LinearChain,
     "gaussian_mixture": GaussianMixture,
 }
+
+
+def drift_from_graph(exported: Mapping[str, Any]) -> Callable[[Tensor], Tensor]:
+    """The drift that `System.graph` describes. It runs no code: it can only name built-in drifts and operations."""
+    try:
+        if "builder" in exported:
+            return BUILDERS[exported["builder"]](**exported["arguments"])
+        if exported["dim"] > limits.VARIABLES or len(exported["nodes"]) > limits.OPERATIONS:
+            raise ValueError("too large")
+        return Program(exported)
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"The saved drift is damaged, or is from a later version ({error!r}).") from None

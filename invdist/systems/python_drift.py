@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from invdist.errors import InputError
+from invdist.systems.arguments import Settings, as_numbers
+from invdist.systems.expressions.parsed_model import map_leaves
 
 _STEP = 2e-6  # of each variable's scale: near the best for a central difference in double precision
 _LARGEST_GUESS = 64
@@ -112,3 +114,28 @@ def call(function: Callable[[Any], Any], x: Tensor, takes_tensors: bool) -> Tens
     with np.errstate(all="ignore"):
         value = function(x.clone() if takes_tensors else x.numpy().copy())
     return value.double() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=np.float64))
+
+
+def numbered_names(dim: int) -> list[str]:
+    return [f"x{k + 1}" for k in range(dim)]
+
+
+def names_of(drift: Callable[[Any], Any], settings: Settings, names: Sequence[str] | None) -> Sequence[str]:
+    """Those given; or those that the settings have, or as many as the function takes."""
+    if names is not None:
+        listed = list(names) if hasattr(names, "__iter__") and not isinstance(names, str) else [names]
+        if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+            raise InputError(f"names must be distinct strings, not {names!r:.80}.")
+        return [str(name) for name in listed]
+    for title, axes in [("domain", 2), ("sigma", 1), ("initial", 1)]:
+        given = getattr(settings, title)
+        if isinstance(given, Mapping):
+            return list(given)
+        shape = as_numbers(map_leaves(_placeholder, given), title).shape
+        if len(shape) >= axes:
+            return numbered_names(shape[0])
+    return numbered_names(infer_dimension(drift))
+
+
+def _placeholder(entry: Any) -> Any:
+    return 0 if isinstance(entry, str | None) or callable(entry) else entry

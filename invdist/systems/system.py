@@ -16,19 +16,18 @@ from invdist.errors import InputError
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
-from invdist.systems.arguments import Settings
-from invdist.systems.assembly import Parts, parts_of_function, parts_of_model
-from invdist.systems.conservation import refuse_free_diffusion
-from invdist.systems.equations import drift_from_graph, model_from_text
-from invdist.systems.expressions.model import Model
-from invdist.systems.formats.files import is_python, read_function, read_model
-from invdist.systems.names import names_of
-from invdist.systems.noise import missing_walls, state_noise
+from invdist.systems.arguments import Settings, within
+from invdist.systems.builders import drift_from_graph
+from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.formats.equations import model_from_text
+from invdist.systems.formats.readers import is_python, read_function, read_model
+from invdist.systems.noise.state_dependent import missing_walls, state_noise
+from invdist.systems.parts import Parts, parts_of_function, parts_of_model
 from invdist.systems.periodic import apparent_periods, refuse_aperiodic
-from invdist.systems.python_drift import PythonDrift
-from invdist.systems.recording import checked_eps, recorded
-from invdist.systems.space import within
-from invdist.systems.typical import trial_points, typical_states
+from invdist.systems.python_drift import PythonDrift, names_of
+from invdist.systems.reduction.laws import refuse_free_diffusion
+from invdist.systems.simulate import checked_eps, recorded
+from invdist.systems.trial_states import trial_points, typical_states
 from invdist.trajectories.trajectories import Trajectories
 
 
@@ -51,6 +50,7 @@ class System:
         box: The domain, or None if it is still to be found.
         noise: σ(x), or None where it is constant.
         sigma, diffusion: σ and D = σσᵀ; where they depend on the state, typical values.
+        graph: The drift as an expression graph in plain JSON, or None for a Python function.
         eliminated: The variables that conservation laws give, each as the row (a, b) of a·x + b.
         notes: What was assumed in reading the model.
         about: The model for a reader, as plain JSON: "source", "equations", "functions", "parameters" and "noise".
@@ -193,7 +193,7 @@ class System:
 
     @property
     def recipe(self) -> dict[str, Any] | None:
-        """Another name for `graph`."""
+        """The former name of `graph`."""
         return self.graph
 
     @property
@@ -205,7 +205,7 @@ class System:
         """The system at one noise level, in Itô's form."""
         drift: Drift = self.drift if self.noise is None else self.noise.ito_drift(self.drift, eps)
         domain = domain or self.space
-        graph = self.graph if self.graph and "nodes" in self.graph else None
+        graph = self.graph if self.graph and "nodes" in self.graph else None  # A built-in matrix drift has none.
         return SDE(drift, self.diffusion, eps, domain, region or domain, self.noise, graph)
 
     @torch.inference_mode(False)
@@ -275,9 +275,9 @@ class System:
 
 
 @torch.inference_mode(False)
-def system_from_graph(exported: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
+def system_from_builder(builder: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
     system = System.__new__(System)
-    system._describe(replace(parts_of_function(names, settings), graph=exported))
+    system._describe(replace(parts_of_function(names, settings), graph=builder))
     return system
 
 

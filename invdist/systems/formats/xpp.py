@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
-from invdist.systems.equations import signature
-from invdist.systems.expressions.model import Event, Model
+from invdist.systems.expressions.parsed_model import Event, Model
 from invdist.systems.expressions.parser import NAME, NUMBER, XPP, Expression, parse, plain
+from invdist.systems.formats.equations import signature
 
 # A keyword can be cut short; where two begin alike, the first is meant.
 _READ = ("parameters", "params", "pars", "parms", "numbers", "initial", "inits", "wieners", "weiners")

@@ -1,4 +1,4 @@
-"""Explicit time. A landscape needs equations that stand still, so inputs are frozen, at some time or at the end."""
+"""Explicit time. A landscape needs autonomous equations, so inputs are frozen, at a given time or in the long run."""
 
 import math
 from collections.abc import Sequence
@@ -11,18 +11,25 @@ from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.systems.events import FREEZE, Schedule, switch_times
 from invdist.systems.expressions.expansion import TIME
-from invdist.systems.expressions.graph import Graph
-from invdist.systems.expressions.model import Model
+from invdist.systems.expressions.graph import Graph, with_values
 from invdist.systems.expressions.operations import COMPARISONS
+from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.expressions.parser import Expression
 from invdist.systems.expressions.program import Program
-from invdist.systems.expressions.rewriting import with_values
+from invdist.systems.reduction.events import FREEZE, Schedule, switch_times
 
 _LADDER = torch.logspace(-6, 30, 721, dtype=torch.float64)  # Times, up to where 1/t is lost in rounding twice over.
 _SETTLED = 1e-12  # Of all that a rate has changed: what it may still change over the last rungs.
-_RESTLESS = ("sin", "cos", "tan", "mod", "rem", "floor", "ceil")  # Samples of these can miss a narrow pulse for ever.
+_OSCILLATING = (
+    "sin",
+    "cos",
+    "tan",
+    "mod",
+    "rem",
+    "floor",
+    "ceil",
+)  # Samples of these can miss a narrow pulse for ever.
 _EVALUATIONS = 100_000  # Of the drift, in following the inputs: some tens of seconds.
 
 
@@ -154,12 +161,14 @@ def _long_run(
     inner = graph.needed(nodes)
     tests = [index for index in inner if graph.nodes[index].operation in COMPARISONS]
     answers = over_time(tests)
-    cyclic = [index for index in inner if graph.nodes[index].operation in _RESTLESS]
+    cyclic = [index for index in inner if graph.nodes[index].operation in _OSCILLATING]
     phases = over_time([graph.nodes[index].arguments[0] for index in cyclic])
-    restless = {index for k, index in enumerate(cyclic) if ((phases[last] - phases[last - 4])[:, k].abs() > 1e-9).any()}
+    oscillating = {
+        index for k, index in enumerate(cyclic) if ((phases[last] - phases[last - 4])[:, k].abs() > 1e-9).any()
+    }
     late = Graph(graph.dim)
     held = {dim + k: value for k, value in enumerate([float(_LADDER[last]), *values])}
-    limits = with_values(graph, nodes, late, held, lambda index, _: dim if index in restless else None)
+    limits = with_values(graph, nodes, late, held, lambda index, _: dim if index in oscillating else None)
     for expression, node, limit, changing in zip(expressions, nodes, limits, unsettled, strict=True):
         still_to_come = last < 4 or (answers[last] != answers[-1]).any()
         if changing or dim in late.variables([limit]) or (still_to_come and dim in graph.variables([node])):

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from invdist.errors import InputError
-from invdist.systems.expressions.graph import Graph, Node, as_linear
-from invdist.systems.expressions.model import Model, Reaction
+from invdist.systems.expressions.graph import Graph, Node, as_linear, copied
+from invdist.systems.expressions.parsed_model import Model, Reaction
 from invdist.systems.expressions.parser import Expression
+from invdist.systems.expressions.printer import listed
 from invdist.systems.expressions.program import Program
-from invdist.systems.expressions.rewriting import copied
-from invdist.systems.formulas import Formulas
-from invdist.systems.typical import around, noise_free_path
+from invdist.systems.reduction.formulas import Formulas
+from invdist.systems.trial_states import around, noise_free_path
 
 _JITTER = 1e-5  # Around the noise-free path: enough to tip a net rate that is at equilibrium, and no other.
 _OFTEN = 0.1  # The share of those states at which a rate may be negative and still be one-way.
@@ -130,7 +130,8 @@ def chemical_formulas(model: Model, start: Tensor) -> tuple[Formulas, list[str]]
         step = {axes[name]: next(steps) for name in reaction.changes}
         signs = {axis: graph.value(node) or 0.0 for axis, node in step.items()}
         parts = _one_way_rates(written, rate, reaction, signs, states)
-        split += [reaction.name] * (len(parts) == 2)
+        if len(parts) == 2:
+            split.append(reaction.name)
         for direction, part in zip((1.0, -1.0), written.opened(parts, graph), strict=False):
             if graph.value(part) != 0:
                 root = graph.linear(0.0, [(graph.apply("sqrt", part), direction * math.sqrt(0.5))])
@@ -138,8 +139,7 @@ def chemical_formulas(model: Model, start: Tensor) -> tuple[Formulas, list[str]]
                 column += 1
     notes = [f"The noise is that of {column} one-way reactions, by the chemical Langevin equation at size 1/eps."]
     if split:
-        listed = ", ".join(split[:12]) + ", ..." * (len(split) > 12)
-        notes.append(f"These rates were read as forward less backward, with noise from both: {listed}.")
+        notes.append(f"These rates were read as forward less backward, with noise from both: {listed(split)}.")
     return Formulas(graph, drift, sigma), notes
 
 

@@ -14,11 +14,10 @@ from invdist.errors import InputError
 from invdist.simulation.noise import StateNoise
 from invdist.systems import limits
 from invdist.systems.arguments import as_sigma
-from invdist.systems.expressions.graph import Graph, Node
+from invdist.systems.expressions.graph import Graph, Node, copied, imported
 from invdist.systems.expressions.program import Program
-from invdist.systems.expressions.rewriting import copied, imported
-from invdist.systems.python_sigma import PythonSigma
-from invdist.systems.typical import scattered_states, trial_points
+from invdist.systems.noise.python_sigma import PythonSigma
+from invdist.systems.trial_states import scattered_states, trial_points
 
 _NONE = 1e-250  # The root of 0 is taken to be 1e-150, so D is never exactly 0.
 Entries = Mapping[tuple[int, int], int]  # The nodes of a sparse matrix, by row and column.

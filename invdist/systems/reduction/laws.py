@@ -1,7 +1,8 @@
-"""Linear conservation laws, read from the terms of the equations and not from their values.
+"""Linear conservation laws, read from the terms of the equations.
 
 Each rate is multiplied out into a sum of distinct terms. A law is a combination of the rates in which every term
-cancels, so it holds at every state. Only the rounding of the terms' coefficients is forgiven.
+cancels, so it holds at every state. Only the rounding of the terms' coefficients is forgiven. A Python drift has no
+terms, so its laws are found from its values, and only in order to refuse it.
 """
 
 from collections import Counter, defaultdict
@@ -9,11 +10,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
 
+from invdist.box import Box
+from invdist.errors import InputError
+from invdist.simulation.derivatives import jacobian
+from invdist.simulation.steps import Drift
 from invdist.systems.expressions.graph import Graph
+from invdist.systems.trial_states import around, noise_free_path, scattered_states
 
 _ROUNDING = 1e-13  # Of the sizes of what was added: some hundreds of roundings of a double.
 _LARGEST_PRODUCT = 256  # In terms. A larger one stays whole, which can hide a law but never makes a false one.
+_CANCELLED = 1e-7  # Of the sum of its terms' sizes: what may be left of c·f. Slopes by differences get its root.
 _NAMED_TERMS = 12  # In a message.
 
 Term = tuple[tuple[int, int], ...]  # Nodes, with their powers.
@@ -106,6 +116,56 @@ def written_sum(weights: np.ndarray, names: Sequence[str]) -> str:
 
 def written_terms(weights: np.ndarray, names: Sequence[str], constant: float = 0.0) -> str:
     terms = [f"{'+' if w > 0 else '-'} {abs(w):.4g} {name}" for w, name in zip(weights, names, strict=True) if w]
-    terms = terms[:_NAMED_TERMS] + ["+ ..."] * (len(terms) > _NAMED_TERMS)
+    if len(terms) > _NAMED_TERMS:
+        terms[_NAMED_TERMS:] = ["+ ..."]
     shown = [f"{constant:.6g}", *terms] if constant or not terms else terms
     return " ".join(shown).replace("+ 1 ", "+ ").replace("- 1 ", "- ").removeprefix("+ ")
+
+
+def refuse_free_diffusion(
+    drift: Drift, x: Tensor, diffusion: Tensor, space: Box, names: Sequence[str], remedy: str
+) -> None:
+    """Refuse a conserved quantity with noise on it and no walls around it, which spreads for ever.
+
+    The first of the states `x` starts a path. The drift at the others, which must be finite, suggests the laws.
+    """
+    with torch.no_grad():
+        held, states = space.walls.all(1) | space.periodic, None
+        for weights in conserved_quantities(drift(x[1:])):
+            if not is_noisy(weights, diffusion) or held[weights != 0].all():
+                continue
+            if states is None:
+                path = noise_free_path(drift, x[0], space.clamp)
+                states = torch.cat([path, space.clamp(around(path, 0.3)), scattered_states(space, x[1:], 4096)])
+            if _holds(weights, drift, states, x[1:5]):
+                raise InputError(
+                    f"The drift conserves {written_sum(weights.numpy(), names)}, so the noise spreads it without "
+                    f"bound and there is no invariant density. {remedy}, or give a domain with walls on both sides."
+                )
+
+
+def is_noisy(weights: Tensor, diffusion: Tensor) -> bool:
+    return bool(weights @ diffusion @ weights > 1e-12 * (weights.abs() @ diffusion.abs() @ weights.abs()))
+
+
+def _holds(weights: Tensor, drift: Drift, states: Tensor, few: Tensor) -> bool:
+    """Whether c·f = 0 at the states, and its slopes too: an ill-conditioned drift passes the first test alone."""
+    values = drift(states)[:, weights != 0] * weights[weights != 0]
+    if (values.sum(1).abs() > _CANCELLED * values.abs().sum(1)).any():
+        return False
+    slopes = jacobian(drift, few)[1] * weights[:, None]
+    return not (slopes.sum(1).abs() > _CANCELLED**0.5 * slopes.abs().sum(1)).any()
+
+
+def conserved_quantities(drifts: Tensor) -> Tensor:
+    """Rows c with c·f = 0 for every row f of `drifts`, in echelon form so that each involves few variables."""
+    values = drifts.numpy()
+    scales = np.abs(values).mean(0)
+    scales[scales == 0] = 1
+    values = values / scales
+    values /= np.maximum(np.abs(values).max(1, keepdims=True), 1e-300)
+    _, triangle, order = scipy.linalg.qr(values, mode="economic", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > 1e-12 * abs(triangle[0, 0])).sum())
+    dependent = -np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:])
+    rows = np.vstack([dependent, np.eye(len(order) - rank)])[order.argsort()].T
+    return torch.from_numpy(np.where(np.abs(rows) > 1e-8, rows, 0) / scales)

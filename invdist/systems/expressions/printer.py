@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from invdist.systems.expressions.expansion import TIME
-from invdist.systems.expressions.model import Model, map_leaves
+from invdist.systems.expressions.parsed_model import Model, map_leaves
 from invdist.systems.expressions.parser import Call, Expression
 
 _LONGEST = 600  # Characters of one formula, and
@@ -41,13 +41,9 @@ def described_sigma(sigma: Any) -> str:
     sigma = sigma.tolist() if hasattr(sigma, "tolist") else 1 if sigma is None else sigma
 
     def shown(leaf: Any) -> str:
-        return (
-            written(leaf, {})
-            if isinstance(leaf, Expression)
-            else f"{leaf:.6g}"
-            if isinstance(leaf, float)
-            else str(leaf)
-        )
+        if isinstance(leaf, Expression):
+            return written(leaf, {})
+        return f"{leaf:.6g}" if isinstance(leaf, float) else str(leaf)
 
     return _cut("sigma = " + str(map_leaves(shown, sigma)).replace("'", ""))
 
@@ -93,3 +89,8 @@ def _applied(call: Call, arguments: list[tuple[str, int]]) -> tuple[str, int]:
 
 def _cut(text: str) -> str:
     return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
+
+
+def listed(items: list[str], separator: str = ", ") -> str:
+    """The first twenty, for a message."""
+    return separator.join(items if len(items) <= 20 else [*items[:20], "..."])

@@ -9,12 +9,11 @@ import torch
 
 from invdist.errors import InputError
 from invdist.systems import limits
-from invdist.systems.expressions.graph import Graph, as_linear
-from invdist.systems.expressions.model import Event, Model
+from invdist.systems.expressions.graph import Graph, as_linear, with_values
 from invdist.systems.expressions.operations import COMPARISONS
+from invdist.systems.expressions.parsed_model import Event, Model
 from invdist.systems.expressions.parser import Expression
 from invdist.systems.expressions.program import Program
-from invdist.systems.expressions.rewriting import with_values
 
 FREEZE = "Freeze it at a moment of your choice with time=, as in time=0 (system.time=0 on the command line)."
 _SCAN = 20_000  # Times at which a trigger is tried, when those at which it turns cannot be solved for.

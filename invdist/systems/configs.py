@@ -7,10 +7,10 @@ from typing import Any
 from invdist.errors import InputError, suggestion
 from invdist.systems.arguments import Settings
 from invdist.systems.builders import BUILDERS
-from invdist.systems.equations import model_from_text
-from invdist.systems.expressions.model import Model
-from invdist.systems.names import numbered_names
-from invdist.systems.system import System, system_from_graph, system_from_model
+from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.formats.equations import model_from_text
+from invdist.systems.python_drift import numbered_names
+from invdist.systems.system import System, system_from_builder, system_from_model
 
 
 def build_system(config: Mapping[str, Any]) -> System:
@@ -19,11 +19,10 @@ def build_system(config: Mapping[str, Any]) -> System:
     if "equations" in config:
         return system_from_model(config_model(config), Settings(**settings | {"initial": None}))
     if "builder" in config:
-        arguments = {"dim": config["dim"], **config.get("parameters", {})}
         built = config_builder(config)
-        exported = {"builder": config["builder"], "arguments": arguments}
+        builder = {"builder": config["builder"], "arguments": {"dim": config["dim"], **config.get("parameters", {})}}
         settings["sigma"] = built.sigma if settings["sigma"] is None else settings["sigma"]
-        return system_from_graph(exported, numbered_names(built.dim), Settings(**settings))
+        return system_from_builder(builder, numbered_names(built.dim), Settings(**settings))
     if not config.get("path"):
         raise InputError("system=file needs the model: system.path=model.yaml, .ode, .xml or file.py:function.")
     return System.from_file(str(config["path"]), config.get("parameters"), names=config.get("names"), **settings)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from invdist.seeds import stream
 from invdist.systems.expressions.program import Program
-from invdist.systems.formulas import Formulas
-from invdist.systems.laws import subtracted, tidied
-from invdist.systems.typical import noise_free_path
+from invdist.systems.reduction.formulas import Formulas
+from invdist.systems.reduction.laws import subtracted, tidied
+from invdist.systems.trial_states import noise_free_path
 
 _COMPARABLE = 4  # Shares of a total within this factor count as equal, so that a sweep seldom changes the choice.
 

@@ -1,19 +1,60 @@
-"""Models in YAML. Every scalar is read as text, so `on` and `no` are names and 1e-3 is a number."""
+"""Models from equations as text, and in YAML. There every scalar is text, so `on` is a name and 1e-3 a number."""
 
 import re
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import yaml
 
 from invdist.errors import InputError, suggestion
-from invdist.systems.equations import model_from_text
-from invdist.systems.expressions.model import Model
-from invdist.systems.expressions.parser import parse
+from invdist.systems import limits
+from invdist.systems.expressions.parsed_model import Model, map_leaves
+from invdist.systems.expressions.parser import NAME, parse, plain
 
 _MODEL_SECTIONS = ("equations", "parameters", "functions", "initial")
 _WORDS = ("walls", "periodic", "calculus", "time")  # Settings that are passed on as they are written.
 _SECTIONS = (*_MODEL_SECTIONS, "domain", "sigma", *_WORDS, "name", "description")
-_LARGEST_SETTING = 1_100_000  # entries, with aliases written out: room for a full sigma of the largest model
+
+
+def model_from_text(
+    equations: Any, parameters: Any = None, functions: Any = None, initial: Any = None, source: str = ""
+) -> Model:
+    """Each argument maps names to numbers or text. `source` starts every message."""
+    model = Model()
+    for key, text in _entries(equations, "equations", source):
+        match = re.fullmatch(rf"d({NAME})\s*/\s*dt|({NAME})\s*'?", key)
+        if not match:
+            raise InputError(f"{source}The equation {key!r} must be named by its variable, as x, x' or dx/dt.")
+        place = f"{source}Equation for {match[1] or match[2]}"
+        model.equations[model.claim(match[1] or match[2], place)] = parse(text, place)
+    for key, text in _entries(parameters, "parameters", source):
+        place = f"{source}Parameter {key}"
+        if not re.fullmatch(NAME, key):
+            raise InputError(f"{place}: a name is made of letters, digits and _, and does not start with a digit.")
+        model.parameters[model.claim(key, place)] = parse(text, place)
+    for key, text in _entries(functions, "functions", source):
+        place = f"{source}Function {key}"
+        name, arguments = signature(key, place)
+        model.helpers[model.claim(name, place)] = (arguments, parse(text, place))
+    for key, text in _entries(initial, "initial", source):
+        model.initial[key] = parse(text, f"{source}Initial value of {key}")
+    return model
+
+
+def signature(text: str, place: str) -> tuple[str, tuple[str, ...]]:
+    """The name and arguments in "hill(u, K)", or in a plain name."""
+    match = re.fullmatch(rf"({NAME})\s*(?:\(\s*({NAME}(?:\s*,\s*{NAME})*)\s*\))?", text)
+    arguments = tuple(re.findall(NAME, match[2] or "")) if match else ()
+    if not match or len(set(arguments)) < len(arguments):
+        raise InputError(f"{place}: expected a name, or a name with distinct arguments such as hill(u, K).")
+    return match[1], arguments
+
+
+def _entries(section: Any, title: str, source: str) -> list[tuple[str, Any]]:
+    if not isinstance(section, Mapping | None):
+        raise InputError(f"{source}{title} must map names to values, such as {{x: ...}}, not {section!r:.60}.")
+    return [(plain(str(key)).strip(), value) for key, value in (section or {}).items()]
 
 
 class _Loader(yaml.BaseLoader):
@@ -56,26 +97,11 @@ def read_yaml(text: str, source: str) -> Model:
         if key.lower() in sections:
             raise InputError(f"{source}: {key} is given twice.")
         sections[key.lower()] = None if value in ("", "~", "null") else value
-        _limit_size(value, f"{source}: {key}")
+        limits.check_size(value, f"{source}: {key}")
     equations, parameters, functions, initial = map(sections.get, _MODEL_SECTIONS)
     model = model_from_text(equations, parameters, functions, initial, f"{source}: ")
-    model.settings = {key: _expressions(sections.get(key), f"{source}: {key}") for key in ("domain", "sigma")}
+    for key in ("domain", "sigma"):
+        if sections.get(key) is not None:
+            model.settings[key] = map_leaves(partial(parse, place=f"{source}: {key}"), sections[key])
     model.settings |= {key: sections.get(key) for key in _WORDS}
     return model
-
-
-def _limit_size(value: Any, place: str) -> None:
-    pending = [value]
-    for item in pending:
-        if not isinstance(item, str):
-            pending += item.values() if isinstance(item, dict) else item
-        if len(pending) > _LARGEST_SETTING:
-            raise InputError(f"{place} has more than {_LARGEST_SETTING} entries.")
-
-
-def _expressions(value: Any, place: str) -> Any:
-    if isinstance(value, dict):
-        return {key: _expressions(item, place) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_expressions(item, place) for item in value]
-    return None if value is None else parse(value, place)

@@ -10,15 +10,14 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.systems.arguments import Settings
-from invdist.systems.conservation import is_noisy
-from invdist.systems.expressions.model import Model
-from invdist.systems.formulas import Formulas
-from invdist.systems.laws import written_sum, written_terms
-from invdist.systems.noise import SigmaProgram
-from invdist.systems.reduction import Reduction, keeps_its_sign, reduction_by, resting_values
-from invdist.systems.space import as_space, periodic_names
-from invdist.systems.timing import Timeline
+from invdist.systems.arguments import Settings, as_space, periodic_names
+from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.expressions.printer import listed
+from invdist.systems.noise.state_dependent import SigmaProgram
+from invdist.systems.reduction.formulas import Formulas
+from invdist.systems.reduction.laws import is_noisy, written_sum, written_terms
+from invdist.systems.reduction.lift import Reduction, keeps_its_sign, reduction_by, resting_values
+from invdist.systems.reduction.timeline import Timeline
 
 
 def is_listed(setting: Any, axes: int = 1) -> bool:
@@ -42,7 +41,7 @@ def for_free(setting: Any, names: Sequence[str], reduction: Reduction, axes: int
 
 
 class Elimination:
-    """Nothing is eliminated until `choose` is called.
+    """The choice of the variables to eliminate, which `choose` makes.
 
     Attributes:
         formulas: Those given, with the variables that stay constant held at their values.
@@ -102,7 +101,8 @@ class Elimination:
             fate = "the noise spreads it over all the values that the domain allows"
             if not _is_disturbed(law, sigma):
                 fate = "so does the noise, so each total has a density of its own. Eliminate it to pick one"
-                fate += ", by giving initial=" * (self._settings.initial is None)
+                if self._settings.initial is None:
+                    fate += ", by giving initial="
             self.notes.append(f"The drift conserves {written_sum(law, self._names)}, and {fate}.")
 
     def _hold_constants(self, laws: np.ndarray, quiet: set[int]) -> np.ndarray:
@@ -170,12 +170,14 @@ class Elimination:
         }
         if constants := [text for k, text in written.items() if not lift[k, :-1].any()]:
             self.notes.append(
-                f"These stay constant, or come to rest with no noise, and were dropped: {_joined(constants)}."
+                f"These stay constant, or come to rest with no noise, and were dropped: {listed(constants, '; ')}."
             )
         if laws := [text for k, text in written.items() if lift[k, :-1].any()]:
-            noise = "" if self.formulas.sigma else f" sigma acts on {_joined(free, ', ')}."
+            noise = "" if self.formulas.sigma else f" sigma acts on {listed(free)}."
             start = "the initial state and the inputs since" if self._timeline.matters else "the initial state"
-            self.notes.append(f"Eliminated by conservation laws, with totals from {start}: {_joined(laws)}.{noise}")
+            self.notes.append(
+                f"Eliminated by conservation laws, with totals from {start}: {listed(laws, '; ')}.{noise}"
+            )
 
     def bounds(self) -> Tensor:
         """Rows (a, b) of a·x + b ≥ 0: amounts stay positive, and eliminated variables keep their walls."""
@@ -212,7 +214,7 @@ class Elimination:
         return amounts
 
     def _listed(self, axes: Iterable[int]) -> str:
-        return _joined([self._names[axis] for axis in sorted(axes)], ", ")
+        return listed([self._names[axis] for axis in sorted(axes)])
 
 
 def _noisy_axes(sigma: Any, dim: int) -> set[int]:
@@ -228,7 +230,3 @@ def _is_disturbed(law: np.ndarray, sigma: Any) -> bool:
         matrices = SigmaProgram(sigma)(torch.cat([x, x / len(law), 100 * x])).nan_to_num(0, 0, 0)
         sigma = torch.cat(matrices.unbind(), 1)
     return not isinstance(sigma, Tensor) or is_noisy(torch.from_numpy(law), sigma @ sigma.T)
-
-
-def _joined(items: list[str], separator: str = "; ") -> str:
-    return separator.join(items[:20] + ["..."] * (len(items) > 20))

@@ -10,23 +10,22 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.errors import InputError
 from invdist.systems import limits
-from invdist.systems.arguments import Settings, as_numbers, as_sigma, by_name
-from invdist.systems.chemical import chemical_formulas
-from invdist.systems.description import described, described_sigma
-from invdist.systems.elimination import Elimination, for_free, is_listed
-from invdist.systems.expressions.model import Model, map_leaves
+from invdist.systems.arguments import Settings, as_numbers, as_sigma, as_space, by_name, confined
+from invdist.systems.expressions.parsed_model import Model, map_leaves
 from invdist.systems.expressions.parser import Expression
-from invdist.systems.formulas import Formulas
-from invdist.systems.noise import sigma_from_graph
-from invdist.systems.reduction import LiftedSigma, Reduction
-from invdist.systems.space import as_space, confined
-from invdist.systems.timing import Timeline, as_time
-from invdist.systems.wiener import wiener_formulas
+from invdist.systems.expressions.printer import described, described_sigma
+from invdist.systems.noise.chemical import chemical_formulas
+from invdist.systems.noise.state_dependent import sigma_from_graph
+from invdist.systems.noise.wiener import wiener_formulas
+from invdist.systems.reduction.elimination import Elimination, for_free, is_listed
+from invdist.systems.reduction.formulas import Formulas
+from invdist.systems.reduction.lift import LiftedSigma, Reduction
+from invdist.systems.reduction.timeline import Timeline, as_time
 
 
 @dataclass
 class Parts:
-    """What a `System` is made of. Fields that it does not describe itself are described here."""
+    """The fields of a `System`, which describes the public ones."""
 
     names: tuple[str, ...]
     space: Box
@@ -45,7 +44,7 @@ class Parts:
 
 
 def parts_of_function(names: Sequence[str], settings: Settings) -> Parts:
-    """All but the drift, which is not written as text."""
+    """The parts of a system whose drift is a Python function, without that drift."""
     if not 0 < len(names) <= limits.VARIABLES:
         raise InputError(f"A system needs 1 to {limits.VARIABLES} variables, and this has {len(names)}.")
     if settings.time is not None:
@@ -135,7 +134,7 @@ def _formulas(model: Model, settings: Settings, start: Tensor) -> tuple[Formulas
 
 
 def _matrix(formulas: Formulas) -> Tensor | dict[str, Any]:
-    """With no empty columns."""
+    """The model's own σ, without its empty columns."""
     columns = {column: k for k, column in enumerate(sorted({column for _, column in formulas.sigma}))}
     entries = {(row, columns[column]): node for (row, column), node in formulas.sigma.items()}
     return sigma_from_graph(formulas.graph, entries, max(len(columns), 1))
@@ -166,7 +165,7 @@ def _given_sigma(model: Model, sigma: Any, reduction: Reduction) -> Any:
 
 
 def _sigma_of_all(model: Model, sigma: Any) -> Any:
-    """None if it is given for fewer variables than the model has."""
+    """σ for all the variables, or None if it is given for fewer variables than the model has."""
     if (isinstance(sigma, Mapping) or is_listed(sigma)) and len(sigma) != len(model.names):
         return None
     return _given_sigma(model, sigma, Reduction.none(len(model.names)))

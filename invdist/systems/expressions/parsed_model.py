@@ -7,9 +7,8 @@ from typing import Any
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
 from invdist.systems.expressions.expansion import TIME, TIME_NAMES, Expansion
-from invdist.systems.expressions.graph import Graph
+from invdist.systems.expressions.graph import Graph, with_values
 from invdist.systems.expressions.parser import STANDARD, Dialect, Expression, parse
-from invdist.systems.expressions.rewriting import with_values
 
 
 @dataclass(frozen=True)

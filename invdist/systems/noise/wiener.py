@@ -4,8 +4,8 @@ import math
 
 from invdist.errors import InputError
 from invdist.systems.expressions.graph import Graph
-from invdist.systems.expressions.model import Model
-from invdist.systems.formulas import Formulas
+from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.reduction.formulas import Formulas
 
 
 def wiener_formulas(model: Model) -> Formulas:

@@ -13,10 +13,10 @@ from typing import Any
 
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
-from invdist.systems.expressions.model import Model
+from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.formats.equations import read_yaml
 from invdist.systems.formats.sbml import read_sbml
 from invdist.systems.formats.xpp import read_xpp
-from invdist.systems.formats.yaml_model import read_yaml
 from invdist.text import read_text
 
 _READERS = {".yaml": read_yaml, ".yml": read_yaml, ".ode": read_xpp, ".xml": read_sbml, ".sbml": read_sbml}

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from invdist.systems.expressions.graph import Graph
-from invdist.systems.expressions.rewriting import copied
-from invdist.systems.laws import conservation_laws
+from invdist.systems.expressions.graph import Graph, copied
+from invdist.systems.reduction.laws import conservation_laws
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from pathlib import Path
 import invdist
 
 LAYERS = [
-    *("errors", "version", "seeds", "atomic", "text", "checks", "estimate", "compiling", "settings", "box"),
+    *("errors", "version", "seeds", "atomic", "text", "notation", "tabular", "progress"),
+    *("checks", "estimate", "compiling", "settings", "box"),
     *("sampling", "trajectories", "simulation", "systems", "dynamics", "networks", "optimisers", "datamodules"),
     *("objectives", "density", "wells", "passage", "landscape", "verdict", "solvers", "reference", "fitting"),
     *("report", "cli", "run"),

@@ -19,7 +19,7 @@ import invdist
 from invdist import System
 from invdist.checks import Check, Verdict
 from invdist.cli.swept_wells import well_columns
-from invdist.report.numbers import rounded, with_error
+from invdist.notation import rounded, with_error
 from invdist.report.page import report_page
 from invdist.report.verdict import MEANINGS, sentence
 

@@ -11,7 +11,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from invdist.checks import Verdict
 from invdist.cli.settings import Settings, flattened
-from invdist.report.run_tables import ERRORS
+from invdist.report import ERRORS
 
 # TensorBoard takes the columns of a whole sweep from one of its runs, so every run names them all.
 RESULTS = tuple(dict.fromkeys(("rrmse", "trusted", "fit_seconds", "wall_seconds", *ERRORS)))

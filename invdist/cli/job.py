@@ -19,8 +19,9 @@ from omegaconf import DictConfig, OmegaConf
 from invdist.cli.folder import FolderInUse, RunFolder, cause_of, write_whole
 from invdist.cli.settings import LAUNCH_SETTINGS, check_launch_settings, complete_settings, given_settings, options_from
 from invdist.errors import FitError, InputError, Interrupted, InvdistError
-from invdist.report.run_tables import REFERENCES, Spread
+from invdist.report import REFERENCES
 from invdist.settings.memory import OUT_OF_MEMORY, cost_warning, is_out_of_memory
+from invdist.tabular import Spread
 
 PROGRAM = "python -m invdist.run"
 MOST_TIMES = 6  # In the closing lines: those of three wells.

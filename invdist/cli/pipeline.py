@@ -26,9 +26,8 @@ from invdist.landscape.figures.overview import landscape_figure
 from invdist.landscape.landscape import Landscape, load
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import Reference
-from invdist.report import details
+from invdist.report import REFERENCES, details
 from invdist.report.page import report_page
-from invdist.report.run_tables import REFERENCES
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.loop import Session

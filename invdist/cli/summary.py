@@ -11,7 +11,8 @@ from invdist.cli.job import resume_command, shown
 from invdist.cli.settings import flattened, with_later_defaults
 from invdist.cli.swept_wells import well_columns
 from invdist.errors import InputError
-from invdist.report.run_tables import ERRORS, Spread, TextTable
+from invdist.report import ERRORS
+from invdist.tabular import Spread, Table
 
 MAIN_SETTINGS = {"system.name": "system", "mode": "mode", "solver.name": "solver", "eps": "eps"}
 MEASURES = (*ERRORS, "fit_seconds", "wall_seconds")
@@ -51,14 +52,14 @@ def summarise(folder: Path) -> bool:
         job = " ".join(f"{MAIN_SETTINGS.get(key, key)}={run.settings.get(key)}" for key in (*varied, "seed"))
         notes.append(f"{shown(run.folder.path)}{f' ({job})' if run.settings else ''} {run.cause}")
     header = [*(MAIN_SETTINGS.get(key, key) for key in varied), "seeds", *measures, "trusted", "unfinished"]
-    print(TextTable(header, rows, notes).text())
+    print(Table(header, rows, notes).text())
     order = sorted(groups, key=lambda values: [(_number(value) or 0, value) for value in values])
     wells, legend = well_columns([outcomes[values] for values in order])
     cells = {values: [column[k] for column in wells.values()] for k, values in enumerate(order)}
     if wells:  # Beside the others, they would not fit in a terminal.
-        print("\n" + TextTable([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
+        print("\n" + Table([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
     rows = [[*row, *cells[values]] for values, row in zip(groups, rows, strict=True)]
-    table = TextTable([*header, *wells], rows, notes + legend)
+    table = Table([*header, *wells], rows, notes + legend)
     for suffix, content in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
         write_whole(folder / f"summary.{suffix}", content)
     plotted = _plotted(folder / "summary.png", header[: len(varied)], order, wells)

@@ -8,7 +8,7 @@ from itertools import permutations
 from string import ascii_uppercase
 from typing import Any
 
-from invdist.report.run_tables import Spread
+from invdist.tabular import Spread
 
 MOST_WELLS = 5  # Of one run. They give twenty columns of times.
 FARTHEST = 0.25  # Of the domain, in any variable. A well that moves more between neighbouring rows is another well.

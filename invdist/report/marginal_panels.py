@@ -9,8 +9,8 @@ import torch
 from invdist.density.marginals import Marginal, draws_of, wrapped
 from invdist.landscape.figures.canvas import Array, evaluate
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number, ticks
 from invdist.report.markup import Html, aside, joined, tag
-from invdist.report.numbers import number, ticks
 from invdist.seeds import stream
 from invdist.simulation.simulator import Simulator
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number, rounded
 from invdist.report.markup import Html, facts, joined, shortened, tag
-from invdist.report.numbers import number, rounded
 
 MOST_LINES, MOST_ITEMS = 12, 12  # Shown without unfolding.
 ROUTES = {

@@ -11,12 +11,12 @@ import numpy as np
 from invdist.density.marginals import draws_of
 from invdist.landscape.figures.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number, with_error
+from invdist.report import REFERENCES
 from invdist.report.marginal_panels import marginals_section
 from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
 from invdist.report.model_section import model_section
-from invdist.report.numbers import number, with_error
 from invdist.report.pairs import pairs_section
-from invdist.report.run_tables import REFERENCES
 from invdist.report.verdict import checks_section, verdict_box
 from invdist.report.wells import wells_section
 

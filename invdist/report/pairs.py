@@ -10,9 +10,9 @@ import numpy as np
 from invdist.density.marginals import Marginal, draws_of
 from invdist.landscape.figures.overview import MOST_MARKED, principal_variables
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number, ticks
 from invdist.report.marginal_panels import shown_names, validation_states
 from invdist.report.markup import Html, aside, joined, tag
-from invdist.report.numbers import number, ticks
 
 BYTES = 250_000  # For the draws, and as many for the validation run: about 4,500 states of 52 variables.
 MOST_STATES, MOST_VARIABLES = 30_000, 150

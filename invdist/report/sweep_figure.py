@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from invdist.landscape.figures.canvas import Canvas, label, panels
-from invdist.report.run_tables import Spread
+from invdist.tabular import Spread
 
 STYLES = ("-", "--", ":", "-.")
 MOST_IN_LEGEND = 16

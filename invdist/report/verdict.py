@@ -4,8 +4,8 @@ import math
 
 from invdist.checks import Check, Verdict
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number
 from invdist.report.markup import Html, aside, bullets, joined, tag
-from invdist.report.numbers import number
 
 # What each check measures. One that is not listed is shown by its name alone.
 MEANINGS = {

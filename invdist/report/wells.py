@@ -7,8 +7,8 @@ import numpy as np
 
 from invdist.density.marginals import draws_of, wrapped
 from invdist.landscape.landscape import Landscape
+from invdist.notation import number, rounded, with_error
 from invdist.report.markup import Html, aside, bullets, joined, shortened, table, tag
-from invdist.report.numbers import number, rounded, with_error
 
 MOST_ROWS = 60  # Of each table.
 MOST_COORDINATES = 6  # Shown without unfolding.

@@ -1,18 +1,10 @@
-"""The errors of runs, and tables of them as plain text, CSV, Markdown and LaTeX, with every cell escaped."""
+"""A table as plain text, CSV, Markdown and LaTeX, with every cell escaped."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-# For each kind of reference, the suffix of its "rrmse" and "rmae", and what to call it.
-REFERENCES = {
-    "converged": ("", "converged reference"),
-    "paper": ("_paper", "the paper's reference"),
-    "density": ("_density", "on samples of the density"),
-}
-ERRORS = [f"{measure}{suffix}" for suffix, _ in REFERENCES.values() for measure in ("rrmse", "rmae")]
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -36,7 +28,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class TextTable:
+class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]  # Of text and Spreads.
     notes: Sequence[str] = ()

@@ -44,8 +44,14 @@ def pair_masses(x: np.ndarray, edges: np.ndarray, pairs: np.ndarray) -> np.ndarr
     return np.array([np.bincount(20 * cells[i] + cells[j], minlength=400) / len(x) for i, j in pairs])
 
 
-def simulated_pairs(system: invdist.System, eps: float, starts: np.ndarray, work: float = 4e10) -> dict:
-    generator, x = stream(1, "benchmark"), torch.from_numpy(starts)
+def simulated_pairs(system: invdist.System, eps: float, work: float = 4e10) -> dict:
+    """From a run that knows nothing of the fit: it starts all over the domain, or around the model's initial state."""
+    generator = stream(1, "benchmark")
+    if system.box is not None:
+        x = system.box.uniform(256, generator)
+    else:
+        home = torch.ones(system.dim).double() if system.initial is None else system.initial
+        x = system.space.clamp(home * (0.5 + torch.rand(256, system.dim, generator=generator)))
     simulator = piloted(system.sde(eps), x, np.inf, generator).halved().halved()
     interval = np.ceil(work / simulator.cost / len(x) / 4000) * simulator.step
     states = simulator.run(x, interval, 4000, generator)[1000:].flatten(0, 1).numpy()
@@ -93,7 +99,7 @@ def main() -> None:
             seconds = [round(time.perf_counter() - wall), round(time.process_time() - cpu)]
             land.save(RESULTS / f"{name}_{seed}.npz")
             stored = given.references / f"pairs_{name}.npz"
-            pairs = np.load(stored) if stored.exists() else simulated_pairs(system, eps, land.sample(256, seed=1))
+            pairs = np.load(stored) if stored.exists() else simulated_pairs(system, eps)
             failed = "; ".join(f"{c.name} {c.value:.2g}" for c in land.verdict.checks if not c.passed)
             errors = [worst_pair(land, pairs), exact.score(land.potential)[0] if exact else ""]
             trusted = f"No: {failed}" if failed else f"{land.verdict.depth:g}ε"

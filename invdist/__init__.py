@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from invdist.errors import FitError, InputError, InvdistError, UntrustedWarning
+from invdist.undisturbed import undisturbed
 from invdist.version import VERSION
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'invdist' has no attribute {name!r}")
-    return getattr(import_module(f"invdist.{_HOMES[name]}"), name)
+    with undisturbed():
+        return getattr(import_module(f"invdist.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

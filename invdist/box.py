@@ -1,6 +1,5 @@
 """A rectangular domain, each of whose sides is open, a reflecting wall, or joined to the opposite one."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -52,6 +51,11 @@ class Box:
     @cached_property
     def has_angles(self) -> bool:
         return bool(self.periodic.any())
+
+    @cached_property
+    def periods(self) -> list[float]:
+        """Each variable's, or 0."""
+        return self.widths.where(self.periodic, 0).tolist()
 
     @property
     def limits(self) -> tuple[Tensor, Tensor]:
@@ -131,25 +135,3 @@ class Box:
             along = along.where((along @ cut[:-1])[..., None] > 0, cut[:-1])
             x = x - 2 * ((x @ cut[:-1] + cut[-1]).clamp(max=0) / (along @ cut[:-1]))[:, None] * along
         return self.clamp(x)
-
-
-def centre_and_spread(box: Box, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each variable's mean and standard deviation; for an angle, those of its points on the circle, along chords."""
-    centre, spread = x.mean(0), x.std(0)
-    if not box.has_angles:
-        return centre, spread
-    radius = box.widths.where(box.periodic, 1) / math.tau
-    cos, sin = (x / radius).cos(), (x / radius).sin()
-    direction = box.wrap(radius * sin.mean(0).atan2(cos.mean(0)))
-    chords = radius * (cos.var(0) + sin.var(0)).sqrt()
-    return direction.where(box.periodic, centre), chords.where(box.periodic, spread)
-
-
-def embedded(box: Box, x: Tensor, centre: Tensor | float, unit: Tensor) -> Tensor:
-    """(x − centre)/unit, with each angle bent into a circle in two columns, so that near states are near points."""
-    z = (x - centre) / unit
-    if not box.has_angles:
-        return z
-    radius = (box.widths / unit)[box.periodic] / math.tau
-    phase = z[..., box.periodic] / radius
-    return torch.cat([z[..., ~box.periodic], radius * phase.sin(), radius * (1 - phase.cos())], -1)

@@ -7,20 +7,29 @@ from typing import SupportsFloat
 
 @dataclass(frozen=True)
 class Check:
-    """`advice` says in plain words what a failure means and what to do about it."""
+    """A measured value against its limit.
+
+    Attributes:
+        advice: What a failure means, and what to do about it.
+        part: What a failure puts in doubt: "density", or only the "dynamics" (drift, flux and times).
+        meaning: What the value measures, as the subject of a sentence.
+        is_floor: Whether the limit is a lower one.
+    """
 
     name: str
     value: float
     limit: float
     passed: bool
     advice: str
-    part: str = "density"  # What a failure puts in doubt: "density", or only the "dynamics" (drift, flux and times).
+    part: str = "density"
+    meaning: str = ""
+    is_floor: bool = False
 
     @classmethod
-    def at_most(cls, name: str, value: SupportsFloat, limit: float, advice: str) -> "Check":
+    def at_most(cls, name: str, value: SupportsFloat, limit: float, advice: str, meaning: str = "") -> "Check":
         """A value that could not be computed counts as infinite, and fails."""
         value = math.inf if math.isnan(float(value)) else float(value)
-        return cls(name, value, limit, value <= limit, advice)
+        return cls(name, value, limit, value <= limit, advice, meaning=meaning)
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,11 @@ class Verdict:
     @property
     def trusted(self) -> bool:
         return all(check.passed for check in self.checks)
+
+    @property
+    def failed(self) -> set[str]:
+        """The names of the checks that failed."""
+        return {check.name for check in self.checks if not check.passed}
 
     @property
     def shortfall(self) -> float:

@@ -1,7 +1,6 @@
 """The one way from a system or its data to a landscape, for Python and for the command line."""
 
 import dataclasses
-import importlib
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invdist.dynamics.domain import find_domain
 from invdist.dynamics.fate import refuse_run_down
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import InputError, UntrustedWarning, suggestion
@@ -18,12 +16,14 @@ from invdist.landscape.landscape import Landscape
 from invdist.settings.data import DataSettings
 from invdist.settings.methods import default_solver, method_for, settings_of
 from invdist.settings.options import Options
+from invdist.settings.routes import imported
 from invdist.solvers.inputs import Recorded, box_of_data
 from invdist.solvers.loop import Session
 from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
+from invdist.undisturbed import undisturbed
 from invdist.version import VERSION
 
 
@@ -98,10 +98,9 @@ def solve(
     if options.eps is None and isinstance(source, System):
         options = dataclasses.replace(options, eps=source.default_eps)
     mode = _mode(source, options)
-    eps, seed, notes = None if options.eps is None else float(options.eps), int(options.seed), []
+    eps, seed = None if options.eps is None else float(options.eps), int(options.seed)
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
     options.check_cost(source.dim)
-    refusal = None
     if isinstance(source, Trajectories):
         root = None if sigma is None else as_sigma(sigma, source.names)
         diffusion = None if root is None else root @ root.T
@@ -113,21 +112,12 @@ def solve(
         if source.noise is not None and source.initial is not None and eps is not None:
             sde = source.sde(eps, with_natural_walls(source, eps))
             refuse_run_down(sde, source.names, source.eliminated, source.initial)
-        if source.box is None:
-            try:
-                source = source.with_box(find_domain(source, eps or 0.0, seed))
-                notes.append(f"No domain was given. Chosen from the dynamics: {_described(source)}.")
-            except InputError as error:
-                if (mode, options.solver_name) != ("known", "fast"):  # That one can ask a simulation instead.
-                    raise
-                refusal = error
         given = source
-    module, _, name = method_for(mode, options.solver_name).function.partition(":")
-    method = getattr(importlib.import_module(module), name)
-    started = time.perf_counter()
-    land: Landscape = method(Task(given, options, session, density, refusal))
+    task, started = Task(given, options, session, density), time.perf_counter()
+    with undisturbed():
+        land: Landscape = imported(method_for(mode, options.solver_name).function)(task)
     land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
-    land.notes, land.curves = notes + land.notes, dict(session.curves)
+    land.notes, land.curves = task.notes + land.notes, dict(session.curves)
     land.about["version"] = VERSION
     if isinstance(source, System):
         land.notes, land.about = source.notes + land.notes, source.about | land.about
@@ -160,9 +150,3 @@ def _named(kind: Any, settings: Mapping[str, Any]) -> Any:
             f"There is no setting {name}.{suggestion(name, names) or ' Choose from ' + ', '.join(names) + '.'}"
         )
     return kind(**settings)
-
-
-def _described(system: System) -> str:
-    assert system.box is not None
-    ends = zip(system.names, system.box.lower.tolist(), system.box.upper.tolist(), strict=True)
-    return ", ".join(f"{name} in [{lower + 0:.6g}, {upper:.6g}]" for name, lower, upper in ends)

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +12,11 @@ import torch
 
 import invdist
 from invdist import InputError, System
+from invdist.report.verdict import checks_section
 from invdist.settings import files, memory, methods
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
+from invdist.settings.routes import ROUTES
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")
 X = np.linspace(-1, 1, 9)[:, None]
@@ -87,3 +91,50 @@ def test_the_documented_mode_needs_a_module_a_config_and_a_line(cli, undrawn, tm
     assert (land.mode, land.eps) == ("heated", pytest.approx(0.3))
     assert np.ptp(land.potential(X) - (X[:, 0] ** 2 - 1) ** 2 / 4 - 0.1 * X[:, 0]) < 2e-3
     assert Options("heated").method == {"factor": 2.0}
+
+
+def test_the_documented_route_needs_a_folder_and_a_line(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+    module, line = re.findall(r"```\w+\n(.*?)```", page.partition("## A route")[2], re.DOTALL)[:2]
+    (tmp_path / "parabola").mkdir()
+    (tmp_path / "parabola" / "route.py").write_text(module, encoding="utf-8")
+    monkeypatch.setattr("invdist.solvers.__path__", [*invdist.solvers.__path__, str(tmp_path)])
+    monkeypatch.setitem(ROUTES, *eval(f"{{{line}}}").popitem())
+
+    invdist.fit(System.from_equations({"x": "-2*x"}), 0.1, route="parabola").save(tmp_path / "saved")
+    land = invdist.load(tmp_path / "saved")
+    assert land.route == "parabola" and land.verdict.trusted and land.potential([1.0]) == pytest.approx(1)
+    assert "The flux, as a share of the drift, is" in checks_section(land)
+    with pytest.warns(invdist.UntrustedWarning, match="Flux of the parabola"):
+        invdist.fit(System.from_equations({"x": "-x - x^3"}), 0.1, route="parabola")
+
+
+def test_absurd_requests_are_refused_at_once(tmp_path):
+    saved = Path(__file__).parent / "saved" / "format1_known.npz"
+    land, arrays = invdist.load(saved), dict(np.load(saved))
+    arrays["potential/theta"][3] = np.nan
+    np.savez(tmp_path / "spoilt.npz", **arrays)
+    for request, message in [
+        (lambda: land.sample(10**12), "GB of memory"),
+        (lambda: land.marginal(0, bins=10**10), "GB of memory"),
+        (lambda: land.sample(2, seed="a"), "seed must be a whole number"),
+        (lambda: invdist.fit(decay(), 0.1, points=10**12), "solver.points.*GB of memory"),
+        (lambda: invdist.fit(decay(), 1e300), "too extreme"),
+        (lambda: invdist.load(tmp_path / "spoilt.npz"), "damaged"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            request()
+    assert len(land.sample(1e3)) == 1000
+
+
+def test_a_fit_leaves_warning_filters_and_loggers_alone():
+    program = """
+import logging, warnings, numpy, torch, invdist
+def state():
+    names = ("", "pytorch_lightning", "lightning_fabric", "py.warnings")
+    return [*warnings.filters], [(log.level, log.propagate, [*log.handlers]) for log in map(logging.getLogger, names)]
+before = state()
+invdist.fit(invdist.System.from_equations({"x": "-x"}, domain=(-2, 2)), 0.1, effort=0.1).sample(3)
+assert state() == before, (state(), before)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -8,11 +8,12 @@ import invdist
 
 LAYERS = [
     *("errors", "version", "seeds", "atomic", "text", "notation", "tabular", "progress"),
-    *("checks", "estimate", "compiling", "settings", "box"),
+    *("checks", "estimate", "compiling", "undisturbed", "settings", "angles", "box"),
     *("sampling", "trajectories", "simulation", "systems", "dynamics", "networks", "optimisers", "datamodules"),
     *("objectives", "density", "wells", "passage", "landscape", "verdict", "solvers", "reference", "fitting"),
     *("report", "cli", "run"),
 ]
+FORMER_HOMES = {"verdict.assessment"}  # They only pass on a name that a release documented.
 PACKAGE = Path(invdist.__file__).parent
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 
@@ -34,7 +35,7 @@ IMPORTS = {name: imported_by(path) for name, path in MODULES.items() if name != 
 
 def test_no_layer_imports_a_later_one():
     def rank(module):
-        return LAYERS.index(module.partition(".")[0])
+        return LAYERS.index("solvers" if module in FORMER_HOMES else module.partition(".")[0])
 
     assert [(name, other) for name, others in IMPORTS.items() for other in others if rank(other) > rank(name)] == []
 

@@ -123,7 +123,7 @@ def test_a_saved_landscape_gives_times_and_keeps_them(tmp_path):
     assert agrees(land.passage_time(0, 1), exact_time(lambda x: np.exp(-tilted(x) / 0.03), 0.03, -2, -1, 0.85))
     land.save(tmp_path / "timed")
     back = invdist.load(tmp_path / "timed")
-    back._drift = None  # So that nothing can be computed again.
+    back.drift = None  # So that nothing can be computed again.
     assert back.passage_time(0, 1) == land.passage_time(0, 1)
 
 

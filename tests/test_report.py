@@ -1,12 +1,12 @@
 """The report, its marginals on a circle, and the wells of a sweep."""
 
+import ast
 import html
 import json
 import os
 import re
 import shutil
 import subprocess
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from invdist.checks import Check, Verdict
 from invdist.cli.swept_wells import well_columns
 from invdist.notation import rounded, with_error
 from invdist.report.page import report_page
-from invdist.report.verdict import MEANINGS, sentence
+from invdist.report.verdict import sentence
 
 NAMES = ("</script><b>a", "b. c", "<!--<script>")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -100,9 +100,6 @@ def test_a_sweep_follows_a_well_whose_number_changes():
 
 
 def test_every_check_has_a_plain_sentence():
-    package, names = Path(invdist.__file__).parent, set()
-    for path in package.rglob("*.py"):
-        for text, constant in re.findall(r'Check\.at_most\(\s*(?:"([^"]+)"|([A-Z_]+),)', path.read_text()):
-            module = ".".join(path.relative_to(package.parent).with_suffix("").parts)
-            names.add(text or getattr(import_module(module), constant))
-    assert len(names) > 25 and not names - MEANINGS.keys()
+    nodes = [n for path in Path(invdist.__file__).parent.rglob("*.py") for n in ast.walk(ast.parse(path.read_bytes()))]
+    calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) == "Check.at_most"]
+    assert len(calls) > 25 and all(len(call.args) + len(call.keywords) >= 5 for call in calls)

@@ -25,15 +25,14 @@ from invdist.seeds import stream
 from invdist.settings.data import DataSettings
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
-from invdist.solvers import fast
+from invdist.solvers.inputs import from_equations
 from invdist.solvers.loop import Session
-from invdist.solvers.simulation import rounds
+from invdist.solvers.residual.route import Residual
+from invdist.solvers.simulation import comparison, rounds
 from invdist.solvers.simulation import route as simulation_led
-from invdist.solvers.simulation.long_run import long_run
+from invdist.solvers.simulation.long_run import long_run, with_validation
 from invdist.solvers.simulation.rounds import Round, trained
-from invdist.verdict import against_simulation, holes
 from invdist.verdict.coverage import Coverage
-from invdist.verdict.simulated_subject import SimulatedSDE
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RING = System.from_equations({"x": "-3*y + s*x", "y": "3*x + s*y"}, functions={"s": "1 - x^2 - y^2"}, domain=(-2, 2))
@@ -49,7 +48,7 @@ def unit_box(dim, periodic=()):
 
 
 def subject(system, eps):
-    return SimulatedSDE(system.names, "known", system.sde(eps), system.box, initial=system.initial)
+    return from_equations(system, system.box, "known", eps, 0)
 
 
 def test_the_networks_derivatives_are_autograds():
@@ -110,7 +109,7 @@ def test_its_samples_and_its_file_keep_the_exact_law(ring, tmp_path):
 def test_many_variables_at_a_wall_are_solved_by_projection():
     """Each is half of a normal."""
     system = System.from_equations({f"x{k}": f"-{1 + k / 4}*x{k}" for k in range(7)}, walls="lower")
-    land = simulation_led.solve_by_simulation(subject(system, 0.5), 0.15, 0, 0, Session())
+    land = invdist.fit(system, 0.5, route="simulation", effort=0.15, retries=0)
     exact = np.sqrt(1 / (1 + np.arange(7) / 4) / np.pi)
     assert land.verdict.trusted and land.expectation(lambda x: x).value == pytest.approx(exact, rel=0.03)
 
@@ -119,7 +118,7 @@ def test_the_bulk_alone_follows_a_thin_curved_valley_and_is_saved(monkeypatch, t
     """V = x²/2 + 25 (y − x²)²."""
     monkeypatch.setattr(simulation_led, "first_plan", lambda *_: rounds.BULK_ALONE)
     system = System.from_equations({"x": "-x + 100*x*(y - x^2)", "y": "-50*(y - x^2)"})
-    land = simulation_led.solve_by_simulation(subject(system, 0.125), 0.15, 0, 0, Session())
+    land = invdist.fit(system, 0.125, route="simulation", effort=0.15, retries=0)
     land.save(tmp_path / "valley.npz")
     loaded = invdist.load(tmp_path / "valley.npz")
     x, y = (states := loaded.sample(20_000, seed=0)).T
@@ -146,29 +145,48 @@ def ring_run():
     return long_run(subject(RING, 0.02), 0.1, 0)
 
 
-def judged(potential, run):
-    density = normalised_on(Given(potential), 0.02, RING.box, run.states[::10])
-    verdict = against_simulation.judged(subject(RING, 0.02), density, run, run, None, 0)
-    return {check.name for check in verdict.checks if not check.passed}, verdict.depth
+@pytest.fixture(scope="module")
+def ring_runs(ring_run):
+    run, validation = with_validation(ring_run, 0)
+    assert validation.simulator.step == run.simulator.step / 2
+    return run, validation
 
 
-def test_the_verdict_passes_the_truth_and_fails_a_tilt_and_a_wrong_width(ring_run):
-    failed, depth = judged(ring_potential, ring_run)
+def judged(potential, runs, tails=None):
+    density = normalised_on(Given(potential), 0.02, RING.box, runs[0].states[::10])
+    verdict = comparison.judged(subject(RING, 0.02), density, *runs, tails, 0)
+    return verdict.failed, verdict.depth
+
+
+def test_the_verdict_passes_the_truth_and_fails_a_tilt_and_a_wrong_width(ring_runs):
+    failed, depth = judged(ring_potential, ring_runs)
     assert not failed and depth >= 6
-    assert judged(lambda x: ring_potential(x) + 0.004 * x[:, 0], ring_run)[0] == {against_simulation.PAIRS}
-    assert against_simulation.LEVELS in judged(lambda x: 1.3 * ring_potential(x), ring_run)[0]
+    assert judged(lambda x: ring_potential(x) + 0.004 * x[:, 0], ring_runs)[0] == {comparison.PAIRS}
+    assert comparison.LEVELS in judged(lambda x: 1.3 * ring_potential(x), ring_runs)[0]
 
 
-def test_the_verdict_finds_a_hole_that_the_sampling_misses(ring_run):
+def test_the_verdict_finds_a_hole_that_the_sampling_misses(ring_runs):
     def holed(x):
         return ring_potential(x) * (1 - (-(x - 1.7).square().sum(1) / 0.05).exp())
 
-    assert holes.HOLE in judged(holed, ring_run)[0]
+    assert comparison.HOLE in judged(holed, ring_runs)[0]
 
 
-def test_the_verdict_vouches_only_up_to_where_the_tails_go_wrong(ring_run):
-    failed, depth = judged(lambda x: ring_potential(x) + 3 * (ring_potential(x) - 4 * 0.02).clamp(min=0), ring_run)
+def test_the_verdict_vouches_only_up_to_where_the_tails_go_wrong(ring_runs):
+    failed, depth = judged(lambda x: ring_potential(x) + 3 * (ring_potential(x) - 4 * 0.02).clamp(min=0), ring_runs)
     assert not failed and depth == 4
+
+
+def test_the_verdict_finds_probability_that_enters_through_the_edge(ring_runs, monkeypatch):
+    """V is right as far as any path goes, and falls again towards one side of the box."""
+
+    def leaking(x):
+        return ring_potential(x).minimum(0.02 * (6 + 400 * (2 - x[:, 0])))
+
+    monkeypatch.setattr(comparison, "SWEEPS", 30)
+    tails = WarpedMixture.fitted(RING.box.uniform(5000, stream(0)), RING.box, stream(0))
+    assert comparison.INFLOW in judged(leaking, ring_runs, tails)[0]
+    assert not judged(ring_potential, ring_runs, tails)[0]
 
 
 def test_walkers_that_stay_in_their_wells_show_it():
@@ -204,10 +222,10 @@ def test_a_stiff_cycle_is_handed_to_the_simulation_with_no_refusal(name, eps, mo
     def reached(problem, *_):
         raise Reached(long_run(problem, 0.05, 0))
 
-    monkeypatch.setattr(fast, "solve_by_simulation", reached)
-    monkeypatch.delattr(fast, "assess")  # The residual route must be left before its verdict.
+    monkeypatch.setattr(simulation_led, "long_run", reached)
+    monkeypatch.setattr(Residual, "checks", None)  # The residual route must be left before its verdict.
     with pytest.raises(Reached) as handed:
-        invdist.fit(System.from_file(EXAMPLES / f"{name}.yaml"), eps)
+        invdist.fit(System.from_file(EXAMPLES / f"{name}.yaml"), eps, route="network")
     assert handed.value.args[0].memory < 0.15 and not handed.value.args[0].lost
 
 
@@ -238,12 +256,12 @@ JUMPS = [
 @pytest.mark.parametrize(("drift", "sigma", "part"), JUMPS)
 def test_equations_that_jump_are_handed_to_the_simulation(drift, sigma, part, monkeypatch):
     def reached(problem, *_):
-        raise Reached(problem.notes[-1])
+        raise Reached(problem.survey.jumps[0].name)
 
-    monkeypatch.setattr(fast, "solve_by_simulation", reached)
-    monkeypatch.delattr(fast, "solve_fast")
+    monkeypatch.setattr(simulation_led, "long_run", reached)
+    monkeypatch.setattr(Residual, "fit", None)
     with pytest.raises(Reached, match=f"jump in the {part}"):
-        invdist.fit(System.from_equations({"x": drift}, sigma=sigma, domain=(-2, 3)), 0.1)
+        invdist.fit(System.from_equations({"x": drift}, sigma=sigma, domain=(-2, 3)), 0.1, route="network")
 
 
 def test_the_residual_is_not_trusted_across_a_jump():

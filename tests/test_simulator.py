@@ -1,14 +1,19 @@
 """The simulator against exact answers, compiled and in torch."""
 
 import math
+import signal
+import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 from invdist import System
+from invdist.compiling import source_digest
 from invdist.seeds import stream
+from invdist.simulation import kernel
 from invdist.simulation.interpreter import LANES, evaluate
 from invdist.simulation.metastable import stationary, weighed_wells
 from invdist.simulation.simulator import Simulator
@@ -147,3 +152,25 @@ def test_wells_that_are_never_left_are_weighed_by_splitting():
 def test_the_stationary_law_of_rates_keeps_a_rare_state():
     rates = torch.tensor([[0, 1e-20, 0], [1, 0, 2], [0, 4, 0]], dtype=torch.float64)
     assert stationary(rates).tolist() == pytest.approx([1, 1e-20, 5e-21], rel=1e-6, abs=0)
+
+
+def test_an_interrupt_stops_a_compiled_run():
+    """Left alone, this run would take days."""
+    sde, x = System.from_equations({"x": "-x"}).sde(0.1), torch.zeros(64, 1, dtype=torch.float64)
+    simulator = Simulator.around(sde, x)
+    simulator.run(x, 1.0, 1, stream(0))
+    threading.Timer(0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        simulator.run(x, 1e11, 1, stream(0))
+
+
+def test_the_kernels_cache_key_follows_the_modules_that_they_import(tmp_path):
+    def key(constant):
+        source_digest.cache_clear()
+        (tmp_path / "rules.py").write_text(f"SPARE = {constant}")
+        (tmp_path / "steps.py").write_text(f"from {tmp_path.name}.rules import SPARE")
+        (tmp_path / "kernel.py").write_text(f"from {tmp_path.name}.steps import SPARE")
+        return source_digest(tmp_path / "kernel.py", tmp_path)
+
+    assert key(1) == key(1) != key(2)
+    assert source_digest(Path(kernel.__file__)) in kernel.advance._cache._cache_file._index_name

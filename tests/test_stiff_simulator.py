@@ -13,8 +13,8 @@ from invdist.seeds import stream
 from invdist.simulation.simulator import FINISH, Simulator
 from invdist.simulation.step_control import StepControl
 from invdist.simulation.stiffness import implicit, is_stiff
+from invdist.solvers.inputs import from_equations
 from invdist.solvers.simulation.long_run import long_run
-from invdist.verdict.simulated_subject import SimulatedSDE
 
 FOLLOWER = System.from_equations({"x": "-x + 0.5*y", "y": "1e5*(x - y)"}, sigma=[1, 200])
 
@@ -99,6 +99,6 @@ def test_simulate_needs_no_step_for_a_stiff_model():
 
 
 def test_the_long_run_of_a_stiff_model_forgets_its_start():
-    run = long_run(SimulatedSDE(FOLLOWER.names, "known", FOLLOWER.sde(1), None), 0.1, 0)
+    run = long_run(from_equations(FOLLOWER, None, "known", 1, 0), 0.1, 0)
     assert run.memory < 0.04
     np.testing.assert_allclose(torch.cov(run.states.T), follower_covariance(), rtol=0.03)

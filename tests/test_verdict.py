@@ -26,7 +26,7 @@ def failed(land):
 
 def judged(potential, system=DOUBLE_WELL, eps=EPS):
     problem = from_equations(system, system.box, "known", eps, 0)
-    return failed(assess(problem, Given(potential), problem.sde.region, 0))
+    return failed(assess(problem, Given(potential), problem.survey.sde.region, 0))
 
 
 def exact(x, y):

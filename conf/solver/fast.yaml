@@ -10,4 +10,4 @@ tolerance: null # the relative residual at which to stop
 length_scale: null # the network's unit of length, in standard deviations of the points
 balance: true # cool from a higher eps, and hold each basin's net flux at zero
 retries: 1 # further attempts after a failed verdict
-route: auto # residual or simulation; auto takes the first, and the second where that fails
+route: auto # the cheapest route that passes its checks; network for the same among networks; or the name of one

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.box import centre_and_spread
+from invdist.angles import centre_and_spread
 from invdist.datamodules.base import StepData
 from invdist.dynamics.collocation_points import CollocationPoints, remote_points
 from invdist.dynamics.faces import HAIR, Faces, quiet_faces, variance_across
@@ -106,7 +106,7 @@ def _noise_on(sde: SDE, network: PotentialNetwork, x: Tensor, flux_drift: Tensor
 
 
 def _clear_of_walls(sde: SDE, collocation: CollocationPoints, x: Tensor) -> Tensor:
-    walls = Faces.walls_of(sde.region, centre_and_spread(sde.region, collocation.walked)[1])
+    walls = Faces.walls_of(sde.region, centre_and_spread(collocation.walked, sde.region.periods)[1])
     return (walls.distances(x) > HAIR / 2).all(1)
 
 
@@ -118,7 +118,7 @@ def _side_points(
         drift = sde.drift(x)
         sides = SidePoints(network.whiten(x), drift @ network.whitening, whitened_normals, walls)
         return sides.take(drift.isfinite().all(1))
-    spread = centre_and_spread(collocation.box, collocation.walked)[1]
+    spread = centre_and_spread(collocation.walked, collocation.box.periods)[1]
     hair = HAIR * normals * spread**2 / (normals * spread).norm(dim=1, keepdim=True)
     x = x - hair
     variance = variance_across(sde, x, normals)
@@ -135,7 +135,7 @@ def _side_points(
 
 def _on_sides(sde: SDE, collocation: CollocationPoints, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """The sample's points that are close to a side of its box, moved onto it; their normals; and which are walls."""
-    box, x, spread = collocation.box, collocation.x, centre_and_spread(collocation.box, collocation.walked)[1]
+    box, x, spread = collocation.box, collocation.x, centre_and_spread(collocation.walked, collocation.box.periods)[1]
     # A variable without noise of its own takes no boundary condition, and an angle has no sides.
     axes, sides = ((sde.diffusion.diagonal() > 0) & ~box.periodic)[:, None].expand(-1, 2).nonzero().T
     positions = torch.stack([box.lower, box.upper], 1)[axes, sides]
@@ -168,7 +168,7 @@ def _in_layers(
     """Points on walls, moved inwards by about the width εD/|f·n| of the boundary layer, where that is thin."""
     if not len(x):
         return x
-    spread = centre_and_spread(collocation.box, collocation.walked)[1]
+    spread = centre_and_spread(collocation.walked, collocation.box.periods)[1]
     widths = sde.eps * variance_across(sde, x, normals) / (sde.drift(x) * normals).sum(1).abs()
     depths = widths * 10 ** (2 * torch.rand(len(x), generator=generator, dtype=x.dtype) - 1)
     across = normals * spread**2

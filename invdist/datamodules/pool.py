@@ -9,6 +9,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.sampling.cells import Cells
+from invdist.sampling.resampling import resampled
 from invdist.simulation.splitting import WeightedEnsemble
 
 LEVEL_WIDTH = 2.0  # Of a bin, in U = V/ε. One walker in seven then climbs to the next, and a dozen keep it filled.
@@ -86,10 +87,3 @@ def lifted_pool(
         return (1.5 * (height(x) - seam - SCARCE)).sigmoid()
 
     return Pool(x[rows], lambda x: lift_at(height(x)) + boost(x), rarity)
-
-
-def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` rows in proportion to their weights, with as few repeats as can be, in random order."""
-    marks = (torch.arange(count) + torch.rand((), generator=generator, dtype=torch.float64)) / count
-    rows = torch.searchsorted((weights / weights.sum()).cumsum(0), marks).clamp(max=len(weights) - 1)
-    return rows[torch.randperm(count, generator=generator)]

@@ -2,8 +2,8 @@
 
 import torch
 
+from invdist.angles import centre_and_spread
 from invdist.datamodules.base import StepData
-from invdist.networks.embedding import centre_and_spread
 from invdist.seeds import stream
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import (

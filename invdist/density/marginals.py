@@ -14,7 +14,9 @@ from scipy.ndimage import gaussian_filter
 from invdist.box import Box
 from invdist.density.normalised import PARTICLES, Density
 from invdist.errors import InputError
+from invdist.sampling.resampling import evenly_weighted
 from invdist.seeds import stream
+from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
@@ -50,7 +52,7 @@ class Draws:
 
     def resampled(self, count: int) -> np.ndarray:
         """(count, d), of equal weight. Even steps through the weights repeat the fewest."""
-        return self.x[np.searchsorted(self.weights.cumsum(), (np.arange(count) + 0.5) / count)]
+        return self.x[evenly_weighted(torch.from_numpy(self.weights), count).numpy()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,7 @@ def marginal(
     if len(axes) not in (1, 2):
         raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
     require_count("bins", bins, 2)
+    require_memory(f"bins={bins:,}", 64 * int(bins) ** len(axes))
     draws, box = draws_of(density), density.support
     labels = tuple(names[a] if isinstance(a, int | np.integer) and 0 <= a < len(names) else str(a) for a in axes)
     found = [_axis(label, names, eliminated, draws) for label in labels]

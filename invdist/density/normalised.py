@@ -19,6 +19,7 @@ from invdist.networks.stored import StoredNetwork
 from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
+from invdist.settings import dimensions
 
 PARTICLES = 2**16
 ADAPTATIONS = 4
@@ -155,7 +156,7 @@ def _first_proposal(eps: float, support: Box, portrait: Portrait, walkers: Tenso
         if covariance is not None and support.contains(attractor.orbit[0]):
             parts.append((attractor.orbit[0], eps * covariance))
     curved = any(attractor.kind != "point" for attractor in portrait.attractors)
-    count = 16 if curved else 6 if dim <= 3 else len(portrait.attractors) + 1
+    count = 16 if curved else 6 if dim <= dimensions.UNIFORM_POINTS else len(portrait.attractors) + 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of empty clusters, which are left out below.
         labels = scipy.cluster.vq.kmeans2((walkers / spread).numpy(), count, minit="++", rng=0)[1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from invdist.simulation.derivatives import jacobian
-from invdist.simulation.flow import Flow
+from invdist.simulation.flow import Flow, evenly
 
 ARRIVED = 2e-3  # In widths of the box.
 NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.
@@ -87,7 +87,9 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
             orbit, period = _one_turn(flow, late, time[450:], extent)
             if distances(flow, orbit, cycles).median(0).values.min() > 0.05 * extent:
-                cycles.append(Attractor("cycle", flow.box.wrap(flow.evenly(orbit, ORBIT_POINTS)), 1 / period))
+                cycles.append(
+                    Attractor("cycle", flow.box.wrap(evenly(orbit[None], widths, ORBIT_POINTS)[0]), 1 / period)
+                )
     if flow.box.has_angles and len(cycles) > MOST_ROTATIONS:
         cycles = [Attractor("cycle", torch.cat([cycle.orbit for cycle in cycles])[:: len(cycles)], cycles[0].rate)]
     if resting:

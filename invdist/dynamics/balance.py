@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.box import centre_and_spread, embedded
+from invdist.angles import centre_and_spread, embedded
 from invdist.dynamics.portrait import Portrait
 from invdist.sampling.truncated import Mixture
+from invdist.settings import dimensions
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, times
 from invdist.simulation.steps import rk2_step
@@ -60,7 +61,7 @@ class Edges(NamedTuple):
     def errors(self, potential: Tensor, gradient: Tensor, diffusion: Tensor, eps: float) -> Tensor:
         """The Monte Carlo error of each basin's net flux; a grid has none."""
         terms = self.terms(potential, gradient, diffusion, eps)
-        if self.x.shape[1] <= 2:
+        if self.x.shape[1] <= dimensions.QUADRATURE:
             return torch.zeros_like(terms[0])
         shares = self.shares(potential, eps)
         # The second part stands for what a rule that rests on a few points cannot have seen.
@@ -76,9 +77,9 @@ class Basins:
     def __init__(self, sde: SDE, portrait: Portrait, collocation: Tensor) -> None:
         """`collocation` are points that cover the wells and the passes between them."""
         self.sde, self.portrait, self.collocation = sde, portrait, collocation
-        self.centre, self.spread = centre_and_spread(sde.region, collocation)
+        self.centre, self.spread = centre_and_spread(collocation, sde.region.periods)
         self.orbits = [
-            embedded(sde.region, attractor.orbit, self.centre, self.spread) for attractor in portrait.attractors
+            embedded(attractor.orbit, self.centre, self.spread, sde.region.periods) for attractor in portrait.attractors
         ]
         gaps = [[float(torch.cdist(a, b).min()) for b in self.orbits] for a in self.orbits]
         self.gaps = torch.tensor(gaps, dtype=torch.float64).fill_diagonal_(1).square()
@@ -101,7 +102,7 @@ class Basins:
         self.softening = 0.01 * scaled.diagonal().mean() * torch.diag(self.spread**2)
 
     def _squared_distances(self, x: Tensor) -> Tensor:
-        z = embedded(self.sde.region, x, self.centre, self.spread)
+        z = embedded(x, self.centre, self.spread, self.sde.region.periods)
         nearest = [orbit[torch.cdist(z.detach().nan_to_num(), orbit).argmin(1)] for orbit in self.orbits]
         return torch.stack([(z - point).square().sum(1) for point in nearest], 1)
 
@@ -120,7 +121,7 @@ class Basins:
 
     def edges(self, potential: Potential, eps: float, generator: torch.Generator, count: int = 8192) -> Edges:
         """A grid in one or two dimensions; above that, importance sampling adapted to the potential."""
-        if self.sde.dim <= 2:
+        if self.sde.dim <= dimensions.QUADRATURE:
             return self._on_grid(potential, eps)
         proposal, width = self._first_proposal(eps), EDGE_WIDTH
         for _ in range(4):

@@ -7,15 +7,16 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
-from invdist.box import Box, centre_and_spread, embedded
+from invdist.angles import centre_and_spread, embedded
+from invdist.box import Box
 from invdist.dynamics.portrait import Portrait
+from invdist.settings import dimensions
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on, random_divergence
 from invdist.simulation.steps import Drift
 
 WALKERS = 1000
 MOST_STEPS = 1500
-LOW_DIMENSION = 3  # Up to here, uniform points are of use.
 NEAR = 0.08  # Close to the walkers, in standard deviations for each dimension.
 LONGEST_JUMP = 0.3  # Of a walker, in widths of the region.
 
@@ -43,7 +44,7 @@ def draw_collocation_points(
     """About `count` points, most of them where V is below `top`."""
     dim = sde.dim
     hottest = 0.9 * top / max(dim / 2, 4.0)
-    uniform_count = 2 * count // 3 if dim <= LOW_DIMENSION else 0
+    uniform_count = 2 * count // 3 if dim <= dimensions.UNIFORM_POINTS else 0
     pass_count = (count - uniform_count) // 5 if portrait.saddles else 0
     temperatures = hottest * (0.03 + 0.97 * _uniform(WALKERS, generator))
     snapshots = math.ceil((count - uniform_count - pass_count) / WALKERS)
@@ -69,7 +70,7 @@ def draw_collocation_points(
 
 def remote_points(sde: SDE, collocation: CollocationPoints, count: int, generator: torch.Generator) -> Tensor:
     """Points of the sample's box that no walker came close to, and that no uniform point of the sample stands for."""
-    if sde.dim > LOW_DIMENSION:
+    if sde.dim > dimensions.UNIFORM_POINTS:
         return collocation.x[:0]
     x = collocation.box.uniform(count, generator)
     x = x[~collocation.box.behind_cuts(x)]
@@ -78,8 +79,8 @@ def remote_points(sde: SDE, collocation: CollocationPoints, count: int, generato
 
 def _near(box: Box, x: Tensor, walked: Tensor, distance: float) -> Tensor:
     """Within so many standard deviations of two walkers' states: a single one may have jumped a singularity."""
-    spread = centre_and_spread(box, walked)[1]
-    points, states = (embedded(box, part, 0.0, spread).numpy() for part in (x, walked))
+    spread = centre_and_spread(walked, box.periods)[1]
+    points, states = (embedded(part, 0.0, spread, box.periods).numpy() for part in (x, walked))
     return torch.from_numpy(
         scipy.spatial.KDTree(states).query(points, [2], distance_upper_bound=distance)[0][:, 0]
     ).isfinite()

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from invdist.box import Box, centre_and_spread
+from invdist.angles import centre_and_spread
+from invdist.box import Box
 from invdist.simulation.sde import SDE, times
 
 HAIR = 1e-6  # In standard deviations: as close to a wall as the equation is taken, since σ may have no slope on it.
@@ -52,7 +53,7 @@ def quiet_faces(sde: SDE, x: Tensor) -> Faces:
 
     `x` are states of the process. V goes like the logarithm of the distance from these faces.
     """
-    walls = Faces.walls_of(sde.region, centre_and_spread(sde.region, x)[1])
+    walls = Faces.walls_of(sde.region, centre_and_spread(x, sde.region.periods)[1])
     found = [walls.rows[:0]]
     for k, row in enumerate(walls.rows if sde.noise is not None else []):
         nearest = x[walls.distances(x)[:, k].argsort()[:PROBES]]

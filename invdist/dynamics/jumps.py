@@ -23,7 +23,15 @@ def jump_checks(sde: SDE) -> list[Check]:
     for name, function in parts.items():
         if (size := _largest_jump(function, sde.domain)) > SMALLEST:
             advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
-            return [Check.at_most(f"jump in the {name}", size, SMALLEST, advice)]
+            return [
+                Check.at_most(
+                    f"jump in the {name}",
+                    size,
+                    SMALLEST,
+                    advice,
+                    meaning=f"The largest jump of the {name}, against its usual size,",
+                )
+            ]
     return []
 
 

@@ -11,7 +11,7 @@ from invdist.box import Box
 from invdist.dynamics.attractors import Attractor, basins, distances, find_attractors
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.simulation.flow import Flow
+from invdist.simulation.flow import Flow, evenly
 from invdist.simulation.sde import SDE, diffusion_on
 
 PATH_POINTS = 60
@@ -37,7 +37,7 @@ class Portrait:
 
     @property
     def slowest_rate(self) -> float:
-        """Of the relaxation inside a well. A well close to its bifurcation is narrow, and does not set the pace."""
+        """Of the relaxation inside a well. A well close to its bifurcation is narrow, and does not count."""
         return float(torch.tensor([attractor.rate for attractor in self.attractors]).median())
 
     def basins(self, x: Tensor) -> Tensor:
@@ -68,11 +68,11 @@ def survey(sde: SDE, starts: Tensor) -> Portrait:
     saddles, attractors = _find_saddles(flow, attractors, starts)
     covariances = [_covariance(sde, a) for a in attractors]
     if len(attractors) == 1 and covariances[0] is not None:
-        attractors = [_paced(sde, attractors[0], covariances[0])]
+        attractors = [_with_effective_rate(sde, attractors[0], covariances[0])]
     return Portrait(flow, attractors, saddles, covariances, starts[escaped])
 
 
-def _paced(sde: SDE, attractor: Attractor, covariance: Tensor) -> Attractor:
+def _with_effective_rate(sde: SDE, attractor: Attractor, covariance: Tensor) -> Attractor:
     """Where the drift saturates, or presses on a wall, the well relaxes far more slowly than its very bottom does.
 
     The linearised Gaussian is stretched until the drift's mean pull balances the noise. A linear drift needs none.
@@ -94,7 +94,7 @@ def _paced(sde: SDE, attractor: Attractor, covariance: Tensor) -> Attractor:
 
 
 def _mixing_rate(sde: SDE, x: Tensor) -> float:
-    """With no drift, the noise alone sets the pace."""
+    """With no drift, the noise alone sets the time scale."""
     variances = sde.diffusion_at(x).diagonal(dim1=1, dim2=2).nanmean(0)
     return float(sde.eps * (variances * (torch.pi / sde.region.widths) ** 2).max())
 
@@ -152,7 +152,7 @@ def _find_saddles(flow: Flow, attractors: list[Attractor], starts: Tensor) -> tu
             point,
             float(rates[i]),
             (ends[i][0], ends[i][1]),
-            torch.stack([flow.evenly(torch.cat([point[None], path]), PATH_POINTS) for path in paths[i :: len(points)]]),
+            evenly(torch.cat([point.expand(2, 1, -1), paths[i :: len(points)]], 1), flow.box.widths, PATH_POINTS),
         )
         for i, point in enumerate(points)
         if ends[i][0] != ends[i][1] and min(ends[i]) >= 0

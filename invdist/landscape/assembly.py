@@ -11,22 +11,18 @@ from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density, Particles
 from invdist.dynamics import attractors as drift_attractors
 from invdist.dynamics.attractors import Attractor
-from invdist.dynamics.collocation_points import LOW_DIMENSION
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.landscape import Landscape
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.flow import Flow, StiffFlow
 from invdist.simulation.sde import SDE
 from invdist.simulation.stiffness import is_stiff
 from invdist.wells.records import Barrier, Well
 from invdist.wells.terrain import Terrain
-from invdist.wells.topography import Resolution, Topography, find_minima, survey
+from invdist.wells.topography import SOLVED, Resolution, Topography, find_minima, survey
 
 STARTS = 192  # Of descents. The proposal gives each well a fair share of them, however rare the well.
-BACKED = 1e-3  # In ε. Two attractors of the drift stay two wells while V has any ridge between them.
-# The depth in ε that makes a dip a well, and its growth with the dip's level. A V that solves its equation is good to
-# far better than the first pair; one that was learned from samples wiggles by a few tenths of ε, and more in its tails.
-SOLVED, LEARNED = (0.05, 0.01), (0.6, 0.1)
 
 
 @torch.no_grad()
@@ -39,6 +35,7 @@ def assemble(
     mode: str,
     verdict: Verdict,
     seed: int,
+    resolution: Resolution = SOLVED,
     error_bars: ErrorBars | None = None,
     **fields: Any,
 ) -> Landscape:
@@ -50,12 +47,12 @@ def assemble(
         portrait: The drift's attractors and saddles. Without it, the drift is followed from the minima of V.
         names, mode, verdict: As in `Landscape`.
         seed: For the states that the wells are found and weighed with.
+        resolution: How shallow a dip counts as a well.
         error_bars: If given, the wells' probabilities get intervals.
-        fields: Further fields of `Landscape`, which override those found here. A `route` other than "residual" says
-            that V was learned from samples, so that its shallow dips are not taken for wells.
+        fields: Further fields of `Landscape`, which override those found here.
     """
-    generator, route = stream(seed, "wells"), fields.get("route", "residual")
-    particles = density.draw(2**13 if sde.dim <= 16 else 2**12, generator)
+    generator = stream(seed, "wells")
+    particles = density.draw(2**13, generator)
     terrain = Terrain.over(density, particles.x)
     starts = _starts(density, particles, generator)
     if portrait is None:
@@ -66,9 +63,7 @@ def assemble(
         attractors, saddles = drift_attractors.find_attractors(flow, terrain.nudged(believed, generator))[0], []
     else:
         flow, attractors, saddles = portrait.flow, portrait.attractors, portrait.saddles
-    wiggle, growth = SOLVED if route == "residual" and mode in ("known", "trajectory") else LEARNED
-    # A drift that was fitted along with V has V's wiggles, and so vouches for none of them.
-    resolution = Resolution(wiggle, growth, verdict.depth, torch.inf if route == "occupancy" else BACKED)
+    resolution = resolution._replace(ceiling=verdict.depth)
     if error_bars is not None:
         resolution = resolution._replace(scatter=lambda x: error_bars.changes(x).std(0) / density.eps)
     routes = [torch.cat([saddle.paths[0].flip(0), saddle.paths[1]]) for saddle in saddles]
@@ -109,7 +104,7 @@ def assemble(
 def _starts(density: Density, particles: Particles, generator: torch.Generator) -> Tensor:
     """Some by the proposal, some by probability, and in few dimensions some anywhere."""
     support = density.support
-    anywhere = support.uniform(STARTS // 3 if support.dim <= LOW_DIMENSION else 0, generator)
+    anywhere = support.uniform(STARTS // 3 if support.dim <= dimensions.UNIFORM_POINTS else 0, generator)
     likely = torch.multinomial(particles.weights, STARTS // 3, replacement=True, generator=generator)
     return torch.cat([density.bottom[None], particles.x[:: len(particles.x) // STARTS], particles.x[likely], anywhere])
 

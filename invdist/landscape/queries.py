@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from invdist.density.normalised import CHUNK, Density
 from invdist.errors import InputError, InvdistError
 from invdist.estimate import Estimate
 from invdist.seeds import stream
+from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
@@ -112,7 +113,11 @@ class Queries:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """(n, d) draws from p; new ones at each call, unless a seed is given."""
+        n = int(n) if isinstance(n, float) and n % 1 == 0 else n
         require_count("n", n, 1)
+        require_memory(f"A sample of {n:,} states", 64 * (self.dim + 2) * int(n))
+        if seed is not None and not isinstance(seed, Real):
+            raise InputError(f"seed must be a whole number, but is {seed!r}.")
         seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
         return self.density.sample(int(n), stream(int(seed), "sample")).numpy()
 

@@ -20,7 +20,7 @@ from invdist.density.normalised import Density
 from invdist.errors import InputError
 from invdist.estimate import Estimate
 from invdist.landscape.queries import Queries
-from invdist.networks.registry import NETWORKS
+from invdist.networks.registry import stored_class
 from invdist.networks.stored import StoredNetwork
 from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
@@ -29,7 +29,7 @@ from invdist.systems.builders import drift_from_graph
 from invdist.systems.noise.state_dependent import noise_from_graph
 from invdist.wells.records import Barrier, Well
 
-FORMAT = 2
+FORMAT = 3
 FILE_NAME = "landscape.npz"  # In a run's folder.
 
 
@@ -123,8 +123,10 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
 
     networks: dict[str, Any] = {}
     for role, entry in header["networks"].items():
-        networks[role] = NETWORKS[entry["kind"]](**entry["shape"]).requires_grad_(False)
+        networks[role] = stored_class(entry["kind"], header["route"])(**entry["shape"]).requires_grad_(False)
         networks[role].load_state_dict(under(f"{role}/"))
+    if any(tensor.isnan().any() for key, tensor in tensors.items() if not key.startswith(("arrays/", "witness"))):
+        raise ValueError("NaN weights")
     proposal = (WarpedMixture if "proposal/knots" in tensors else Mixture)(
         **under("proposal/"), box=_box(header["support"])
     )

@@ -97,6 +97,3 @@ class DensityPotential(_PaperNetwork):
         slope = raw.sigmoid()
         spreading = trace + (1 - slope) * (sigma.T @ gradient).square().sum(0)
         return slope * (self.eps * spreading - (drift * gradient).sum(0)) - divergence * softplus(raw)
-
-
-STORED = (PaperPotential, PaperDrift, DensityPotential)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invdist.networks.embedding import embedded
+from invdist.angles import embedded
 from invdist.networks.stored import StoredNetwork, tanh
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invdist.networks.embedding import centre_and_spread, embedded
+from invdist.angles import centre_and_spread, embedded
 from invdist.networks.stored import StoredNetwork
 
 REACH = 5.0  # In standard deviations. The linear terms level off there, so that nothing explodes beyond the data.

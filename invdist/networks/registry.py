@@ -1,26 +1,18 @@
-"""The networks that a saved landscape may hold, by their stored names. A name must never change."""
+"""The networks that a saved landscape may hold: every `StoredNetwork` of this package, and those of the routes."""
 
+import pkgutil
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
-from invdist.networks import decomposition
-from invdist.networks.balanced import BalancedDrift
-from invdist.networks.drift import DriftNetwork
-from invdist.networks.fields import NoiseNetwork
-from invdist.networks.gaussians import MixturePotential
-from invdist.networks.mixture_valley import MixtureValley
-from invdist.networks.potential import PotentialNetwork
-from invdist.networks.spline import SplinePotential
-from invdist.networks.valley import ValleyNetwork
+from invdist.networks.stored import NETWORKS
+from invdist.settings.routes import ROUTES, imported
 
-_KINDS = (
-    PotentialNetwork,
-    DriftNetwork,
-    *decomposition.STORED,
-    SplinePotential,
-    MixturePotential,
-    NoiseNetwork,
-    BalancedDrift,
-    ValleyNetwork,
-    MixtureValley,
-)
-NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
+
+def stored_class(name: str, route: str) -> Any:
+    """Only modules that this package names are imported, whatever the file says."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        import_module(f"invdist.networks.{module.name}")
+    if name not in NETWORKS and route in ROUTES:
+        imported(ROUTES[route])
+    return NETWORKS[name]

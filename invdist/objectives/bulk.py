@@ -1,4 +1,4 @@
-"""The last word on the bulk goes to the simulation: one Newton step of its likelihood, in the last layer's weights.
+"""Correct the last layer by one Newton step on the simulated states' likelihood.
 
 Small residuals add up along a slow variable, and leave U off by a tenth there, where the states pin it far better.
 """
@@ -11,7 +11,7 @@ from invdist.sampling.warped import WarpedMixture
 
 DRAWS, CHUNK = 200_000, 4096
 HEIGHT = 24.0  # Up to here above its minimum, U is held where it was,
-HOLD = 0.05  # as firmly as by this share of the states. At 0.001 van der Pol's error in the tails doubles.
+HOLD = 0.05  # as firmly as by this share of the states, since they say nothing of the tails.
 
 
 @torch.no_grad()

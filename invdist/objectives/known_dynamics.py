@@ -29,6 +29,7 @@ from invdist.objectives.least_squares.plan import Plan
 from invdist.objectives.least_squares.point_selection import CandidateResiduals
 from invdist.optimisers.levenberg import LevenbergMarquardt
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.sde import SDE
 
 
@@ -106,7 +107,8 @@ class KnownDynamics(Objective):
         assert self.basins is not None
         network, step = self.network, self.steps_done
         polished = step - len(self.plan.schedule)
-        if self.edges is None or network.dim > 2 and (polished < 0 and polished % 3 == 0 or polished in (0, 6)):
+        sampled = network.dim > dimensions.QUADRATURE  # The rule then has to follow V as it changes.
+        if self.edges is None or sampled and (polished < 0 and polished % 3 == 0 or polished in (0, 6)):
             generator = stream(self.seed, "edges", step)
             found = self.basins.edges(self.current_potential, equation.eps * float(network.energy), generator)
             found = found.to(self.device)

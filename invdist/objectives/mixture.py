@@ -8,8 +8,8 @@ import scipy.cluster.vq
 import torch
 from torch import Tensor
 
+from invdist.angles import centre_and_spread
 from invdist.datamodules.occupancy import WORTHWHILE, fold_weights, typical_gain
-from invdist.networks.embedding import centre_and_spread
 from invdist.networks.gaussians import MixturePotential
 from invdist.objectives.base import Objective
 

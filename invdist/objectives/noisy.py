@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from invdist.angles import centre_and_spread
 from invdist.datamodules.transitions import NoisyData
 from invdist.networks.drift import DriftNetwork
-from invdist.networks.embedding import centre_and_spread
 from invdist.objectives.drift.growing import DriftObjective
 from invdist.objectives.drift.residuals import Residuals
 from invdist.optimisers.variable_projection import Regression, Samples, candidate_units

@@ -1,4 +1,4 @@
-"""Voronoi cells that part a set of states into regions of similar size."""
+"""Clustering: Voronoi cells of similar size, and representatives of states that are close together."""
 
 from typing import NamedTuple
 
@@ -36,3 +36,12 @@ class Cells(NamedTuple):
             torch.addmm(lengths, ((p - self.mean) / self.spread).float(), self.centres.T, alpha=-2) for p in parts
         )
         return torch.cat([torch.from_numpy(score.numpy().argmin(1)) for score in scores])
+
+
+def representatives(near: Tensor) -> Tensor:
+    """For each state, the index of the first that stands for it, given an (n, n) mask of which are near each other."""
+    owners = torch.full((len(near),), -1)
+    while (free := owners < 0).any():
+        first = int(free.nonzero()[0])
+        owners[near[first] & free] = owners[first] = first
+    return owners

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.sampling.cells import Cells
+from invdist.sampling.resampling import allotted
 
 ITERATIONS = 24
 # A share of the draws comes from broader twins of each component, which bounds the weights of outlying draws.
@@ -96,13 +97,6 @@ class Gaussians:
         forms[:, -1, -1] += self._heights
         rows, columns = torch.triu_indices(*forms.shape[1:])
         return (forms[:, rows, columns] * (2 - (rows == columns).double())).T.contiguous()
-
-
-def allotted(shares: Tensor, count: int, generator: torch.Generator) -> list[int]:
-    """Whole numbers that add up to `count`, each right on average."""
-    ends = (shares.cumsum(0) * count + torch.rand((), generator=generator)).long().clamp(max=count)
-    ends[-1] = count
-    return ends.diff(prepend=ends.new_zeros(1)).tolist()
 
 
 def _monomials(z: Tensor) -> Tensor:

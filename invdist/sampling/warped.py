@@ -14,13 +14,13 @@ from torch.special import ndtr, ndtri
 
 from invdist.box import Box
 from invdist.sampling.cells import Cells
-from invdist.sampling.gaussians import Gaussians, allotted
+from invdist.sampling.gaussians import Gaussians
+from invdist.sampling.resampling import allotted
+from invdist.settings import dimensions
 
 LEVELS = torch.linspace(-3, 3, 25, dtype=torch.float64)  # The normal scores at which a warp has its knots.
 EDGE = 1e-14  # Of the box's width. Closer to a side than this, the unit interval has no digits left.
 CONSIDERED = 120_000
-# (most variables, regions, Gaussians in each). Many follow a winding curve, but each one's covariance takes d² data.
-SIZES = ((1, 1, 8), (2, 1, 40), (5, 1, 64), (12, 4, 12), (24, 8, 2), (math.inf, 10, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class WarpedMixture:
     def fitted(cls, x: Tensor, box: Box, generator: torch.Generator) -> "WarpedMixture":
         """To these (n, d) states, and with broader tails than they have."""
         x, least = x[torch.randperm(len(x), generator=generator)[:CONSIDERED]], 20 * box.dim
-        regions, count = next((regions, count) for most, regions, count in SIZES if box.dim <= most)
+        regions, count = next((regions, count) for most, regions, count in dimensions.MIXTURE_SIZES if box.dim <= most)
         labels = Cells.of(x, max(1, min(regions, len(x) // (10 * least))), generator).labels(x)
         groups = [_probit(x[labels == k], box) for k in labels.unique() if (labels == k).sum() >= min(least, len(x))]
         count, knots, parts = max(1, min(count, len(x) // len(groups) // least)), [], []

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from invdist.settings.files import built_in
+from invdist.settings.routes import ROUTES
 from invdist.settings.validation import require_choice, require_count, require_positive
 
 _DEFAULTS = built_in("solver", "fast")
@@ -26,7 +27,7 @@ class FastSettings:
 
     def __post_init__(self) -> None:
         require_positive("solver.effort", self.effort)
-        require_choice("solver.route", self.route, ("auto", "residual", "simulation"))
+        require_choice("solver.route", self.route, ("auto", "network", *ROUTES))
         require_count("solver.retries", self.retries, 0)
         for name in ("first_step", "tolerance", "length_scale"):
             if getattr(self, name) is not None:

@@ -33,6 +33,15 @@ def memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def require_memory(what: str, size: int) -> None:
+    """Raise an InputError if so many bytes cannot be held."""
+    if size > (limit := memory_limit()):
+        needed = min(size, 10**30) / 1e9
+        raise InputError(
+            f"{what} needs at least {needed:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB. Lower it."
+        )
+
+
 def check_cost(
     mode: str | None, solver: object, data: DataSettings, transitions: int, resamples: int, dim: int
 ) -> None:
@@ -50,6 +59,7 @@ def check_cost(
         needs[f"resamples={resamples}"] = 1000 * int(resamples)  # Each keeps a network.
     if isinstance(solver, FastSettings):
         needs[f"solver.width={solver.width}"] = 24 * int(solver.width or 0) ** 2  # The weights, a step and a trial.
+        needs[f"solver.points={solver.points}"] = point * int(solver.points or 0)
         needs[f"solver.pseudo_steps={solver.pseudo_steps}"] = 80 * int(solver.pseudo_steps or 0)  # The schedule.
     if isinstance(solver, PaperSettings):
         width, depth, batch = int(solver.width), int(solver.depth), min(int(solver.batch_size), rows)
@@ -61,12 +71,7 @@ def check_cost(
             needs[f"data.sde_points={data.sde_points}"] = point * int(data.sde_points)
         if mode == "density":
             needs[f"solver.density_points={solver.density_points}"] = point * int(solver.density_points)
-    total, limit = sum(needs.values()), memory_limit()
-    if total > limit:
-        raise InputError(
-            f"{max(needs, key=needs.__getitem__)} needs at least {min(total, 10**30) / 1e9:,.1f} GB of memory, "
-            f"and there are {limit / 1e9:,.1f} GB. Lower it."
-        )
+    require_memory(max(needs, key=needs.__getitem__, default=""), sum(needs.values()))
     if warning := cost_warning(solver):
         warnings.warn(warning, CostWarning, stacklevel=1)
 

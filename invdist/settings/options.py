@@ -12,6 +12,7 @@ from invdist.settings.methods import SOLVERS, SolverSettings, method_for
 from invdist.settings.validation import require_choice, require_count, require_positive
 
 ACCELERATORS = ("auto", "cpu", "cuda")
+EXTREME_EPS = 1e100  # Beyond it, or its reciprocal, the cube of a variance is no float.
 _NOISY = built_in("mode", "noisy")
 
 
@@ -52,6 +53,8 @@ class Options:
             object.__setattr__(self, "method", own | self.method)
         if self.eps is not None:
             require_positive("eps", self.eps)
+            if not 1 / EXTREME_EPS < self.eps < EXTREME_EPS:
+                raise InputError(f"eps is {self.eps:g}, too extreme to compute with. Change the model's units.")
         require_choice("noise", self.noise, ("auto", "constant", "state"))
         require_count("seed", self.seed, 0)
         require_count("transitions", self.transitions, 100)

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from invdist.box import Box, embedded
+from invdist.angles import embedded
+from invdist.box import Box
+from invdist.sampling.cells import representatives
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian, spectral_radii
 from invdist.simulation.steps import Drift
@@ -45,7 +47,7 @@ class Flow:
 
     def embedded(self, x: Tensor) -> Tensor:
         """Points whose plain distances are those of the states."""
-        return embedded(self.box, x, self.box.centre, self.box.widths)
+        return embedded(x, self.box.centre, self.box.widths, self.box.periods)
 
     def escaped(self, x: Tensor) -> Tensor:
         return ~(self.embedded(x).abs() < FAR).all(1)
@@ -103,20 +105,8 @@ class Flow:
         return x[finite], slopes[finite]
 
     def distinct(self, x: Tensor, radius: float) -> Tensor:
-        kept = [x[:0]]
-        while len(x):
-            kept.append(x[:1])
-            x = x[self.distance(x, x[:1]) > radius]
-        return torch.cat(kept)
-
-    def evenly(self, path: Tensor, count: int) -> Tensor:
-        """`count` points at equal distances along a path."""
-        lengths = (path.diff(dim=0) / self.box.widths).norm(dim=1)
-        travelled = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
-        wanted = torch.linspace(0, float(travelled[-1]), count, dtype=path.dtype)
-        piece = (torch.searchsorted(travelled, wanted) - 1).clamp(0, len(lengths) - 1)
-        fraction = ((wanted - travelled[piece]) / lengths[piece]).nan_to_num(0, 0, 0).clamp(0, 1)
-        return path[piece].lerp(path[piece + 1], fraction[:, None])
+        points = self.embedded(x)
+        return x[representatives(torch.cdist(points, points) <= radius).unique()]
 
 
 class StiffFlow(Flow):
@@ -135,3 +125,14 @@ class StiffFlow(Flow):
         end = self.field(moved := x + dt * second)
         third = solved(end - (6 + 2**0.5) * (second - half_way) - 2 * (first - k1))
         return moved, end, dt / 6 * (first - 2 * second + third) / LENIENCE
+
+
+def evenly(paths: Tensor, spread: Tensor, count: int) -> Tensor:
+    """`count` points at equal distances along each of (k, nodes, d) paths."""
+    lengths = (paths.diff(dim=1) / spread).norm(dim=2)
+    travelled = torch.nn.functional.pad(lengths.cumsum(1), (1, 0))
+    wanted = travelled[:, -1:] * torch.linspace(0, 1, count, dtype=paths.dtype)
+    piece = (torch.searchsorted(travelled, wanted) - 1).clamp(0, lengths.shape[1] - 1)
+    fraction = ((wanted - travelled.gather(1, piece)) / lengths.gather(1, piece)).nan_to_num(0, 0, 0).clamp(0, 1)
+    rows = torch.arange(len(paths))[:, None]
+    return paths[rows, piece].lerp(paths[rows, piece + 1], fraction[:, :, None])

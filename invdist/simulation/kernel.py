@@ -1,4 +1,4 @@
-"""The compiled steps of the SDE: those of `steps.py`, at the pace of `step_control.py`, for blocks of walkers.
+"""The compiled steps of the SDE: those of `steps.py`, with the rules of `step_control.py`, for blocks of walkers.
 
 Arrays are (rows, LANES). Every walker has its own clock and its own random stream, so its path does not depend on
 which others share its block or its thread.
@@ -47,8 +47,12 @@ def advance(
     records: np.ndarray,
     first: int,
     last: int,
+    stop: np.ndarray,
 ) -> int:
-    """Fill `records[:, first:last]`, of (count, n, d), with states `interval` apart. Returns the steps taken."""
+    """Fill `records[:, first:last]`, of (count, n, d), with states `interval` apart. Returns the steps taken.
+
+    Another thread can end it early, by setting `stop[0]`.
+    """
     dim, count, entries = starts.shape[1], len(records), len(model.entries)
     r, normals = np.zeros((model.registers, LANES)), np.zeros((model.columns + 1, LANES))
     x, slope, kick = np.zeros((dim, LANES)), np.zeros((dim, LANES)), np.zeros((dim, LANES))
@@ -85,7 +89,7 @@ def advance(
             confine(model, r, sigma)
             total += active
             active -= record(r, h, interval, left, taken, records, block)
-            if not active:
+            if not active or stop[0]:
                 break
         for i in range(min(LANES, last - block)):
             records[taken[i] :, block + i] = np.nan

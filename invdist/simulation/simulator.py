@@ -21,6 +21,7 @@ TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the 
 MOST_HALVINGS = 7
 MOST_IMPLICIT_HALVINGS = 2  # Each also tightens the kernel's own control, and so costs three times the last.
 FINISH, FINISH_SHARE = 3, 0.02  # In the fastest mode's relaxation times; and the most, as a share of the interval.
+THREAD_WORK = 5e6  # In products: several times the cost of starting a thread.
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
 
 
@@ -143,22 +144,25 @@ class Simulator:
             np.array(part.numpy(), np.float64, order="C") for part in (x, control.centre, control.scale)
         )
         model, blocks = self._equations, math.ceil(len(x) / LANES)
-        # Starting a thread costs about as much as a million products.
-        threads = min(torch.get_num_threads(), 1 + int(len(x) * count * interval / control.step * self.cost / 5e6))
+        work, stop = len(x) * count * interval / control.step * self.cost, np.zeros(1, np.int64)
+        threads = min(torch.get_num_threads(), 1 + int(work / THREAD_WORK))
         share = LANES * math.ceil(blocks / threads)
 
         def part(first: int) -> int:
             walkers = (model, starts, streams, control.step, control.turn)
-            task = (scale, interval, records, first, min(first + share, len(x)))
+            task = (scale, interval, records, first, min(first + share, len(x)), stop)
             if control.fastest:
                 return stiff_kernel.advance(*walkers, control.levels, *task)
             return kernel.advance(*walkers, centre, *task)
 
-        if share >= len(x):
+        if threads == 1 and work < 10 * THREAD_WORK:
             self.steps_taken += part(0)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
+            return torch.from_numpy(records)
+        with ThreadPoolExecutor(threads) as pool:  # Compiled code ignores signals, so this thread only waits.
+            try:
                 self.steps_taken += sum(pool.map(part, range(0, len(x), share)))
+            finally:
+                stop[0] = 1
         return torch.from_numpy(records)
 
     def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:

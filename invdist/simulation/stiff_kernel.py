@@ -41,6 +41,7 @@ def advance(
     records: np.ndarray,
     first: int,
     last: int,
+    stop: np.ndarray,
 ) -> int:
     """As `kernel.advance`. A step is a cycle of `levels` steps, each `SHORTENING` times shorter than the last."""
     dim, count = starts.shape[1], len(records)
@@ -94,7 +95,7 @@ def advance(
                 confine(model, r, sigma)
             total += active
             active -= record(r, span, interval, left, taken, records, block)
-            if not active:
+            if not active or stop[0]:
                 break
         for i in range(min(LANES, last - block)):
             records[taken[i] :, block + i] = np.nan

@@ -5,19 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from invdist.settings import dimensions
 from invdist.simulation.derivatives import jacobian
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import DIFFUSION_LENGTH, RESOLUTION, Simulator
 
 STIFF = 300  # The fastest rate over the slowest. An implicit step costs as much as ten to twenty explicit ones.
-MOST_VARIABLES = 30  # That cost grows as their cube.
 STAGES, STAGE_STEPS = 14, 64  # The step grows by up to four times in a stage.
 UNHELD = 0.3  # A variable's damping, over that which would account for its spread.
 
 
 def is_stiff(sde: SDE, x: Tensor, ratio: float = STIFF) -> bool:
     """At most of these (n, d) states, and in a model that the implicit kernel can run."""
-    if not sde.is_written or (sde.noise is not None and sde.noise.stratonovich) or not 1 < sde.dim <= MOST_VARIABLES:
+    is_ito = sde.noise is None or not sde.noise.stratonovich
+    if not sde.is_written or not is_ito or not 1 < sde.dim <= dimensions.IMPLICIT_STEPS:
         return False
     rates = torch.linalg.eigvals(_slopes(sde, x)).abs()
     return bool(len(rates) and (rates.amax(1) > ratio * rates.amin(1)).double().mean() > 0.5)

@@ -11,9 +11,9 @@ from invdist.networks.drift import DriftNetwork
 from invdist.objectives.partially_known_dynamics import MAX_STEPS, TRUSTED_ERROR, PartiallyKnownDynamics
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import Session, train
+from invdist.solvers.problem import Problem
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import HELD_OUT_EVERY
-from invdist.verdict.subject import SurveyedSDE
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,33 @@ def fit_drift(
         "The fitted drift mispredicts trajectories that it was not fitted to. Record more trajectories, with shorter "
         "steps and more digits, or raise the effort; if the data are noisy, use mode=noisy."
     )
-    checks = [Check.at_most("held-out error of the drift", objective.progress["best"], TRUSTED_ERROR, advice)]
+    checks = [
+        Check.at_most(
+            "held-out error of the drift",
+            objective.progress["best"],
+            TRUSTED_ERROR,
+            advice,
+            meaning="The fitted drift's relative error on data that it was not fitted to",
+        )
+    ]
     if trajectories.dim > 1:
         advice = "A few curves do not show the drift between them. Record trajectories from many different starts."
-        checks.append(Check("trajectories", data.count, HELD_OUT_EVERY, data.count >= HELD_OUT_EVERY, advice))
+        checks.append(
+            Check(
+                "trajectories",
+                data.count,
+                HELD_OUT_EVERY,
+                data.count >= HELD_OUT_EVERY,
+                advice,
+                meaning="The number of recorded trajectories",
+                is_floor=True,
+            )
+        )
     return DriftFit(objective.best, checks)
 
 
 def from_trajectories(
     data: Recorded, diffusion: Tensor, eps: float, effort: float, seed: int, session: Session, stage: str = "drift"
-) -> SurveyedSDE:
+) -> Problem:
     fitted = fit_drift(data.trajectories, session, seed, effort, stage)
     return replace(data.problem("trajectory", fitted.drift, diffusion, eps, seed), checks=fitted.checks)

@@ -8,20 +8,18 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Check
-from invdist.dynamics.domain import MARGIN, STARTS, explore
-from invdist.dynamics.jumps import jump_checks
-from invdist.dynamics.portrait import survey
+from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift, rk4_step
+from invdist.solvers.problem import Problem
 from invdist.systems.arguments import as_box, as_walls
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, sparseness
 from invdist.verdict.coverage import Coverage
-from invdist.verdict.subject import SurveyedSDE
 
 DATA_MARGIN = 1.1  # A fitted drift is not to be believed much further out than its data.
 
@@ -37,14 +35,13 @@ class Recorded:
 
     def problem(
         self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int, noise: StateNoise | None = None
-    ) -> SurveyedSDE:
-        """The process with a drift that was fitted to these data, surveyed as far as they reach."""
+    ) -> Problem:
+        """The process with a drift that was fitted to these data."""
         coverage = Coverage(self.trajectories, seed, self.box if self.box_given else None)
         sde = SDE(drift, diffusion, eps, self.box, self.box.including(coverage.states).widened(DATA_MARGIN), noise)
-        portrait = survey(sde, self.box.clamp(coverage.starts(STARTS)))
-        return SurveyedSDE(self.trajectories.names, mode, sde, portrait, coverage=coverage)
+        return Problem(self.trajectories.names, mode, sde, self.box, seed, coverage=coverage)
 
-    def paper_problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> SurveyedSDE:
+    def paper_problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> Problem:
         """The paper's recipe holds nothing out, so its drift is judged on an even selection of its own data."""
         start, end, dt, _ = (part[:: max(1, len(part) // 50_000)] for part in self.trajectories.pairs())
         generator = stream(seed, "judged pairs")
@@ -54,16 +51,19 @@ class Recorded:
         advice = (
             "The learned drift mispredicts the trajectories. Raise solver.steps; if they are noisy, use mode=noisy."
         )
-        check = Check.at_most("error of the drift", miss.mean().sqrt(), 0.02, advice)
+        check = Check.at_most(
+            "error of the drift",
+            miss.mean().sqrt(),
+            0.02,
+            advice,
+            meaning="The learned drift's relative error in carrying the recorded states on by one step",
+        )
         return replace(self.problem(mode, drift, diffusion, eps, seed), checks=[check])
 
 
-def from_equations(system: System, box: Box, mode: str, eps: float, seed: int) -> SurveyedSDE:
-    sde, portrait = explore(system, eps, box, MARGIN, seed)
-    notes = []
-    if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
-        notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
-    return SurveyedSDE(system.names, mode, sde, portrait, system, checks=jump_checks(sde), notes=notes)
+def from_equations(system: System, box: Box | None, mode: str, eps: float, seed: int) -> Problem:
+    """The problem of a system at this ε. Without a `box`, the survey finds a domain."""
+    return Problem(system.names, mode, system.sde(eps, with_natural_walls(system, eps)), box, seed, system)
 
 
 def box_of_data(trajectories: Trajectories, domain: Any, walls: Any) -> Box:

@@ -28,6 +28,7 @@ from invdist.objectives.base import Objective
 from invdist.settings.memory import OUT_OF_MEMORY, is_out_of_memory
 from invdist.settings.options import ACCELERATORS
 from invdist.settings.validation import require_choice
+from invdist.undisturbed import LIGHTNING_LOGGERS, undisturbed
 
 CHECKPOINT_SECONDS = 120  # The most training that a kill can cost.
 CURVE_POINTS = 300  # Enough for a figure, and few enough to cost a quick step nothing.
@@ -223,17 +224,11 @@ class _Supervisor(pl.Callback):
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Silence Lightning's banners and tips."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+    with undisturbed():
+        warnings.filterwarnings("ignore", module="|".join(LIGHTNING_LOGGERS))
+        for name in LIGHTNING_LOGGERS:
+            logging.getLogger(name).setLevel(logging.ERROR)
+        yield
 
 
 class WholeCheckpoints(TorchCheckpointIO):

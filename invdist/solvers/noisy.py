@@ -13,8 +13,9 @@ from invdist.landscape.landscape import Landscape
 from invdist.objectives.drift.residuals import BLUR, COARSE, MEMORY
 from invdist.seeds import stream
 from invdist.simulation.steps import Drift
-from invdist.solvers.fast import fast_settings, solve_surveyed
+from invdist.solvers.fast import fast_settings, solve_problem
 from invdist.solvers.inputs import Recorded
+from invdist.solvers.policy import recording_routes
 from invdist.solvers.recordings.by_occupancy import solve_occupancy
 from invdist.solvers.recordings.noise_fit import diffusion_of, fit_noise
 from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
@@ -31,7 +32,7 @@ def noisy(task: Task) -> Landscape:
     """The method of mode=noisy. A system first makes its own recordings."""
     recorded, options = task.source, task.options
     if isinstance(recorded, System):  # What is fitted to a system's own recordings sees neither its drift nor its D.
-        runs = noisy_trajectories(recorded, task.eps, options.seed, options.transitions, options.noisy_step)
+        runs = noisy_trajectories(task.system, task.eps, options.seed, options.transitions, options.noisy_step)
         recorded = Recorded(runs, None, task.box, True)
     if options.noise == "state" and recorded.diffusion is not None:
         raise InputError("noise=state learns a sigma that depends on the state, so leave out the constant sigma.")
@@ -51,15 +52,19 @@ def noisy(task: Task) -> Landscape:
 
 
 def _by_the_better_route(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape:
-    """The occupancy needs runs that forget their starts, and the drift needs steps that are those of a diffusion."""
     occupancy = Occupancy.of(recorded.trajectories, recorded.box, task.options.seed)
-    mixed, diffusive = occupancy.share_between_runs <= MIXED, not fitted.fails(MEMORY, COARSE)
-    scattered = len(occupancy.lengths) >= SEVERAL and occupancy.starts_are_scattered
-    if not mixed and (diffusive or scattered or not drift_check(Histograms(occupancy)).passed):
+    mixed = occupancy.share_between_runs <= MIXED
+    routes = recording_routes(
+        mixed=mixed,
+        diffusive=not fitted.fails(MEMORY, COARSE),
+        scattered=len(occupancy.lengths) >= SEVERAL and occupancy.starts_are_scattered,
+        steady=mixed or drift_check(Histograms(occupancy)).passed,
+        needs_drift=recorded.box.dim not in MOST_INTERVALS and not fitted.fails(BLUR),
+    )
+    if "occupancy" not in routes:
         return _by_the_drift(recorded, fitted, task)
     occupancy = occupancy.settled()
-    # Both routes are open. Scattered starts show the drift far up the sides, and a drift needs no grid.
-    if diffusive and (scattered or (recorded.box.dim not in MOST_INTERVALS and not fitted.fails(BLUR))):
+    if "drift" in routes:
         try:
             land = _by_the_drift(recorded, fitted, task)
         except (InputError, FitError):  # The fitted drift has no density, but the data have.
@@ -83,4 +88,4 @@ def _by_the_drift(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape
         return [(f, diffusion_of(product, recorded.diffusion, options.eps, noise.eps)) for f, product in samples]
 
     problem = recorded.problem("noisy", fitted.drift, noise.diffusion, noise.eps, options.seed, noise.state_noise)
-    return solve_surveyed(replace(problem, checks=noise.checks, notes=noise.notes, resample=resample), task)
+    return solve_problem(replace(problem, checks=noise.checks, notes=noise.notes, resample=resample), task)

@@ -22,17 +22,17 @@ from invdist.objectives.known_dynamics import PaperKnownDynamics
 from invdist.objectives.partially_known_dynamics import PaperPartiallyKnownDynamics
 from invdist.objectives.quasipotential import Quasipotential
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.data import DataSettings
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.loop import Session, train
+from invdist.solvers.residual.route import assess
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
-from invdist.verdict.assessment import assess
 
 OBJECTIVES = {"known": PaperKnownDynamics, "trajectory": PaperPartiallyKnownDynamics, "quasipotential": Quasipotential}
-MOST_MESH_DIMENSIONS = 3
 
 
 def known(task: Task) -> Landscape:
@@ -40,7 +40,9 @@ def known(task: Task) -> Landscape:
     task.require_plain("solver=paper")
     mode, seed = str(task.options.mode), task.options.seed
     problem = from_equations(task.system, task.box, mode, task.eps, seed)
-    return assess(problem, _trained(task, task.system)[0], task.box, seed)
+    if problem.refusal is not None:
+        raise problem.refusal
+    return assess(problem, _trained(task, task.system)[0], task.box, seed, rough=mode == "density")
 
 
 def trajectory(task: Task) -> Landscape:
@@ -50,7 +52,8 @@ def trajectory(task: Task) -> Landscape:
     potential, drift = _trained(task, data.trajectories)
     assert drift is not None
     problem = data.paper_problem(str(task.options.mode), drift, task.diffusion, task.eps, seed)
-    return assess(problem, potential, task.box, seed)
+    zero_noise = problem.mode == "quasipotential"
+    return assess(problem, potential, task.box, seed, rough=zero_noise, zero_noise=zero_noise)
 
 
 @torch.enable_grad()
@@ -117,9 +120,9 @@ def _train_density(
     objective: Objective
     others: tuple[Tensor, ...]
     if settings.density_loss == "penalty":
-        if box.dim > MOST_MESH_DIMENSIONS:
+        if box.dim > dimensions.UNIFORM_POINTS:
             raise InputError(
-                f"mode=density sums p on a mesh, in at most {MOST_MESH_DIMENSIONS} dimensions, "
+                f"mode=density sums p on a mesh, in at most {dimensions.UNIFORM_POINTS} dimensions, "
                 f"and this system has {box.dim}. Use mode=known."
             )
         objective = PenalisedDensity(model, system.sigma.clone(), box, settings)

@@ -1,7 +1,8 @@
 """What a method of `settings/methods.py` is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from invdist.errors import InputError
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import Session
+from invdist.solvers.problem import with_found_domain
 from invdist.systems.system import System
 
 
@@ -20,23 +22,28 @@ class Task:
     """One fit, with its input checked.
 
     Attributes:
-        source: The system, which has its domain by now, or the user's recordings.
+        source: The system, or the user's recordings.
         options: The mode, ε, the seed and the solver's settings.
         session: Where to checkpoint and log. Pass it to `train`.
         density: Values of p, for the one baseline that the paper defines by them.
-        refusal: Why no domain was found, for a method that can do without one.
+        notes: Filled with what was chosen for the user.
     """
 
     source: System | Recorded
     options: Options
     session: Session
     density: Callable[[Tensor], Tensor] | None = None
-    refusal: InputError | None = None
+    notes: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def system(self) -> System:
+        """With a domain, which is found now if it has none."""
         assert isinstance(self.source, System), "Only a method that takes data is given any."
-        return self.source
+        if self.source.box is not None:
+            return self.source
+        system, note = with_found_domain(self.source, self.options.eps or 0.0, self.options.seed)
+        self.notes.append(note)
+        return system
 
     @property
     def eps(self) -> float:
@@ -45,8 +52,7 @@ class Task:
 
     @property
     def box(self) -> Box:
-        assert self.source.box is not None
-        return self.source.box
+        return self.source.box if isinstance(self.source, Recorded) else self.system.space
 
     @property
     def diffusion(self) -> Tensor:
@@ -61,7 +67,9 @@ class Task:
             "variables that a conservation law keeps from going negative": len(self.box.cuts) > 0,
         }
         for feature in filter(features.get, features):
-            remedy = "Use solver=fast" + " with mode=known or mode=noisy" * isinstance(self.source, System)
+            remedy = "Use solver=fast"
+            if isinstance(self.source, System):
+                remedy += " with mode=known or mode=noisy"
             raise InputError(f"{what} does not support {feature}. {remedy}.")
 
     def noise_free_runs(self, further: Tensor | None = None) -> Recorded:
@@ -69,5 +77,5 @@ class Task:
         if isinstance(self.source, Recorded):
             return self.source
         self.require_plain(f"mode={self.options.mode} on a system's own runs")
-        runs = deterministic_trajectories(self.source, self.options.data, self.options.seed, further)
+        runs = deterministic_trajectories(self.system, self.options.data, self.options.seed, further)
         return Recorded(runs, self.diffusion, self.box, True)

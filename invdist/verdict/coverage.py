@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from invdist.angles import centre_and_spread, embedded
 from invdist.box import Box
 from invdist.checks import Check
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density
-from invdist.dynamics.collocation_points import LOW_DIMENSION
-from invdist.networks.embedding import centre_and_spread, embedded
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, periods_of, sparseness
 
@@ -49,7 +49,13 @@ class Coverage:
 
     def checks(self, probes: Tensor) -> list[Check]:
         advice = "The drift is a guess where no trajectory went. Record some that start there, or use a smaller eps."
-        check = Check.at_most("unvisited share of the landscape", self._unvisited(probes), 0.05, advice)
+        check = Check.at_most(
+            "unvisited share of the landscape",
+            self._unvisited(probes),
+            0.05,
+            advice,
+            meaning="The share of the landscape that no trajectory came near",
+        )
         return [check, *self.domain_checks()]
 
     def fenced(self, region: Box) -> Box:
@@ -66,15 +72,29 @@ class Coverage:
         near = torch.stack([probes - lower, upper - probes], 2) < FENCE * (upper - lower)[:, None]
         share = (near & ~domain.walls & ~domain.periodic[:, None]).any(2).any(1).double().mean()
         advice = "The noise goes where the drift is unknown. Record trajectories that start further out."
-        return Check.at_most("share of the landscape at the data's edge", share, 0.005, advice)
+        return Check.at_most(
+            "share of the landscape at the data's edge",
+            share,
+            0.005,
+            advice,
+            meaning="The share of the landscape that lies where the trajectories end",
+        )
 
     def domain_checks(self) -> list[Check]:
         """One, if the user asked about a domain in few enough variables for data to fill it."""
-        if self.domain is None or self.domain.dim > LOW_DIMENSION:
+        if self.domain is None or self.domain.dim > dimensions.UNIFORM_POINTS:
             return []
         advice = "A well may hide where no trajectory went. Record some that start there, or shrink the domain."
         share = self._unvisited(self.domain.uniform(1000, stream(0, "domain coverage")))
-        return [Check.at_most("unvisited share of the domain", share, 0.3, advice)]
+        return [
+            Check.at_most(
+                "unvisited share of the domain",
+                share,
+                0.3,
+                advice,
+                meaning="The share of the given domain that no trajectory came near",
+            )
+        ]
 
 
 def scatter_check(density: Density, bars: ErrorBars, probes: Tensor) -> Check:
@@ -83,4 +103,10 @@ def scatter_check(density: Density, bars: ErrorBars, probes: Tensor) -> Check:
     advice = (
         "The data are too few to pin V down. Record more trajectories; the error falls as the root of their number."
     )
-    return Check.at_most("scatter of V between resamples", scatter, 0.04, advice)
+    return Check.at_most(
+        "scatter of V between resamples",
+        scatter,
+        0.04,
+        advice,
+        meaning="How much V changes, for its size, when the data are resampled,",
+    )

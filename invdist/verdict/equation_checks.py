@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import SupportsFloat
 
 import torch
 from torch import Tensor
 
-from invdist.box import Box, centre_and_spread, embedded
+from invdist.angles import centre_and_spread, embedded
+from invdist.box import Box
 from invdist.checks import Check
 from invdist.density.normalised import Density
 from invdist.dynamics.balance import Basins
@@ -51,7 +51,7 @@ def residual_checks(
 
     Those paths are the ways by which probability came to x. If they leave the support, it came from outside.
     """
-    x, support, spread = probes[:PROBES], density.support, centre_and_spread(density.support, probes)[1]
+    x, support, spread = probes[:PROBES], density.support, centre_and_spread(probes, density.support.periods)[1]
     size = density.potential(x).square().mean().sqrt().clamp(min=sde.eps)  # A flat V is judged by the error of log p.
 
     def g(x: Tensor) -> Tensor:
@@ -85,7 +85,22 @@ def residual_checks(
     error = (errors - errors.median()).square().mean().sqrt() / size
     too_rough = "V does not satisfy its equation closely enough. Raise solver.effort, or solver.steps of solver=paper."
     inflow = "V depends on states beyond those it was solved on. Widen the domain, or give it walls."
-    return [_at_most(RESIDUAL, error, 0.02, too_rough), _at_most(INFLOW, left.double().mean(), 0.05, inflow)]
+    return [
+        Check.at_most(
+            RESIDUAL,
+            error,
+            0.02,
+            too_rough,
+            meaning="The relative error in V that follows from how far it misses its equation",
+        ),
+        Check.at_most(
+            INFLOW,
+            left.double().mean(),
+            0.05,
+            inflow,
+            meaning="The share of paths that arrive from beyond the states V was solved on",
+        ),
+    ]
 
 
 def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator: torch.Generator) -> list[Check]:
@@ -93,7 +108,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     start = density.sample(WALKERS, generator)
     radii = spectral_radii(sde.drift, start[:100])
     fastest = max(float(radii.quantile(0.9)) if len(radii) else 0, portrait.slowest_rate)
-    centre, spread = centre_and_spread(density.support, start)
+    centre, spread = centre_and_spread(start, density.support.periods)
     spread = spread.maximum(1e-6 * density.support.widths)  # A spoilt V can put every sample in one spot.
     variances = diffusion_on(sde, start).diagonal(dim1=-2, dim2=-1).reshape(-1, sde.dim).nanmean(0)
     crossing = 0.02 / max(float((sde.eps * variances / spread**2).max()), 1e-300)
@@ -104,7 +119,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     inside = _within_sides(density.support, x)
 
     def statistics(x: Tensor) -> Tensor:
-        z = embedded(density.support, x[inside], centre, spread)
+        z = embedded(x[inside], centre, spread, density.support.periods)
         return torch.cat([z, z.square(), density.potential(x[inside])[:, None]], 1)
 
     shift = torch.tensor(torch.inf)
@@ -118,9 +133,27 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     outside = "The system spends time beyond the states that V was solved on. Widen the domain, or give it walls."
     drifting = "Simulations that start from this density drift away from it. Raise solver.effort."
     return [
-        _at_most(OUTSIDE, (~inside).double().mean(), 0.005, outside),
-        _at_most("attractors beyond the edge", len(strays), 0, outside),
-        _at_most(SIMULATION, shift, 0.1, drifting),
+        Check.at_most(
+            OUTSIDE,
+            (~inside).double().mean(),
+            0.005,
+            outside,
+            meaning="The share of simulated states that lie beyond those V was solved on",
+        ),
+        Check.at_most(
+            "attractors beyond the edge",
+            len(strays),
+            0,
+            outside,
+            meaning="The number of attractors that lie beyond the states V was solved on",
+        ),
+        Check.at_most(
+            SIMULATION,
+            shift,
+            0.1,
+            drifting,
+            meaning="How far simulation moves the averages of draws from p, in standard deviations,",
+        ),
         *_collapse_checks(density, sde, start),
     ]
 
@@ -141,7 +174,19 @@ def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]
         "p rises without bound towards a wall at which the noise vanishes, so the process may end there for good. "
         "Use a smaller eps, or move the wall to where there is still noise."
     )
-    return [_at_most(COLLAPSE, torch.stack(masses).max(), 0.002, advice)] if masses else []
+    return (
+        [
+            Check.at_most(
+                COLLAPSE,
+                torch.stack(masses).max(),
+                0.002,
+                advice,
+                meaning="The probability in a thin layer at a wall without noise, against the bulk's,",
+            )
+        ]
+        if masses
+        else []
+    )
 
 
 def balance_check(
@@ -157,19 +202,22 @@ def balance_check(
         "Probability flows from one basin to another, so the wells' probabilities and relative depths may be wrong, "
         "even if each one's shape is right. Use solver=fast with more effort, or a larger eps."
     )
-    return _at_most(BALANCE, imbalance, 0.25, advice)
+    return Check.at_most(
+        BALANCE, imbalance, 0.25, advice, meaning="The net flow out of a basin, as a share of the flow one way,"
+    )
 
 
 def normalisation_check(density: Density) -> Check:
     advice = "p is too far from a mixture of Gaussians to be sampled well, so probabilities are rough. V is unaffected."
-    return _at_most("standard error of log Z", density.log_normaliser.error, 0.05, advice)
+    return Check.at_most(
+        "standard error of log Z",
+        density.log_normaliser.error,
+        0.05,
+        advice,
+        meaning="The relative error of sampling in the constant that normalises p",
+    )
 
 
 def _within_sides(support: Box, x: Tensor) -> Tensor:
     """A path that is reflected into a corner may stay a rounding error behind a slanted wall, and has not left."""
     return replace(support, cuts=support.cuts[:0]).contains(x)
-
-
-def _at_most(name: str, value: SupportsFloat, limit: float, advice: str) -> Check:
-    """A value that could not be computed is infinite, and fails."""
-    return Check.at_most(name, math.inf if math.isnan(value) else value, limit, advice)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from invdist.density.normalised import Density
+from invdist.sampling.cells import representatives
+from invdist.simulation.flow import evenly
 
 STRIDE = 0.15  # The longest step, in spreads for each variable: short enough not to clear a ridge.
 NEWTON_STEPS = 25
@@ -65,11 +67,7 @@ class Terrain:
 
     def distinct(self, x: Tensor, radius: float) -> Tensor:
         """For each state, the index of the first one that stands for it."""
-        near, owners = self.distances(x, x) <= radius, torch.full((len(x),), -1)
-        while (free := owners < 0).any():
-            first = int(free.nonzero()[0])
-            owners[near[first] & free] = owners[first] = first
-        return owners
+        return representatives(self.distances(x, x) <= radius)
 
     def on_open_side(self, x: Tensor) -> Tensor:
         walls = self.box.walls
@@ -169,14 +167,3 @@ class Terrain:
             holds = (x @ cut[:-1] + cut[-1] < 1e-9 * (cut[:-1] * self.spread).norm()) & ((gradient * normal).sum(1) > 0)
             vectors = vectors - (vectors @ normal[:, :, None]) * (normal * holds[:, None])[:, None]
         return vectors
-
-
-def evenly(paths: Tensor, spread: Tensor, count: int) -> Tensor:
-    """`count` points at equal distances along each of (k, nodes, d) paths."""
-    lengths = (paths.diff(dim=1) / spread).norm(dim=2)
-    travelled = torch.nn.functional.pad(lengths.cumsum(1), (1, 0))
-    wanted = travelled[:, -1:] * torch.linspace(0, 1, count, dtype=paths.dtype)
-    piece = (torch.searchsorted(travelled, wanted) - 1).clamp(0, lengths.shape[1] - 1)
-    fraction = ((wanted - travelled.gather(1, piece)) / lengths.gather(1, piece)).nan_to_num(0, 0, 0).clamp(0, 1)
-    rows = torch.arange(len(paths))[:, None]
-    return paths[rows, piece].lerp(paths[rows, piece + 1], fraction[:, :, None])

@@ -4,6 +4,7 @@ States descend to the minima of V. Minima are then joined in the order in which 
 the shallower one is deep enough to count as a well (its persistence: Chazal, Guibas, Oudot and Skraba, 2013).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,8 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.attractors import Attractor
-from invdist.wells.terrain import Terrain, evenly
+from invdist.simulation.flow import evenly
+from invdist.wells.terrain import Terrain
 
 DESCENT_STEPS = 50  # Enough to tell the basin. Newton's method does the rest.
 SAME = 0.02  # States closer than this, in spreads for each variable, stand for one minimum or saddle.
@@ -31,13 +33,17 @@ class Resolution(NamedTuple):
 
     wiggle: float  # At the bottom of the landscape,
     growth: float  # and more by this share of its own level, as V's error grows up the sides.
-    ceiling: float  # Above this level V is not to be believed, unless the drift has an attractor there.
-    backed: float  # Between two dips that each hold an attractor of the drift.
+    ceiling: float = math.inf  # Above this level V is not to be believed, unless the drift has an attractor there.
+    backed: float = 1e-3  # Between two dips that each hold an attractor of the drift.
     scatter: Callable[[Tensor], Tensor] | None = None  # The standard error of V/ε at some states, if it is known.
 
     def depths(self, minima: Tensor, levels: Tensor) -> Tensor:
         usual = self.wiggle + self.growth * levels.clamp(min=0)
         return usual if self.scatter is None else usual.fmin((SIGNIFICANT * self.scatter(minima)).clamp(min=FAINTEST))
+
+
+SOLVED = Resolution(0.05, 0.01)  # For a V that solves its equation, and is good to far better than this.
+LEARNED = Resolution(0.6, 0.1)  # One that was learned from samples wiggles by tenths of ε, and more in its tails.
 
 
 class Pass(NamedTuple):

@@ -104,6 +104,7 @@ class Residuals:
                 1.5,
                 "The noise's variance differs between regions by this factor, beyond what the fitted D allows for. "
                 "Leave out sigma and noise=constant, or change to variables in which the noise is more even.",
+                meaning="How much the noise varies from place to place, beyond what was fitted,",
             ),
             Check.at_most(
                 BLUR,
@@ -111,6 +112,7 @@ class Residuals:
                 1.0,
                 "The error of measurement outweighs the system's own noise over one step, which blurs the drift and "
                 "εD. Keep only every second or tenth row, or measure more precisely.",
+                meaning="The noise of measurement, against the system's own over one step,",
             ),
             Check.at_most(
                 MEMORY,
@@ -118,6 +120,7 @@ class Residuals:
                 0.1 + SIGNIFICANT / linked**0.5,
                 "Successive steps are correlated: the data were smoothed, a variable is missing, or there is no noise. "
                 "Use the raw data, add the variable or keep fewer rows; for noise-free data use mode=trajectory.",
+                meaning="The correlation between the noise of one step and that of later ones",
             ),
             Check.at_most(
                 "jumps",
@@ -125,6 +128,7 @@ class Residuals:
                 0.02,
                 "This share of the noise comes from a few steps far too large for it. Remove tracking errors, and "
                 "tell separate trajectories apart with a trajectory column.",
+                meaning="The share of the noise's variance that comes from outlying steps",
             ),
             Check.at_most(
                 COARSE,
@@ -132,6 +136,7 @@ class Residuals:
                 1.0,
                 "The state forgets much of its past within one step, so the drift and εD come out too small. "
                 "Record at shorter steps.",
+                meaning="The time between rows, in relaxation times,",
             ),
         ]
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from invdist.box import centre_and_spread
-from invdist.dynamics.collocation_points import LOW_DIMENSION, CollocationPoints, reach, tail
+from invdist.angles import centre_and_spread
+from invdist.dynamics.collocation_points import CollocationPoints, reach, tail
 from invdist.dynamics.faces import Faces, quiet_faces, variance_across
 from invdist.dynamics.portrait import Portrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
 from invdist.simulation.sde import SDE, diffusion_on, times
 
@@ -26,7 +27,6 @@ STEEPER_THAN = (0.9, 0.999)
 FIRST_WIDTH, WIDEST = 20, 36
 FLOW_ITERATIONS, COOLING_ITERATIONS, POLISH_ITERATIONS = 2, 5, 6
 POINTS_PER_PARAMETER = 3.5
-MOST_DENSE_PARAMETERS = 4000  # Above this, JᵀJ costs too much, and each iteration solves for one mini-batch instead.
 MINI_BATCH = 0.3  # Of the number of parameters. Close to that number, a step would amplify the batch's noise.
 
 
@@ -74,13 +74,14 @@ def first_network(
     """A quadratic that is steeper than V, in coordinates in which the walkers have unit covariance."""
     dim, box = sde.dim, collocation.box
     wells = [(a.orbit[0], c) for a, c in zip(portrait.attractors, portrait.covariances, strict=True) if c is not None]
-    if dim <= LOW_DIMENSION or not 1 < len(wells) <= MOST_WELL_INPUTS or box.has_angles:
+    if dim <= dimensions.UNIFORM_POINTS or not 1 < len(wells) <= MOST_WELL_INPUTS or box.has_angles:
         wells = []
     width = settings.width or FIRST_WIDTH
     angles, quiet = box.periodic.nonzero()[:, 0].tolist(), quiet_faces(sde, collocation.walked)
     network = PotentialNetwork(dim, width, len(wells), angles, len(quiet.rows))
     # Scaling first keeps the precision of small variables; the symmetric root keeps the axes close to the user's.
-    network.centre, spread = centre_and_spread(box, collocation.walked)
+    centre, spread = centre_and_spread(collocation.walked, box.periods)
+    network.centre = box.wrap(centre)
     correlation = torch.cov((collocation.walked / spread).T).view(dim, dim)
     apart, identity = box.periodic | box.periodic[:, None], torch.eye(dim, dtype=torch.float64)
     variances, axes = torch.linalg.eigh(identity.where(apart, correlation))
@@ -143,7 +144,7 @@ def make_plan(
     schedule += [(start * (sde.eps / start) ** (k / coolings) / energy, 0.0) for k in range(coolings)]
     iterations, effort = settings.iterations or math.ceil(300 * settings.effort), settings.effort
     points, widest, at_once = settings.points, settings.width or WIDEST, min(POLISH_ITERATIONS, iterations)
-    if points is None and len(network.theta) > MOST_DENSE_PARAMETERS:
+    if points is None and len(network.theta) > dimensions.DENSE_PARAMETERS:
         points, widest, at_once = int(MINI_BATCH * len(network.theta)), network.width, 1
         schedule = [step for step in schedule for _ in range(3)]
     strict, lenient = (settings.tolerance or default / effort**2 for default in (2.5e-5, 1.5e-3))

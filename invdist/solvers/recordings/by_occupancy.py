@@ -14,7 +14,6 @@ from invdist.datamodules.transitions import NoisyData
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import normalised_on
 from invdist.dynamics.portrait import Portrait
-from invdist.landscape.assembly import assemble
 from invdist.landscape.landscape import Landscape
 from invdist.networks.balanced import BalancedDrift, gradient
 from invdist.networks.fields import SmoothField
@@ -28,6 +27,7 @@ from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import train
+from invdist.solvers.problem import Problem
 from invdist.solvers.recordings.motion_checks import motion_checks
 from invdist.solvers.recordings.noise_fit import fit_noise
 from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
@@ -37,11 +37,13 @@ from invdist.solvers.recordings.occupancy_checks import (
     stationarity_checks,
     vouched_depth,
 )
+from invdist.solvers.route import Candidate, landscape_of
 from invdist.solvers.task import Task
 from invdist.trajectories.occupancy import Occupancy
 from invdist.verdict.coverage import Coverage
 from invdist.verdict.equation_checks import normalisation_check
 from invdist.wells.ring import find_ring
+from invdist.wells.topography import LEARNED
 
 MARGIN = 1.3  # Of the support over the data's extent. A Gaussian's tail falls by several ε across it.
 WIDE_MARGIN = 2.0  # For a recording so short that it has probably missed part of the range.
@@ -96,25 +98,27 @@ def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, 
         "Much of each well's width is jitter that is gone by the next row: measurement noise, or motion faster than "
         "the step. The data cannot tell which, so p is that of the recorded values, and rates need shorter steps."
     )
-    moving = [Check.at_most("jitter between rows", blur_share, SEPARABLE, advice)]
+    moving = [
+        Check.at_most(
+            "jitter between rows",
+            blur_share,
+            SEPARABLE,
+            advice,
+            meaning="The share of a well's width that is jitter, gone by the next row,",
+        )
+    ]
     moving += motion_checks(density, sde, occupancy, blur, seed)
     rings, portrait = [ring] if (ring := find_ring(density)) else [], None
     notes += ["V's floor is a ring, which is counted as one well."] * len(rings)
     if rings or not all(check.passed for check in moving):  # The drift's own attractors would then be V's wiggles.
         portrait = Portrait(Flow(drift, support), rings, [], [None] * len(rings), occupancy.states[:0])
     moving += [check for check in noise.checks if check.name != COARSE]
-    land = assemble(
-        density,
-        sde,
-        portrait,
-        names=names,
-        mode="noisy",
-        verdict=Verdict(checks + [replace(c, part="dynamics") for c in moving], vouched_depth(density, occupancy)),
-        seed=seed,
-        error_bars=None if tangents is None else ErrorBars(network, density.bottom, tangents),
-        notes=notes + noise.notes,
-        route="occupancy",
-    )
+    checks += [replace(check, part="dynamics") for check in moving]
+    bars = None if tangents is None else ErrorBars(network, density.bottom, tangents)
+    # A drift that was fitted along with V has V's wiggles, so its attractors are no evidence for a well.
+    candidate = Candidate(density, sde, LEARNED._replace(backed=torch.inf), portrait, notes + noise.notes, bars)
+    verdict = Verdict(checks, vouched_depth(density, occupancy))
+    land = landscape_of(Problem(names, "noisy", sde, box, seed), "occupancy", candidate, verdict)
     land.seconds = {"verdict": time.perf_counter() - started}
     return land
 

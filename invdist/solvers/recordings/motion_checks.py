@@ -11,6 +11,7 @@ from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.trajectories.occupancy import BLOCKS, Occupancy
 
+SPREAD = "The log of the ratio between how far the fitted system and the data spread in about a correlation time"
 WALKERS, MOST_STEPS = 1000, 150
 RESOLUTION = 0.15  # The simulation's step times the rate of relaxation.
 COARSEST = 0.7  # Relaxation times in one recorded step. An Ornstein–Uhlenbeck process's noise is then 4% too small.
@@ -35,7 +36,15 @@ def motion_checks(density: Density, sde: SDE, occupancy: Occupancy, blur: Tensor
         "The state forgets much of its past within one step, so the data show p, but not the drift and the noise "
         "apart. For rates, record at shorter steps."
     )
-    checks = [Check.at_most("time step too coarse", rate * occupancy.step, COARSEST, advice)]
+    checks = [
+        Check.at_most(
+            "time step too coarse",
+            rate * occupancy.step,
+            COARSEST,
+            advice,
+            meaning="The time between rows, in relaxation times,",
+        )
+    ]
     if checks[0].passed:
         turning = float(((sde.flux_velocity(x, slope) / x.std(0)).square().mean(0)).max().sqrt())
         checks.append(_spreading_check(sde, occupancy, blur, max(rate, turning, 1e-300), generator))
@@ -53,7 +62,13 @@ def _spreading_check(sde: SDE, occupancy: Occupancy, blur: Tensor, rate: float, 
         "as much. A variable is probably missing. Keep fewer rows, with every=, until the steps lose their memory."
     )
     if len(rows) < BLOCKS:
-        return Check.at_most("disagreement of the motion with the data", math.inf, TOLERANCE, advice)
+        return Check.at_most(
+            "disagreement of the motion with the data",
+            math.inf,
+            TOLERANCE,
+            advice,
+            meaning=SPREAD,
+        )
     recorded = box.shortest(states[rows + lag] - states[rows]).square()
     recorded = torch.stack([part.mean(0) for part in recorded.tensor_split(BLOCKS)])
 
@@ -68,4 +83,10 @@ def _spreading_check(sde: SDE, occupancy: Occupancy, blur: Tensor, rate: float, 
     errors = sum(part.var(0) / (len(part) * part.mean(0) ** 2) for part in (recorded, simulated)) ** 0.5
     misses, limits = (simulated.mean(0) / recorded.mean(0)).log().abs(), TOLERANCE + 2 * errors
     worst = (misses / limits).argmax()
-    return Check.at_most("disagreement of the motion with the data", misses[worst], float(limits[worst]), advice)
+    return Check.at_most(
+        "disagreement of the motion with the data",
+        misses[worst],
+        float(limits[worst]),
+        advice,
+        meaning=SPREAD,
+    )

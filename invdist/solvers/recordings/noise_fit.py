@@ -13,13 +13,13 @@ from invdist.networks.fields import NoiseNetwork, SmoothField
 from invdist.objectives.drift.residuals import Residuals
 from invdist.objectives.fields import FOLDS, MAX_STEPS, NoiseLikelihood
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.noise import StateNoise
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import train
 from invdist.solvers.task import Task
 
 MOST_TRANSITIONS = 200_000  # They give D(x) to a few percent, and more would only be slower.
-MOST_CORRELATED = 4  # Variables. With more, the correlations are too many to follow, and are held constant.
 NEGLIGIBLE = 0.04  # A relative variation of D that is not worth a slower solver; a finite step alone makes some.
 
 
@@ -65,7 +65,15 @@ def fit_noise(residuals: Residuals, data: NoisyData, recorded: Recorded, task: T
         scale, counted = product.diagonal().clamp(min=1e-300).sqrt(), (given.diagonal() > 0).double()
         mismatch = ((eps * given - product) / scale.outer(scale) * counted.outer(counted)).abs().max()
         advice = "The data show other noise than was given. Leave out sigma, and it is learned from them."
-        checks.append(Check.at_most("mismatch of the given noise", mismatch, 0.1, advice))
+        checks.append(
+            Check.at_most(
+                "mismatch of the given noise",
+                mismatch,
+                0.1,
+                advice,
+                meaning="The relative difference between the given noise and the data's",
+            )
+        )
     if residuals.measurement_noise.any():
         sizes = zip(recorded.trajectories.names, residuals.measurement_noise, strict=True)
         listed = ", ".join(f"{name}: {size:.2g}" for name, size in sizes)
@@ -93,7 +101,7 @@ def _state_noise(residuals: Residuals, data: NoisyData, task: Task) -> NoiseNetw
     rows = usable & (chance < MOST_TRANSITIONS / len(places))
     dim, sizes, insist = len(product), product.diagonal().clamp(min=1e-100).sqrt(), task.options.noise == "state"
     variances, axes = torch.linalg.eigh(product / sizes.outer(sizes))
-    pairs = dim * (dim - 1) // 2 if dim <= MOST_CORRELATED and variances[0] > 1e-2 else 0
+    pairs = dim * (dim - 1) // 2 if dim <= dimensions.FITTED_CORRELATIONS and variances[0] > 1e-2 else 0
     field = SmoothField.over(places[rows], data.periods, dim + pairs)
     network = NoiseNetwork(field.shape())
     network.field, network.sizes, network.root = field, sizes, axes * variances.clamp(min=0).sqrt()

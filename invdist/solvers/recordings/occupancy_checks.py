@@ -57,7 +57,12 @@ def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, s
         "This share of p lies elsewhere than the data do, which is more than their scatter between blocks of time "
         "explains. Believe their histogram. Fit fewer variables, or ones in which the data are less thin or skewed."
     )
-    return Check.at_most(DISAGREEMENT, *max(found, key=lambda pair: pair[0] / pair[1]), advice)
+    return Check.at_most(
+        DISAGREEMENT,
+        *max(found, key=lambda pair: pair[0] / pair[1]),
+        advice,
+        meaning="The share of p that lies elsewhere than the data",
+    )
 
 
 def stationarity_checks(histograms: Histograms) -> list[Check]:
@@ -71,6 +76,7 @@ def stationarity_checks(histograms: Histograms) -> list[Check]:
             0.05,
             "About this share of p would move in another recording as long. Record for longer; "
             "the scatter falls as the root of the time.",
+            meaning="The share of the data's histogram that chance alone moves",
         ),
         Check.at_most(
             "correlation time over the recording's length",
@@ -78,6 +84,7 @@ def stationarity_checks(histograms: Histograms) -> list[Check]:
             0.5 / BLOCKS,
             "The recording holds too few independent spells to weigh its wells, and its error bars are too narrow. "
             "Record for longer.",
+            meaning="The share of the recording that it takes to forget a state",
         ),
     ]
     if len(occupancy.lengths) > 1:
@@ -85,14 +92,34 @@ def stationarity_checks(histograms: Histograms) -> list[Check]:
             "Each run stays near where it began, so the histogram shows the starts and not the invariant density. "
             "Record longer runs, or measure each from a centre of its own."
         )
-        checks.append(Check.at_most("share of the variance between runs", occupancy.share_between_runs, MIXED, advice))
+        checks.append(
+            Check.at_most(
+                "share of the variance between runs",
+                occupancy.share_between_runs,
+                MIXED,
+                advice,
+                meaning="The share of the variance that lies between runs, and not within them,",
+            )
+        )
     return checks
 
 
 def bias_checks(cautions: Sequence[str]) -> list[Check]:
     """What the file itself says against the data."""
     advice = " ".join([*cautions, "So p is not the unbiased system's. Fit a run without the bias."])
-    return [Check.at_most("signs of a bias in the file", len(cautions), 0, advice)] if cautions else []
+    return (
+        [
+            Check.at_most(
+                "signs of a bias in the file",
+                len(cautions),
+                0,
+                advice,
+                meaning="The number of signs in the file that the run was biased",
+            )
+        ]
+        if cautions
+        else []
+    )
 
 
 def vouched_depth(density: Density, occupancy: Occupancy) -> float:
@@ -122,4 +149,9 @@ def drift_check(histograms: Histograms) -> Check:
         "The data drift, or change too slowly for their length: this share of the histogram moves between the first "
         "half of the recording and the second. Fit a steady stretch, take out the trend, or record for longer."
     )
-    return Check.at_most("drift of the data", *max(found, key=lambda pair: pair[0] / pair[1]), advice)
+    return Check.at_most(
+        "drift of the data",
+        *max(found, key=lambda pair: pair[0] / pair[1]),
+        advice,
+        meaning="The share of the histogram that moves between the recording's first and second halves",
+    )

@@ -14,13 +14,13 @@ from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.simulation.splitting import WeightedEnsemble
+from invdist.solvers.problem import Problem
 from invdist.verdict.equation_checks import OUTSIDE, normalisation_check
-from invdist.verdict.simulated_subject import SimulatedSDE
 from invdist.wells.terrain import Terrain
 
 PAIRS = "distance from a long simulation"
 LEVELS = "distance from it in the levels of V"
-PHANTOM = "density on an edge that no path reached"
+INFLOW = "density on an edge that no path reached"
 BINS, MOST_PAIRS, CONSIDERED = 20, 1400, 200_000
 DEEPEST = 20
 LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge as low as this.
@@ -31,7 +31,7 @@ SWEEPS, SWEEP_STEPS = 600, 4
 
 
 def judged(
-    problem: SimulatedSDE,
+    problem: Problem,
     density: Density,
     run: Equilibrium,
     validation: Equilibrium,
@@ -79,18 +79,43 @@ def judged(
     lost = "Paths run off to infinity, or to where the drift is undefined. Check its signs, or add walls."
     checks = [
         Check.at_most(
-            PAIRS, max(d for d, _ in distances), 0.035, f"p differs from where the system spends its time. {more}"
+            PAIRS,
+            max(d for d, _ in distances),
+            0.035,
+            f"p differs from where the system spends its time. {more}",
+            meaning="The share of p that lies elsewhere than a long simulation, in the worst pair of variables,",
         ),
-        Check.at_most(LEVELS, by_level, 0.035, f"p is thinner or broader than the simulated states. {more}"),
         Check.at_most(
-            "scatter of that simulation", max(s for _, s in distances), 0.05, f"It is too short to judge p by. {more}"
+            LEVELS,
+            by_level,
+            0.035,
+            f"p is thinner or broader than the simulated states. {more}",
+            meaning="The share of p that lies at other heights of V than that simulation",
+        ),
+        Check.at_most(
+            "scatter of that simulation",
+            max(s for _, s in distances),
+            0.05,
+            f"It is too short to judge p by. {more}",
+            meaning="The share of that simulation's histogram that chance alone moves",
         ),
         *_mixing_checks(run),
-        Check.at_most("share of the paths that were lost", max(run.lost, validation.lost), 0.02, lost),
-        Check.at_most(OUTSIDE, weights[~inside].sum(), 0.005, beyond),
+        Check.at_most(
+            "share of the paths that were lost",
+            max(run.lost, validation.lost),
+            0.02,
+            lost,
+            meaning="The share of simulated paths that ran off or met an undefined drift",
+        ),
+        Check.at_most(
+            OUTSIDE,
+            weights[~inside].sum(),
+            0.005,
+            beyond,
+            meaning="The share of simulated states that lie beyond those V was solved on",
+        ),
         hole_check(density, x, weights, stream(seed, "holes")),
         normalisation_check(density),
-        *problem.checks,
     ]
     if problem.coverage is not None and problem.domain is not None:
         probes = density.sample(1000, generator)
@@ -103,16 +128,40 @@ def judged(
         agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
         depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
         advice = "Probability enters V from beyond the states that it was fitted on. Try another seed."
-        checks.append(Check.at_most(PHANTOM, math.exp(min(-edge, 50)), math.exp(-LOWEST_EDGE), advice))
+        checks.append(
+            Check.at_most(
+                INFLOW,
+                math.exp(min(-edge, 50)),
+                math.exp(-LOWEST_EDGE),
+                advice,
+                meaning="The density, beside its peak, on a side that no path came near",
+            )
+        )
     return Verdict(checks, depth)
 
 
 def _mixing_checks(run: Equilibrium) -> list[Check]:
     slow = "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps."
-    checks = [Check.at_most("the simulation's memory of its start", run.memory, REMEMBERED, slow)]
+    checks = [
+        Check.at_most(
+            "the simulation's memory of its start",
+            run.memory,
+            REMEMBERED,
+            slow,
+            meaning="How much the simulation still remembers of where it started",
+        )
+    ]
     if run.wells is not None:
         rough = "Splitting could not weigh the wells; each one's shape may be right. Raise solver.effort, or eps."
-        checks.append(Check.at_most("standard error of the wells' probabilities", run.wells.error, 0.025, rough))
+        checks.append(
+            Check.at_most(
+                "standard error of the wells' probabilities",
+                run.wells.error,
+                0.025,
+                rough,
+                meaning="The error with which simulation weighed the wells",
+            )
+        )
     return checks
 
 
@@ -206,4 +255,10 @@ def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Ge
     starts = torch.cat([anywhere[:STARTS], anywhere[terrain.height(anywhere).argsort()[:STARTS]]])
     ends = terrain.descend(terrain.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
     depth = (bulk - terrain.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
-    return Check.at_most(HOLE, depth, 0.5, "V has a well where the system never goes. Try another seed.")
+    return Check.at_most(
+        HOLE,
+        depth,
+        0.5,
+        "V has a well where the system never goes. Try another seed.",
+        meaning="How far V sinks below the bulk's level, in ε, where no path went",
+    )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.dynamics.fate import STAGES, first_escape, followed, refuse_collapse, refuse_spreading
 from invdist.errors import InputError
@@ -16,7 +17,9 @@ from invdist.simulation.metastable import weighed_wells
 from invdist.simulation.runs import PILOTS
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.stiffness import implicit, is_stiff
-from invdist.verdict.simulated_subject import SimulatedSDE
+from invdist.solvers.policy import is_too_stiff
+from invdist.solvers.problem import Problem
+from invdist.systems.system import System
 
 WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
 # Few walkers waste the least on their burn-in. In torch, a step costs about the same for four times as many.
@@ -27,21 +30,25 @@ AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long wil
 SWEEPS = 1500  # Of splitting, for each well.
 
 
-def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
+def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
     """Simulate until the walkers have forgotten their starts, or show that they never will.
 
     Raises:
         InputError: If the system escapes, spreads without bound or collapses.
     """
-    sde, names, generator = problem.sde, problem.names, stream(seed, "long run")
+    sde, names, generator, system = problem.sde, problem.names, stream(seed, "long run"), problem.system
+    if problem.coverage is not None:
+        sde = replace(sde, region=problem.coverage.fenced(sde.region))
+    eliminated = system.eliminated if system else {}
     work = effort * WORK * max(1, sde.dim / 16)
-    starts = _starts(problem, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
+    starts = _starts(problem, sde.region, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
     if problem.refusal is not None:
+        hint = _angle_hint(system) if system else ""
         if escape := first_escape(sde, names, _decisive(problem, starts)):
-            raise InputError(f"{NO_DISTRIBUTION}: {escape}. {problem.hint or REMEDY}")
+            raise InputError(f"{NO_DISTRIBUTION}: {escape}. {hint or REMEDY}")
         simulator = Simulator.around(sde, starts)
         steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
-        refuse_spreading(simulator, names, starts, steps, generator, problem.hint)
+        refuse_spreading(simulator, names, starts, steps, generator, hint)
     simulator, x = warmed_up(sde, starts, work / 4, generator)
     # A scattered start may be one that the model was never meant for. An excursion from there can take for ever, and
     # says nothing of the noise.
@@ -51,11 +58,11 @@ def long_run(problem: SimulatedSDE, effort: float, seed: int) -> Equilibrium:
     if not kept.all():
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
-    refuse_collapse(simulator, names, problem.eliminated, x)
+    refuse_collapse(simulator, names, eliminated, x)
     run = _stiff_run(simulator, x, work, generator) or equilibrium(simulator, x, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
-    refuse_collapse(simulator, names, problem.eliminated, run.records[-1])
+    refuse_collapse(simulator, names, eliminated, run.records[-1])
     if run.memory > REMEMBERED and (
         wells := weighed_wells(simulator, run.records, math.ceil(SWEEPS * effort), generator)
     ):
@@ -83,17 +90,16 @@ def _lost(share: float) -> InputError:
     )
 
 
-def _starts(problem: SimulatedSDE, count: int, generator: torch.Generator) -> Tensor:
+def _starts(problem: Problem, box: Box, count: int, generator: torch.Generator) -> Tensor:
     """Evenly on the attractors if they are known. If not, at the model's own start and scattered around it."""
-    box = problem.sde.region
-    if problem.portrait is not None:
-        orbits = [attractor.orbit for attractor in problem.portrait.attractors]
+    if problem.refusal is None and not is_too_stiff(problem.survey):
+        orbits = [attractor.orbit for attractor in problem.survey.portrait.attractors]
         places = torch.rand(count, generator=generator).tolist()
         return box.clamp(
             torch.stack([orbits[k % len(orbits)][int(u * len(orbits[k % len(orbits)]))] for k, u in enumerate(places)])
         )
     normal = torch.randn(count, box.dim, generator=generator).double()
-    initial = problem.initial
+    initial = problem.system.initial if problem.system else None
     if problem.domain is not None:
         scattered = problem.domain.uniform(count, generator)
     else:
@@ -109,19 +115,18 @@ def _starts(problem: SimulatedSDE, count: int, generator: torch.Generator) -> Te
     return scattered
 
 
-def _decisive(problem: SimulatedSDE, starts: Tensor) -> Tensor:
+def _decisive(problem: Problem, starts: Tensor) -> Tensor:
     """The starts from which an escape rules out an invariant density: the model's own, and those of its domain."""
-    some = starts[-3:] if problem.initial is None else problem.initial[None]
+    initial = problem.system.initial if problem.system else None
+    some = starts[-3:] if initial is None else initial[None]
     if problem.domain is None:
         return some
     some = torch.cat([some, torch.stack([problem.domain.lower, problem.domain.upper])])
     return some[problem.domain.contains(some)]
 
 
-def distant_escape(problem: SimulatedSDE, run: Equilibrium) -> list[str]:
+def distant_escape(problem: Problem, run: Equilibrium) -> list[str]:
     """A note, if the survey's doubt is borne out far beyond where the noise has been seen to reach."""
-    if problem.refusal is None:
-        return []
     control = run.simulator.control
     starts = problem.sde.region.clamp(control.centre + 15 * control.scale * torch.tensor([[1], [-1]]))
     if not (escape := first_escape(problem.sde, problem.names, starts)):
@@ -141,3 +146,11 @@ def with_validation(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibri
             break
         run = validation
     return run, validation
+
+
+def _angle_hint(system: System) -> str:
+    """For a refusal: a variable that runs away may be an angle."""
+    for name, period in system.apparent_periods().items():
+        turn = "2π" if math.isclose(period, math.tau, rel_tol=1e-6) else f"{period:.6g}"
+        return f"The drift has period {turn} in {name}. If it is an angle, give periodic=[{name}] and that domain."
+    return ""

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, resampled, split
+from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, split
 from invdist.datamodules.simulated import SimulatedData
 from invdist.networks.mixture_valley import MixtureValley
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.bulk import match_bulk
 from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.sampling.resampling import resampled
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.equilibrium import Equilibrium
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
@@ -24,7 +26,6 @@ from invdist.simulation.splitting import WeightedEnsemble
 from invdist.solvers.loop import Session, train
 from invdist.trajectories.transitions import draw, sparseness
 
-FEW = 5  # Up to this many variables, splitting can fill the tails and second derivatives are cheap.
 DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
 WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
 COMPONENTS = 96  # Of a mixture, for a winding valley.
@@ -49,8 +50,6 @@ WITH_TAILS = (
     Round("residual", (3, 15), 35, 200, 60_000),
     Round("residual", (20, 250), 150, 600, 300_000),
 )
-# In two variables a step is cheap, and twice as many keep van der Pol's rRMSE below 0.01 on each seed tried.
-IN_THE_PLANE = (*WITH_TAILS[:-1], WITH_TAILS[-1]._replace(steps=300))
 BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 
@@ -58,8 +57,8 @@ BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
 def first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
     if run.simulator.control.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
         return BULK_ALONE
-    if sde.dim <= FEW:
-        return IN_THE_PLANE if sde.dim == 2 else WITH_TAILS
+    if sde.dim <= dimensions.RESIDUAL_IN_TAILS:
+        return WITH_TAILS
     scale = run.simulator.control.scale
     sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
     return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
@@ -108,11 +107,11 @@ def _first_network(
     rounds: tuple[Round, ...], x: Tensor, box: Box, eps: float, generator: torch.Generator
 ) -> ValleyNetwork:
     network: ValleyNetwork
-    if rounds is BULK_ALONE and box.dim <= 2 * FEW and not box.has_angles:
+    if rounds is BULK_ALONE and box.dim <= dimensions.DEEP_NETWORK and not box.has_angles:
         network = MixtureValley(box.dim, **DEEP, components=COMPONENTS)
         network.initialise(x, box, eps, generator)
     else:
-        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= 2 * FEW else WIDE))
+        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= dimensions.DEEP_NETWORK else WIDE))
         network.initialise(x[:50_000], box, eps, generator)
     return network
 

@@ -1,66 +1,70 @@
-"""The fast solver's second route: a long simulation chooses the solution, and the equation makes it precise."""
+"""The simulation-led route: fit V to a long simulation of the SDE, and check it against another."""
 
-import time
 from dataclasses import replace
 
 from invdist.box import Box
-from invdist.datamodules.pool import resampled
+from invdist.checks import Verdict
 from invdist.density.normalised import normalised_on
-from invdist.landscape.assembly import assemble
-from invdist.landscape.landscape import Landscape
+from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import STUCK, Equilibrium
-from invdist.solvers.loop import Session
-from invdist.solvers.simulation.comparison import HOLE, LEVELS, PAIRS, PHANTOM, judged
+from invdist.solvers import policy
+from invdist.solvers.route import Candidate, Route
+from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, judged
 from invdist.solvers.simulation.long_run import distant_escape, long_run, with_validation
 from invdist.solvers.simulation.rounds import BULK_ALONE, drawn, first_plan, has_tails, trained
-from invdist.verdict.simulated_subject import SimulatedSDE
+from invdist.wells.topography import LEARNED
 
-SHOWN_STATES = 20_000  # States that are kept for the report to draw.
+SHOWN_STATES = 20_000  # Kept for the report to draw.
 
 
-def solve_by_simulation(problem: SimulatedSDE, effort: float, retries: int, seed: int, session: Session) -> Landscape:
-    """Fit V to a long simulation of the SDE, and judge it against another."""
-    run, validation = with_validation(long_run(problem, effort, seed), seed)
-    sde, judging, notes = run.simulator.sde, 0.0, [*problem.notes, *distant_escape(problem, run), *_notes(run)]
-    attempts: list[Landscape] = []
-    rounds = first_plan(sde, run)
-    for attempt in range(1 + retries):
+class SimulationLed(Route):
+    def suits(self) -> bool:
+        return policy.simulation_suits(self.problem)
+
+    def fit(self, attempt: int) -> Candidate:
+        seed, effort = self.options.seed, self.settings.effort
+        if attempt == 0:
+            self.problem = self.problem.extended() if self.problem.extended else self.problem
+            self.run, self.validation = with_validation(long_run(self.problem, effort, seed), seed)
+            self.rounds = first_plan(self.run.simulator.sde, self.run)
+        problem, run, validation, sde = self.problem, self.run, self.validation, self.run.simulator.sde
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
-        network, mixture = trained(run, rounds, effort, seed + 7919 * attempt, session, stage)
-        started = time.perf_counter()
-        tails = mixture if has_tails(rounds) else None
-        density = normalised_on(network, sde.eps, mixture.box, drawn(run, 200_000, seed), None if tails else mixture)
-        verdict = judged(problem, density, run, validation, tails, seed)
-        land = assemble(
-            density,
-            replace(sde, domain=_with_walls(problem.domain or mixture.box, sde.region), region=mixture.box),
-            problem.portrait,
-            names=problem.names,
-            mode=problem.mode,
-            verdict=verdict,
-            seed=seed,
-            route="simulation",
-            notes=notes,
-            graph=problem.graph,
-            validation_states=validation.states[
-                resampled(validation.weights(validation.states), SHOWN_STATES, stream(seed, "shown"))
-            ].float(),
+        network, mixture = trained(run, self.rounds, effort, seed + 7919 * attempt, self.session, stage)
+        self.tails = mixture if has_tails(self.rounds) else None
+        density = normalised_on(
+            network, sde.eps, mixture.box, drawn(run, 200_000, seed), None if self.tails else mixture
         )
-        attempts.append(land)
-        judging += time.perf_counter() - started
-        failed = {check.name for check in verdict.checks if not check.passed}
-        if not failed & {PAIRS, LEVELS, PHANTOM, HOLE} or run.memory > STUCK:
-            break
-        if failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the simulation alone gives the bulk.
-            rounds = BULK_ALONE
-    land = min(attempts, key=lambda land: land.verdict.shortfall)
-    land.seconds = {"verdict": judging}
-    return land
+        survey = None if problem.refusal else problem.survey
+        domain = problem.domain or (survey.sde.domain if survey else mixture.box)
+        shown = resampled(validation.weights(validation.states), SHOWN_STATES, stream(seed, "shown"))
+        return Candidate(
+            density,
+            replace(sde, domain=_with_walls(domain, sde.region), region=mixture.box),
+            LEARNED,
+            survey.portrait if survey and not policy.is_too_stiff(survey) else None,
+            self._notes(run),
+            validation_states=validation.states[shown].float(),
+        )
 
+    def checks(self, candidate: Candidate) -> Verdict:
+        return judged(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
 
-def _notes(run: Equilibrium) -> list[str]:
-    return ["The simulation seldom crosses between the wells, so splitting weighed them."] * (run.wells is not None)
+    def retry(self, verdict: Verdict) -> bool:
+        if verdict.failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the simulation gives the bulk.
+            self.rounds = BULK_ALONE
+        return bool(verdict.failed & {PAIRS, LEVELS, INFLOW, HOLE}) and self.run.memory <= STUCK
+
+    def _notes(self, run: Equilibrium) -> list[str]:
+        problem = self.problem
+        notes = distant_escape(problem, run) if problem.refusal else list(problem.survey.notes)
+        if problem.refusal is None and problem.survey.jumps:
+            notes.append(f"There is a {problem.survey.jumps[0].name}, which V can only round off.")
+        if problem.coverage is not None:
+            notes.append("The drift is unknown beyond the data, so paths are reflected at their edge.")
+        if run.wells is not None:
+            notes.append("The simulation seldom crosses between the wells, so splitting weighed them.")
+        return notes
 
 
 def _with_walls(box: Box, space: Box) -> Box:

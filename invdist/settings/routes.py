@@ -1,0 +1,16 @@
+"""The fast solver's routes, in the order in which they are tried. A new one is its folder, and one line here."""
+
+from importlib import import_module
+from typing import Any
+
+# They are named and not imported, so that settings are checked without loading torch.
+ROUTES = {
+    "residual": "invdist.solvers.residual.route:Residual",
+    "simulation": "invdist.solvers.simulation.route:SimulationLed",
+}
+
+
+def imported(place: str) -> Any:
+    """The object at "module:name"."""
+    module, _, name = place.partition(":")
+    return getattr(import_module(module), name)

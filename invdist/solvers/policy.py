@@ -1,0 +1,87 @@
+"""Every choice between routes, with its evidence. `settings/dimensions.py` has the thresholds in the dimension."""
+
+import dataclasses
+
+import torch
+
+from invdist.checks import Verdict
+from invdist.settings.fast import FastSettings
+from invdist.simulation.stiffness import is_stiff
+from invdist.solvers.problem import Problem, Survey
+from invdist.verdict.equation_checks import BALANCE, RESIDUAL
+
+SHARED_SETTINGS = ("effort", "retries", "route")
+MANY_VARIABLES = 12
+UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
+NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the check's limit.
+
+
+def wanted_route(settings: FastSettings) -> str:
+    """`solver.route`; or "residual", if a setting was given that only that route has."""
+    shared = FastSettings(**{name: getattr(settings, name) for name in SHARED_SETTINGS})
+    tuned = dataclasses.astuple(settings) != dataclasses.astuple(shared)
+    return "residual" if settings.route in ("auto", "network") and tuned else settings.route
+
+
+def simulation_suits(problem: Problem) -> bool:
+    """It carries no error bars over from resampled data, and cannot mend a drift that was badly fitted."""
+    return problem.resample is None and all(check.passed for check in problem.checks)
+
+
+def residual_suits(problem: Problem) -> bool:
+    """It is a hundred times more accurate than a simulation, so it goes first unless it is bound to fail."""
+    if not simulation_suits(problem):
+        return True
+    if problem.refusal is not None or problem.survey.jumps:  # The residual does not fix V across a jump.
+        return False
+    return not is_too_stiff(problem.survey) and not _has_wells_on_walls(problem.survey)
+
+
+def residual_is_hopeless(errors: list[float], steps: int) -> bool:
+    """Whether to give up the polish, after so many steps with these relative residuals.
+
+    The residual falls about as 1/steps, and errors add up about tenfold along the reversed paths. So V's error after
+    the usual 50 steps can be foreseen, and set against the verdict's 0.02. Later than this, little time is saved.
+    """
+    return 2 <= steps <= 7 and 10 * min(errors) * steps / 50 > 0.02
+
+
+def is_near_miss(verdict: Verdict) -> bool:
+    """Whether a second polish may pass. It doubles the steps, which halves the residual at best."""
+    return all(
+        check.value <= NEAR_MISS[check.name] * check.limit for check in verdict.checks if check.name in NEAR_MISS
+    )
+
+
+def recording_routes(mixed: bool, diffusive: bool, scattered: bool, steady: bool, needs_drift: bool) -> list[str]:
+    """The routes for a noisy recording, in order. A histogram needs mixing, and a drift the steps of a diffusion.
+
+    Args:
+        mixed: Whether the runs forget their starts.
+        diffusive: Whether the steps are short and have no memory.
+        scattered: Whether many runs start far apart, which shows the drift far up the sides.
+        steady: Whether the runs' two halves have the same histogram.
+        needs_drift: Whether there are too many variables for a spline, and little enough measurement noise.
+    """
+    if not mixed and (diffusive or scattered or not steady):
+        return ["drift"]
+    return ["drift", "occupancy"] if diffusive and (scattered or needs_drift) else ["occupancy"]
+
+
+def is_too_stiff(survey: Survey) -> bool:
+    """The survey's explicit steps then chatter on the spot, which it takes for cycles."""
+    orbits = [attractor.orbit for attractor in survey.portrait.attractors if attractor.kind != "point"]
+    return bool(orbits) and is_stiff(survey.sde, torch.cat(orbits), UNSURVEYABLE)
+
+
+def _has_wells_on_walls(survey: Survey) -> bool:
+    """Several wells in many variables that lean on walls: a small network cannot bend each variable in each well."""
+    sde, portrait = survey.sde, survey.portrait
+    if sde.dim <= MANY_VARIABLES or len(portrait.attractors) == 1:
+        return False
+    lower, upper = sde.region.limits
+    for attractor, covariance in zip(portrait.attractors, portrait.covariances, strict=True):
+        gaps = torch.minimum(attractor.orbit - lower, upper - attractor.orbit).amin(0)
+        if covariance is None or (gaps < 3 * (sde.eps * covariance.diagonal()).sqrt()).any():
+            return True
+    return False

@@ -1,0 +1,158 @@
+"""The residual route: train V on its equation, and check it on points that the training has not seen."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from invdist.box import Box
+from invdist.checks import Verdict
+from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import normalised
+from invdist.dynamics.collocation_points import draw_collocation_points, reach
+from invdist.errors import FitError
+from invdist.landscape.landscape import Landscape
+from invdist.networks.potential import PotentialNetwork
+from invdist.networks.stored import StoredNetwork
+from invdist.objectives.least_squares.constraint import FastSolution
+from invdist.objectives.least_squares.sensitivity import tangents
+from invdist.seeds import stream
+from invdist.settings.options import Options
+from invdist.solvers import policy
+from invdist.solvers.loop import Session
+from invdist.solvers.problem import Problem
+from invdist.solvers.residual.training import solve_fast
+from invdist.solvers.route import Candidate, Route, landscape_of
+from invdist.verdict import equation_checks
+from invdist.verdict.coverage import scatter_check
+from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
+from invdist.wells.topography import LEARNED, SOLVED
+
+FRESH_POINTS = 4000
+DEPTH, DEPTH_IF_NOISY = 20, 10  # The verdict speaks for V up to so many ε.
+LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
+
+
+class Residual(Route):
+    rough: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
+    effort = 1.0  # Times the user's.
+
+    def suits(self) -> bool:
+        return policy.residual_suits(self.problem)
+
+    @property
+    def may_leave(self) -> bool:
+        """Whether the simulation-led route would take over."""
+        return policy.wanted_route(self.settings) != "residual" and policy.simulation_suits(self.problem)
+
+    def fit(self, attempt: int) -> Candidate:
+        survey, watch, session = self.problem.survey, _LeaveIfHopeless(), self.session
+        if self.may_leave:
+            session = replace(session, callbacks=[*session.callbacks, watch])
+        stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
+        settings = replace(self.settings, effort=self.effort * self.settings.effort)
+        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, self.rough)
+        if watch.hopeless:
+            raise FitError("The residual falls too slowly.")
+        self.rough = solution.network
+        return self.candidate(solution.network, solution.support, seed, solution)
+
+    def candidate(
+        self, network: StoredNetwork, support: Box, seed: int, solution: FastSolution | None = None
+    ) -> Candidate:
+        """Normalise a trained V on the box that it was solved on, and draw the points for its checks."""
+        (sde, portrait, _, notes), resample = self.problem.survey, self.problem.resample
+        self.generator = stream(seed, "verdict")
+        self.points = draw_collocation_points(sde, portrait, FRESH_POINTS, reach(sde.dim) * sde.eps, self.generator)
+        density, self.bars = normalised(network, sde.eps, support, portrait, self.points.walked), None
+        if resample is not None and solution is not None:
+            changes = tangents(solution.constraint(), resample(self.options.resamples or LEAST_RESAMPLES))
+            self.bars = ErrorBars(solution.network, density.bottom, changes)
+        resolution = SOLVED if resample is None else LEARNED
+        return Candidate(density, sde, resolution, portrait, notes, self.bars if self.options.resamples else None)
+
+    def checks(self, candidate: Candidate, zero_noise: bool = False) -> Verdict:
+        """With `zero_noise`, V is checked as a quasipotential: against the equation's limit as ε → 0."""
+        problem, density, points, generator = self.problem, candidate.density, self.points, self.generator
+        sde, portrait, jumps, _ = problem.survey
+        depth = DEPTH if problem.resample is None else DEPTH_IF_NOISY
+        probes = equation_checks.probe_points(density, sde, points, depth, generator)
+        checks = equation_checks.residual_checks(
+            density, sde, portrait, probes, 0 if zero_noise else sde.eps, generator
+        )
+        if not zero_noise:
+            checks += equation_checks.simulation_checks(density, sde, portrait, generator)
+        if len(portrait.attractors) > 1:
+            checks.append(equation_checks.balance_check(density, sde, portrait, points, generator))
+        checks += [equation_checks.normalisation_check(density), *jumps]
+        if problem.coverage is not None:
+            checks += problem.coverage.checks(probes)
+        if self.bars is not None:
+            checks.append(scatter_check(density, self.bars, probes))
+        return Verdict(checks, depth)
+
+    def retry(self, verdict: Verdict) -> bool:
+        """More polish cures a rough V. One that is fed through the edge has to start again, on a wider region."""
+        doubtful_drift = self.problem.resample is not None and not all(c.passed for c in self.problem.checks)
+        if doubtful_drift or not self.hands_over(verdict) or (self.may_leave and not policy.is_near_miss(verdict)):
+            return False
+        if verdict.failed & {INFLOW, OUTSIDE}:
+            if (wider := self.problem.widened()).refusal is not None:  # The drift makes no sense that far out.
+                return False
+            self.problem, self.rough, self.effort = wider, None, 1.5 * self.effort
+        return True
+
+    def hands_over(self, verdict: Verdict) -> bool:
+        return bool(verdict.failed & SOLVER_CHECKS)
+
+
+@torch.no_grad()
+def assess(
+    problem: Problem,
+    network: StoredNetwork,
+    support: Box,
+    seed: int,
+    solution: FastSolution | None = None,
+    resamples: int = 0,
+    *,
+    rough: bool = False,
+    zero_noise: bool = False,
+) -> Landscape:
+    """The landscape of a V that was trained in some other way, with the residual route's checks.
+
+    Args:
+        problem: The SDE.
+        network, support: V, and the box that it was solved on.
+        seed: For the checks' points.
+        solution, resamples: The fast solver's solution, and how many resamples of the data give it error bars.
+        rough: Whether V wiggles by tenths of ε, so that its shallow dips are no wells.
+        zero_noise: Whether V is a quasipotential.
+    """
+    route, started = Residual(problem, Options(seed=seed, resamples=resamples), Session()), time.perf_counter()
+    candidate = route.candidate(network, support, seed, solution)
+    if rough:
+        candidate = replace(candidate, resolution=LEARNED)
+    land = landscape_of(problem, "residual", candidate, route.checks(candidate, zero_noise))
+    land.seconds = {"verdict": time.perf_counter() - started}
+    return land
+
+
+class _LeaveIfHopeless(pl.Callback):
+    """Ends a `KnownDynamics` fit early. It reads only what checkpoints hold, so a resumed run agrees."""
+
+    hopeless = False
+
+    def on_train_start(self, trainer: pl.Trainer, objective: Any) -> None:
+        self._judge(objective, objective.steps_done)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, objective: Any, *_: Any) -> None:
+        self._judge(objective, objective.steps_done + 1)
+
+    def _judge(self, objective: Any, steps: int) -> None:
+        whole_batches = objective.plan.points is None  # Steps on mini-batches are far smaller.
+        self.hopeless = whole_batches and policy.residual_is_hopeless(
+            objective.errors, steps - len(objective.plan.schedule)
+        )
+        objective.finished |= self.hopeless

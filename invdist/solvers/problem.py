@@ -42,6 +42,7 @@ class Problem:
         checks, notes: Of that fit. They are added to the landscape's.
         resample: Only for noisy data: the drift and D of so many bootstrap samples.
         extended: Makes the problem again from data that also cover where the noise goes, if such can be had.
+        states: Where V is wanted however high it lies, such as at the cells of snapshots. The survey starts there.
         margin: The surveyed region's width, in widths of the domain.
     """
 
@@ -57,6 +58,7 @@ class Problem:
     resample: Callable[[int], list[tuple[Drift, Tensor]]] | None = None
     extended: Callable[[], "Problem"] | None = None
     margin: float = MARGIN
+    states: Tensor | None = None
 
     @property
     def survey(self) -> Survey:
@@ -80,6 +82,7 @@ class Problem:
             if self.system is not None:
                 return self._survey_of(self.system)
             starts = self.coverage.starts(STARTS) if self.coverage else self.sde.domain.centre[None]
+            starts = starts if self.states is None else self.states[:STARTS]
             return Survey(self.sde, survey(self.sde, self.sde.domain.clamp(starts)), [], [])
         except InputError as error:
             return error

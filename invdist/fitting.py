@@ -40,6 +40,7 @@ def fit(
     data: Mapping[str, Any] | None = None,
     progress: bool = False,
     accelerator: str = "auto",
+    start: Landscape | None = None,
     **settings: Any,
 ) -> Landscape:
     """The landscape of dx = f(x) dt + sqrt(2 eps) sigma dW. Writes no files, and warns if it cannot be trusted.
@@ -55,6 +56,7 @@ def fit(
         data: The command line's `data.*`, for the datasets that a system generates.
         progress: Whether to show a bar for each stage.
         accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
+        start: The landscape of a nearly equal system, to start from where that saves time. The checks are the same.
         settings: The command line's `solver.*`, such as `effort`; and its other settings, such as `resamples`.
 
     Returns:
@@ -80,6 +82,7 @@ def fit(
         domain=domain,
         walls=walls,
         density=density,
+        start=start,
     )
 
 
@@ -94,6 +97,7 @@ def solve(
     domain: Any = None,
     walls: Any = False,
     density: Callable[[Tensor], Tensor] | None = None,
+    start: Landscape | None = None,
 ) -> Landscape:
     if options.eps is None and isinstance(source, System):
         options = dataclasses.replace(options, eps=source.default_eps)
@@ -113,7 +117,7 @@ def solve(
             sde = source.sde(eps, with_natural_walls(source, eps))
             refuse_run_down(sde, source.names, source.eliminated, source.initial)
         given = source
-    task, started = Task(given, options, session, density), time.perf_counter()
+    task, started = Task(given, options, session, density, previous=_usable(start, source)), time.perf_counter()
     with undisturbed():
         land: Landscape = imported(method_for(mode, options.solver_name).function)(task)
     land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
@@ -125,6 +129,12 @@ def solve(
     if not land.verdict.trusted:
         warnings.warn(" ".join(["This landscape may be wrong.", *land.verdict.reasons]), UntrustedWarning, stacklevel=4)
     return land
+
+
+def _usable(start: Landscape | None, source: System | Trajectories) -> Landscape | None:
+    if not isinstance(start, Landscape | None):
+        raise InputError(f"start must be a landscape, from fit or load, not a {type(start).__name__}.")
+    return start if start is not None and start.names == source.names and start.verdict.trusted else None
 
 
 def _mode(source: object, options: Options) -> str:

@@ -14,7 +14,7 @@ from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES, imported
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.policy import wanted_route
+from invdist.solvers.policy import wanted_route, was_passed_over
 from invdist.solvers.problem import Problem
 from invdist.solvers.route import Candidate, Route, landscape_of
 from invdist.solvers.task import Task
@@ -24,7 +24,8 @@ from invdist.systems.system import System
 def known(task: Task) -> Landscape:
     """The method of mode=known."""
     assert isinstance(task.source, System)
-    return solve_problem(from_equations(task.source, task.source.box, "known", task.eps, task.options.seed), task)
+    problem = from_equations(task.source, task.source.box, "known", task.eps, task.options.seed)
+    return solve_problem(replace(problem, previous=task.previous), task)
 
 
 def trajectory(task: Task) -> Landscape:
@@ -87,5 +88,7 @@ def _routes(problem: Problem, task: Task) -> Iterator[tuple[str, Route]]:
     wanted = wanted_route(fast_settings(task))
     for name in [wanted] if wanted in ROUTES else ROUTES:
         route: Route = imported(ROUTES[name])(problem, task.options, task.session)
+        if name != wanted and route.is_network and was_passed_over(name, problem):
+            continue
         if name == wanted or ((wanted == "auto" or route.is_network) and route.suits()):
             yield name, route

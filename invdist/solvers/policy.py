@@ -6,6 +6,7 @@ import torch
 
 from invdist.checks import Verdict
 from invdist.settings.fast import FastSettings
+from invdist.settings.routes import ROUTES
 from invdist.simulation.stiffness import is_stiff
 from invdist.solvers.problem import Problem, Survey
 from invdist.verdict.equation_checks import BALANCE, RESIDUAL
@@ -21,6 +22,12 @@ def wanted_route(settings: FastSettings) -> str:
     shared = FastSettings(**{name: getattr(settings, name) for name in SHARED_SETTINGS})
     tuned = dataclasses.astuple(settings) != dataclasses.astuple(shared)
     return "residual" if settings.route in ("auto", "network") and tuned else settings.route
+
+
+def was_passed_over(route: str, problem: Problem) -> bool:
+    """Whether a nearly equal system needed a later route. A network takes too long to fail again at each value."""
+    order = list(ROUTES)
+    return problem.previous is not None and problem.previous.route in order[order.index(route) + 1 :]
 
 
 def simulation_suits(problem: Problem) -> bool:

@@ -14,6 +14,7 @@ from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
 from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.portrait import Portrait, survey
 from invdist.errors import InputError
+from invdist.landscape.landscape import Landscape
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.systems.system import System
@@ -43,6 +44,7 @@ class Problem:
         resample: Only for noisy data: the drift and D of so many bootstrap samples.
         extended: Makes the problem again from data that also cover where the noise goes, if such can be had.
         states: Where V is wanted however high it lies, such as at the cells of snapshots. The survey starts there.
+        previous: A trusted landscape of a nearly equal system, as in a scan. A route may start from it.
         margin: The surveyed region's width, in widths of the domain.
     """
 
@@ -59,6 +61,7 @@ class Problem:
     extended: Callable[[], "Problem"] | None = None
     margin: float = MARGIN
     states: Tensor | None = None
+    previous: Landscape | None = None
 
     @property
     def survey(self) -> Survey:

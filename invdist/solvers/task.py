@@ -10,6 +10,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.datamodules.trajectory import deterministic_trajectories
 from invdist.errors import InputError
+from invdist.landscape.landscape import Landscape
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import Session
@@ -27,6 +28,7 @@ class Task:
         session: Where to checkpoint and log. Pass it to `train`.
         density: Values of p, for the one baseline that the paper defines by them.
         notes: Filled with what was chosen for the user.
+        previous: As in `Problem`.
     """
 
     source: System | Recorded
@@ -34,6 +36,7 @@ class Task:
     session: Session
     density: Callable[[Tensor], Tensor] | None = None
     notes: list[str] = field(default_factory=list)
+    previous: Landscape | None = None
 
     @cached_property
     def system(self) -> System:

@@ -35,3 +35,10 @@ def undrawn(monkeypatch):
     monkeypatch.setattr("invdist.cli.metrics.MOST_WELLS", 0)
     monkeypatch.setattr("invdist.cli.pipeline._draw", lambda *_: {})
     monkeypatch.setattr("invdist.cli.pipeline.report_page", lambda *_: "")
+
+
+@pytest.fixture
+def network(tmp_path):
+    from reaction_networks import reader_of_networks
+
+    return reader_of_networks(tmp_path)

@@ -5,7 +5,6 @@ import math
 import pickle
 from pathlib import Path
 
-import libsbml
 import numpy as np
 import pytest
 import torch
@@ -33,47 +32,6 @@ def diffusion(system, *state):
 
 def laws(system):
     return {name: pytest.approx(row.tolist(), rel=1e-6) for name, row in system.eliminated.items()}
-
-
-def add(create, **attributes):
-    element = create()
-    for key, value in attributes.items():
-        getattr(element, f"set{key}")(libsbml.parseL3Formula(value) if key == "Math" else value)
-    return element
-
-
-@pytest.fixture
-def network(tmp_path):
-    """Reactions are ("A A > B", rate), or with = if reversible. Events are (trigger, assignments, delay)."""
-
-    def network(species, reactions, events=(), rules=None, parameters=None, sizes=None, **settings):
-        document = libsbml.SBMLDocument(2, 4)
-        model = document.createModel()
-        for name, value in species.items():
-            add(model.createCompartment, Id=f"in_{name}", Size=(sizes or {}).get(name, 1))
-            add(model.createSpecies, Id=name, Compartment=f"in_{name}", InitialConcentration=value)
-        for name, value in (parameters or {}).items():
-            add(model.createParameter, Id=name, Value=value, Constant=False)
-        for name, formula in (rules or {}).items():
-            add(model.createAssignmentRule, Variable=name, Math=formula)
-        for k, (scheme, rate) in enumerate(reactions):
-            reaction = add(model.createReaction, Id=f"r{k}", Reversible="=" in scheme)
-            sides = scheme.replace("=", ">").split(">")
-            for create, side in zip([reaction.createReactant, reaction.createProduct], sides, strict=True):
-                for name in side.split():
-                    add(create, Species=name)
-            add(reaction.createKineticLaw, Math=rate)
-        for trigger, assignments, *delay in events:
-            event = model.createEvent()
-            add(event.createTrigger, Math=trigger)
-            for formula in delay:
-                add(event.createDelay, Math=formula)
-            for name, formula in assignments.items():
-                add(event.createEventAssignment, Variable=name, Math=formula)
-        libsbml.writeSBMLToFile(document, str(tmp_path / "m.xml"))
-        return System.from_file(tmp_path / "m.xml", **settings)
-
-    return network
 
 
 @pytest.mark.parametrize(

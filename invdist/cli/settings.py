@@ -28,7 +28,8 @@ def register_defaults() -> None:
     """Give Hydra the three generated entries of conf/config.yaml's defaults list."""
     options = OmegaConf.create({**FLAT_OPTIONS, "solver": {}, "data": {}, "method": {"name": None}})
     model_file = OmegaConf.create({"system": {"parameters": {}}})
-    for node in (options.solver, options.data, model_file.system.parameters):
+    options.system = {"clamp": {}}
+    for node in (options.solver, options.data, options.system.clamp, model_file.system.parameters):
         OmegaConf.set_struct(node, False)
     published = {
         name: f"${{oc.select:system.paper.solver.{name},{json.dumps(value)}}}"

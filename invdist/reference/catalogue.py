@@ -25,6 +25,8 @@ def references(
 
     `system` must have its box. A reference that ought to exist but cannot be computed raises InvdistError.
     """
+    if config.get("clamp"):  # What the config says of references holds for the whole system.
+        config = {}
     box, wanted = system.box, config.get("reference") or {}
     if box is None or not is_plain(system):
         return {}

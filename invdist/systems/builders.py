@@ -11,11 +11,16 @@ from torch import Tensor
 from invdist.errors import InputError
 from invdist.systems import limits
 from invdist.systems.expressions.program import Program
+from invdist.systems.python_drift import numbered_names
 
 
 def _shift(dim: int) -> Tensor:
     """Ones above the diagonal."""
     return torch.ones(dim - 1, dtype=torch.float64).diag(1)
+
+
+def _combined(weights: Tensor, terms: list[str]) -> str:
+    return " + ".join(f"{weight!r}*{term}" for weight, term in zip(weights.tolist(), terms, strict=True) if weight)
 
 
 def _dimension(dim: Any) -> int:
@@ -47,6 +52,16 @@ class CoupledBlocks:
         turning = 1 + u.sin()
         return torch.addmm(x, torch.cat([v * turning, -u * turning]).T, self._mix.T, beta=-1)
 
+    def written(self) -> dict[str, Any]:
+        """The arguments of `model_from_text` for the same drift."""
+        x, pairs = numbered_names(self.dim), range(self.dim // 2)
+        y = [f"{letter}{k + 1}" for letter in "uv" for k in pairs]
+        turns = [f"v{k + 1}*(1 + sin(u{k + 1}))" for k in pairs] + [f"(-u{k + 1})*(1 + sin(u{k + 1}))" for k in pairs]
+        return {
+            "equations": {name: f"{_combined(row, turns)} - {name}" for name, row in zip(x, self._mix, strict=True)},
+            "functions": {name: _combined(row, x) for name, row in zip(y, self._unmix, strict=True)},
+        }
+
     @staticmethod
     def block(y: Tensor) -> Tensor:
         """The planar system, whose diffusion tensor is the identity."""
@@ -67,12 +82,21 @@ class LinearChain:
     def __call__(self, x: Tensor) -> Tensor:
         return x @ self.matrix.T
 
+    def written(self) -> dict[str, Any]:
+        x, rates = numbered_names(self.dim), self.matrix.diagonal().tolist()
+        drives = [*(f" + coupling*{name}" for name in x[1:]), ""]
+        return {
+            "equations": {name: f"{rates[k]!r}*{name}{drives[k]}" for k, name in enumerate(x)},
+            "parameters": {"coupling": float(self.matrix[0, 1])},
+        }
+
 
 class GaussianMixture:
     """f = −(I + Q)∇V with Q antisymmetric, where exp(−V / temperature) is a mixture of two round Gaussians."""
 
     def __init__(self, dim: int, weight: float, distance: float, rotation: float, temperature: float) -> None:
         self.dim = _dimension(dim)
+        self._parameters = {"weight": weight, "distance": distance, "rotation": rotation, "temperature": temperature}
         self.temperature = _number("temperature", temperature, 0)
         self.sigma = torch.eye(dim, dtype=torch.float64)
         direction = torch.tensor([(-1.0) ** k for k in range(dim)], dtype=torch.float64) / math.sqrt(dim)
@@ -91,6 +115,20 @@ class GaussianMixture:
         logs = self.log_components(x)
         pulls = (logs - logs.flip(1)).sigmoid() / self.variances
         return self.temperature * (pulls @ self.means - pulls.sum(1, keepdim=True) * x) @ self._mobility.T
+
+    def written(self) -> dict[str, Any]:
+        x, (first, second) = numbered_names(self.dim), self.variances.tolist()
+        means = [f"({(-1) ** k / math.sqrt(self.dim) / 2!r})*distance" for k in range(self.dim)]
+        squares = [" + ".join(f"({a} {sign} {b})^2" for a, b in zip(x, means, strict=True)) for sign in "+-"]
+        heights = f"log(weight/(1 - weight)) + {self.dim / 2 * math.log(second / first)!r}"
+        functions = {"odds": f"{heights} - ({squares[0]})/{2 * first} + ({squares[1]})/{2 * second}"}
+        for name, mean in zip(x, means, strict=True):
+            pulls = f"sigmoid(odds)*({name} + {mean})/{first} + sigmoid(-odds)*({name} - {mean})/{second}"
+            functions[f"pull_{name}"] = f"-temperature*({pulls})"
+        turns = _shift(self.dim) - _shift(self.dim).T
+        pull = [f"pull_{name}" for name in x]
+        equations = {name: f"{pull[k]} + rotation*({_combined(turns[k], pull)})" for k, name in enumerate(x)}
+        return {"equations": equations, "functions": functions, "parameters": self._parameters}
 
 
 BUILDERS: dict[str, Any] = {

@@ -7,25 +7,27 @@ from typing import Any
 from invdist.errors import InputError, suggestion
 from invdist.systems.arguments import Settings
 from invdist.systems.builders import BUILDERS
+from invdist.systems.definition import Definition
 from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.formats.equations import model_from_text
-from invdist.systems.python_drift import numbered_names
-from invdist.systems.system import System, system_from_builder, system_from_model
+from invdist.systems.system import System, system_from
 
 
 def build_system(config: Mapping[str, Any]) -> System:
     """A built-in system, or the user's model file."""
     settings = {field.name: config.get(field.name) for field in fields(Settings)}  # Older configs lack some.
+    clamp = config.get("clamp") or {}
     if "equations" in config:
-        return system_from_model(config_model(config), Settings(**settings | {"initial": None}))
+        return system_from(Definition(config_model(config), Settings(**settings | {"initial": None})).clamped(clamp))
     if "builder" in config:
-        built = config_builder(config)
+        config_builder(config)
         builder = {"builder": config["builder"], "arguments": {"dim": config["dim"], **config.get("parameters", {})}}
-        settings["sigma"] = built.sigma if settings["sigma"] is None else settings["sigma"]
-        return system_from_builder(builder, numbered_names(built.dim), Settings(**settings))
+        return system_from(Definition(builder, Settings(**settings)).clamped(clamp))
     if not config.get("path"):
         raise InputError("system=file needs the model: system.path=model.yaml, .ode, .xml or file.py:function.")
-    return System.from_file(str(config["path"]), config.get("parameters"), names=config.get("names"), **settings)
+    return System.from_file(
+        str(config["path"]), config.get("parameters"), names=config.get("names"), clamp=clamp, **settings
+    )
 
 
 def config_model(config: Mapping[str, Any]) -> Model:

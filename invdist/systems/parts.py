@@ -1,7 +1,7 @@
 """From a model and its settings to the parts of a system: freeze time, find the noise, eliminate, and confine."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -41,6 +41,11 @@ class Parts:
     notes: list[str]
     about: dict[str, Any]
     default_eps: float | None
+    model: Model  # Frozen in time.
+    settings: Settings  # With those of the model's file filled in.
+    start: Tensor  # Of all the model's variables, at time 0.
+    reduction: Reduction
+    seams: list[int] = field(default_factory=list)  # The periodic axes along which the formulas were repeated.
 
 
 def parts_of_function(names: Sequence[str], settings: Settings) -> Parts:
@@ -61,24 +66,30 @@ def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Par
     texts = [model.parsed(leaf, "sigma") for leaf in _leaves(settings.sigma) if isinstance(leaf, str | Expression)]
     timeline = Timeline(model, texts, as_time(settings.time, model), start)
     model = timeline.model
-    formulas, noise_notes = _formulas(model, settings, start)
-    notes, is_own = timeline.notes + noise_notes, bool(formulas.sigma)
+    formulas, noise_notes = formulas_of(model, settings, start)
+    notes, is_own = model.notes + timeline.notes + noise_notes, bool(formulas.sigma)
 
     plan = Elimination(model, settings, formulas, timeline, start)
-    sigma = _matrix(formulas) if is_own else _sigma_of_all(model, settings.sigma)
+    sigma = own_sigma(formulas) if is_own else _sigma_of_all(model, settings.sigma)
     if has_drift:
         plan.choose(sigma, initial is not None or model.dialect.xpp)
     reduction = plan.reduction
     names = tuple(model.names[axis] for axis in reduction.free)
     reduced = plan.formulas.restricted(reduction.free, reduction.lift) if reduction.dropped else formulas
     if reduction.dropped or sigma is None:
-        sigma = _matrix(reduced) if is_own else _given_sigma(model, settings.sigma, reduction)
+        sigma = own_sigma(reduced) if is_own else _given_sigma(model, settings.sigma, reduction)
 
     domain = for_free(settings.domain, model.names, reduction, axes=2)
     walls = for_free(settings.walls, model.names, reduction)
     space, bounded = as_space(domain, walls, settings.periodic, names)
     bounds = plan.bounds()
     stratonovich = _is_stratonovich(settings.calculus)
+    if is_own and model.wieners and settings.calculus is None and not isinstance(sigma, Tensor):
+        stratonovich = _is_stratonovich(model.wiener_calculus)
+        notes.append(
+            f"The wiener terms are read as {'Stratonovich' if stratonovich else 'Itô'}'s: XPPAUT integrates them as "
+            "Itô's with meth=euler, and as Stratonovich's with its accurate methods. Give calculus= to choose."
+        )
     noise = noise_notes[0].rstrip(".") if is_own else described_sigma(settings.sigma)
     reading = "" if isinstance(sigma, Tensor) else f", read as {'Stratonovich' if stratonovich else 'Itô'}'s"
     return Parts(
@@ -96,6 +107,10 @@ def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Par
         notes=notes + plan.notes,
         about=described(model) | {"noise": f"{noise}{reading}."},
         default_eps=1.0 if is_own and model.wieners else None,
+        model=model,
+        settings=settings,
+        start=start,
+        reduction=reduction,
     )
 
 
@@ -115,7 +130,7 @@ def _completed(given: Settings, model: Model) -> Settings:
     return replace(settings, domain=model.numbers(settings.domain, "domain"), periodic=periodic, noise=noise)
 
 
-def _formulas(model: Model, settings: Settings, start: Tensor) -> tuple[Formulas, list[str]]:
+def formulas_of(model: Model, settings: Settings, start: Tensor) -> tuple[Formulas, list[str]]:
     """The drift, with the model's own noise if that is the one to use. The first note then describes it."""
     if settings.noise == "chemical":
         formulas, notes = chemical_formulas(model, start)
@@ -133,7 +148,7 @@ def _formulas(model: Model, settings: Settings, start: Tensor) -> tuple[Formulas
     return formulas, [f"The noise is that of {terms}, which have their own strength at eps = 1."]
 
 
-def _matrix(formulas: Formulas) -> Tensor | dict[str, Any]:
+def own_sigma(formulas: Formulas) -> Tensor | dict[str, Any]:
     """The model's own σ, without its empty columns."""
     columns = {column: k for k, column in enumerate(sorted({column for _, column in formulas.sigma}))}
     entries = {(row, columns[column]): node for (row, column), node in formulas.sigma.items()}
@@ -150,18 +165,25 @@ def _given_sigma(model: Model, sigma: Any, reduction: Reduction) -> Any:
     """The rows of the free variables. Expressions and functions see all the variables."""
     if callable(sigma):
         return LiftedSigma(sigma, reduction) if reduction.dropped else sigma
+    if (found := sigma_formulas(model, sigma, reduction)) is None:
+        return as_sigma(for_free(sigma, model.names, reduction), [model.names[axis] for axis in reduction.free])
+    formulas, columns = found
+    if reduction.dropped:
+        formulas = formulas.restricted(reduction.free, reduction.lift)
+    return sigma_from_graph(formulas.graph, formulas.sigma, columns)
+
+
+def sigma_formulas(model: Model, sigma: Any, reduction: Reduction) -> tuple[Formulas, int] | None:
+    """A given σ as formulas in all the variables, and its number of columns; or None if it has no expressions."""
     sigma = for_free(sigma, model.names, reduction)
     names, leaves = [model.names[axis] for axis in reduction.free], _leaves(sigma)
     if not any(isinstance(leaf, str | Expression) for leaf in leaves):
-        return as_sigma(sigma, names)
+        return None
     graph, nodes = model.expanded([model.parsed(leaf, "sigma") for leaf in leaves])
     numbers = iter(range(1, len(leaves) + 1))  # The leaves are numbered, and the numbers laid out as a sigma.
     places = as_sigma(map_leaves(lambda _: next(numbers), sigma), names).long()
     entries = {(reduction.free[i], j): nodes[places[i, j] - 1] for i, j in places.nonzero().tolist()}
-    formulas = Formulas(graph, [0] * graph.dim, entries)
-    if reduction.dropped:
-        formulas = formulas.restricted(reduction.free, reduction.lift)
-    return sigma_from_graph(formulas.graph, formulas.sigma, places.shape[1])
+    return Formulas(graph, [0] * len(model.names), entries), places.shape[1]
 
 
 def _sigma_of_all(model: Model, sigma: Any) -> Any:

@@ -1,7 +1,9 @@
-"""Whether a drift repeats itself in a variable."""
+"""Whether a drift repeats itself in a variable, and how one that is written for a single period is made to."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,24 +12,57 @@ from invdist.box import Box
 from invdist.errors import InputError
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.steps import Drift
+from invdist.systems.expressions.graph import Graph, copied, imported
 
 _TOLERANCE = 2e-3  # Of a function's range. It lets 6.28 stand for 2π in a sine.
 _DIPS = 12  # Shifts that are looked at closely. Higher harmonics make dips before the true period.
 
 
-def refuse_aperiodic(drift: Drift, noise: StateNoise | None, space: Box, x: Tensor, names: Sequence[str]) -> None:
-    """The drift and D must be the same a period further on, at the states `x`."""
+def seams(drift: Drift, noise: StateNoise | None, space: Box, x: Tensor, names: Sequence[str]) -> list[int]:
+    """The periodic axes along which the drift or D is written for one period only, and has to be repeated.
+
+    It must then be the same at both ends. If it has another period of its own, the domain is taken for a mistake.
+    """
     functions = {"drift": drift} | ({"noise": noise.diffusion} if noise else {})
+    found = set()
     for axis in space.periodic.nonzero()[:, 0].tolist():
         name, period = names[axis], float(space.widths[axis])
+        ends = x.index_fill(1, torch.tensor(axis), float(space.lower[axis]))
         for title, function in functions.items():
-            if _mismatch(function, x, axis, period) > _TOLERANCE:
-                found = _least_period(function, x[:8], axis)
-                remedy = f"Its period is {found:.7g}" if found else f"Write it with sin, cos or mod of {name}"
+            if _mismatch(function, x, axis, period) <= _TOLERANCE:
+                continue
+            own = _least_period(function, x[:8], axis)
+            if own or _mismatch(function, ends, axis, period) > _TOLERANCE:
+                remedy = f"Its period is {own:.7g}" if own else f"Write it with sin, cos or mod of {name}"
                 raise InputError(
                     f"{name} is periodic, with a domain {period:.7g} long, but the {title} does not repeat after "
                     f"that. {remedy}, and make the domain of {name} one period."
                 )
+            found.add(axis)
+    return sorted(found)
+
+
+def wrapped_variables(graph: Graph, space: Box, axes: Sequence[int]) -> list[int]:
+    """A node for each variable of the space, in which those along the axes are brought into their period."""
+    nodes = list(range(space.dim))
+    for axis in axes:
+        lower, period = float(space.lower[axis]), graph.constant(float(space.widths[axis]))
+        nodes[axis] = graph.linear(lower, [(graph.apply("mod", graph.linear(-lower, [(axis, 1.0)]), period), 1.0)])
+    return nodes
+
+
+def repeated(formula: Any, space: Box, axes: Sequence[int]) -> Any:
+    """An expression graph or a Python function, with its values on the domain repeated along the axes."""
+    if callable(formula):
+        return partial(_on_one_period, formula, space)
+    if not isinstance(formula, dict) or "nodes" not in formula:
+        return formula
+    graph = Graph(space.dim)
+    return formula | graph.export(copied(*imported(formula), graph, wrapped_variables(graph, space, axes)))
+
+
+def _on_one_period(function: Callable[[Any], Any], space: Box, x: Any) -> Any:
+    return function(space.wrap(x) if isinstance(x, Tensor) else space.wrap(torch.from_numpy(x)).numpy())
 
 
 def apparent_periods(drift: Drift, x: Tensor) -> dict[int, float]:

@@ -18,13 +18,14 @@ from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.systems.arguments import Settings, within
 from invdist.systems.builders import drift_from_graph
-from invdist.systems.expressions.parsed_model import Model
+from invdist.systems.definition import Definition
+from invdist.systems.expressions.printer import listed
 from invdist.systems.formats.equations import model_from_text
 from invdist.systems.formats.readers import is_python, read_function, read_model
 from invdist.systems.noise.state_dependent import missing_walls, state_noise
 from invdist.systems.parts import Parts, parts_of_function, parts_of_model
-from invdist.systems.periodic import apparent_periods, refuse_aperiodic
-from invdist.systems.python_drift import PythonDrift, names_of
+from invdist.systems.periodic import apparent_periods, repeated, seams
+from invdist.systems.python_drift import PythonDrift, names_of, numbered_names
 from invdist.systems.reduction.laws import refuse_free_diffusion
 from invdist.systems.simulate import checked_eps, recorded
 from invdist.systems.trial_states import trial_points, typical_states
@@ -55,7 +56,10 @@ class System:
         notes: What was assumed in reading the model.
         about: The model for a reader, as plain JSON: "source", "equations", "functions", "parameters" and "noise".
         default_eps: The strength of the noise, where the model sets it.
+        definition: The model and settings that it was made from, or None for a Python drift.
     """
+
+    definition: Definition | None = None
 
     @torch.inference_mode(False)  # Tensors made in that mode could never be differentiated through.
     def __init__(
@@ -99,7 +103,7 @@ class System:
             domain, sigma, walls, periodic, calculus, initial, time: As in `from_file`.
         """
         settings = Settings(domain, sigma, walls, periodic, calculus, initial, time)
-        return system_from_model(model_from_text(equations, parameters, functions), settings)
+        return system_from(Definition(model_from_text(equations, parameters, functions), settings))
 
     @classmethod
     @torch.inference_mode(False)
@@ -117,6 +121,7 @@ class System:
         initial: Any = None,
         time: float | str | None = None,
         noise: str | None = None,
+        clamp: Mapping[str, float | str] | None = None,
     ) -> "System":
         """From a model file. `parameters`, and the settings that are not None, replace the file's own.
 
@@ -128,27 +133,30 @@ class System:
             initial: The starting state, in order or by name. It sets the totals of conservation laws.
             time: At which inputs and timed events are frozen. By default "inf", the long run, if they settle.
             noise: "chemical" for the chemical Langevin equation of an SBML model, in which eps is 1 / system size.
+            clamp: Variables to hold at a value, by name, as `clamped` does.
         """
         if isinstance(sigma, str) and is_python(sigma):
             sigma = read_function(sigma, None)
         settings = Settings(domain, sigma, walls, periodic, calculus, initial, time, noise)
         if is_python(path):
+            if clamp:
+                raise _no_equations("variables to clamp")
             drift, system = read_function(path, parameters), cls.__new__(cls)
             system._describe(parts_of_function(names_of(drift, settings, names), settings), drift)
         elif names is not None:
             raise InputError(f"names is for a Python drift: {path} names its own variables.")
         else:
-            system = system_from_model(read_model(path).overridden(parameters), settings)
+            system = system_from(Definition(read_model(path).overridden(parameters), settings).clamped(clamp or {}))
         system.about["source"] = os.path.basename(path)
         return system
 
     def _describe(self, parts: Parts, function: Callable[[Any], Any] | None = None) -> None:
         self.names, self.dim = parts.names, len(parts.names)
         self._space, self._bounds, self.walls = parts.space, parts.bounds, parts.space.walls
-        self._whole, self._law_remedy = parts.whole, parts.law_remedy
+        self.parts = parts
         self.box = parts.space if parts.bounded else None
         self.initial, self.graph, self.eliminated = parts.initial, parts.graph, parts.eliminated
-        self.notes, self.about, self.default_eps = parts.notes, parts.about, parts.default_eps
+        self.notes, self.about, self.default_eps = list(parts.notes), parts.about, parts.default_eps
         self._drift: Callable[[Tensor], Tensor]
         self._drift = drift_from_graph(parts.graph or {}) if function is None else self._wrap(function)
         self.noise: StateNoise | None = None
@@ -158,11 +166,15 @@ class System:
             states = typical_states(self._drift, self._space, self.initial)
             self.noise, self.sigma = state_noise(parts.sigma, parts.stratonovich, self._space, states)
             if self.noise and (axes := missing_walls(self.noise, self._space, states)):
-                listed = ", ".join(self.names[axis] for axis in axes[:10])
-                self.notes.append(f"Below 0 there is no noise on {listed}, and no wall. Amounts need walls=lower.")
+                silent = listed([self.names[axis] for axis in axes])
+                self.notes.append(f"Below 0 there is no noise on {silent}, and no wall. Amounts need walls=lower.")
         self.diffusion = self.sigma @ self.sigma.T
-        if self._space.has_angles:
-            refuse_aperiodic(self._drift, self.noise, self._space, self._trial_points(256), self.names)
+        if not parts.seams and (
+            axes := seams(self._drift, self.noise, self._space, self._trial_points(256), self.names)
+        ):
+            graph, sigma, function = (repeated(f, self._space, axes) for f in (parts.graph, parts.sigma, function))
+            note = f"The formulas are taken on one period of {listed([self.names[k] for k in axes])}, and repeated."
+            self._describe(replace(parts, graph=graph, sigma=sigma, seams=axes, notes=[*parts.notes, note]), function)
 
     def _wrap(self, function: Callable[[Any], Any]) -> PythonDrift:
         return PythonDrift(function, self._trial_points(self.dim + 31), self.box.widths if self.box else None)
@@ -183,13 +195,47 @@ class System:
             with torch.no_grad():
                 return self.drift(torch.from_numpy(np.array(x, dtype=np.float64))).numpy()
         if x.shape[-1:] != (self.dim,):
-            if self._whole and x.shape[-1:] == (self._whole["dim"],):
-                return drift_from_graph(self._whole)(x.reshape(-1, x.shape[-1]).to("cpu", torch.float64)).view(x.shape)
+            if self.parts.whole and x.shape[-1:] == (self.parts.whole["dim"],):
+                return drift_from_graph(self.parts.whole)(x.reshape(-1, x.shape[-1]).to("cpu", torch.float64)).view(
+                    x.shape
+                )
             raise InputError(f"States must have shape (n, {self.dim}), not {tuple(x.shape)}.")
         if x.ndim == 2 and x.dtype == torch.float64 and x.is_cpu:
             return self._drift(x)
         value = self._drift(x.reshape(-1, self.dim).to("cpu", torch.float64)).reshape(x.shape)
         return value.to(x) if x.is_floating_point() else value.to(x.device)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter, by name. A Python drift has none."""
+        if self.definition is None:
+            return {}
+        model = self.definition.model if self.definition.builder else self.parts.model
+        return {model.spellings.get(name, name): value for name, value in model.values().items()}
+
+    def with_parameters(self, values: Mapping[str, float | str] | None = None, /, **more: float | str) -> "System":
+        """A new system with other values of some parameters, as in `with_parameters(a=1.2)`.
+
+        Parameters and settings that are expressions in them follow. A mapping serves for names such as `lambda`.
+        """
+        if self.definition is None:
+            raise _no_equations("parameters")
+        return self._remade(self.definition.with_parameters(_merged(values, more)))
+
+    def clamped(self, values: Mapping[str, float | str] | None = None, /, **more: float | str) -> "System":
+        """A new system with some variables held at a value: `clamped(NANOG=0)` is a knock-out.
+
+        Each loses its equation and its noise, and becomes a parameter of the new system.
+        """
+        if self.definition is None:
+            raise _no_equations("variables to clamp")
+        return self._remade(self.definition.clamped(_merged(values, more)))
+
+    def _remade(self, definition: Definition) -> "System":
+        system = system_from(definition)
+        system.about |= {key: value for key, value in self.about.items() if key == "source"}
+        was_moved = self.box is not None and self.box is not self._space
+        return system.with_box(self.box) if self.box and was_moved and system.names == self.names else system
 
     @property
     def recipe(self) -> dict[str, Any] | None:
@@ -232,7 +278,7 @@ class System:
                 self._refuse_undefined("sigma", points[:256], self.noise.sigma(points[:256]).isfinite().all(2).all(1))
         if finite.sum() >= 2 * self.dim + 16:
             x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
-            refuse_free_diffusion(self.drift, x, self.diffusion, self.space, self.names, self._law_remedy)
+            refuse_free_diffusion(self.drift, x, self.diffusion, self.space, self.names, self.parts.law_remedy)
 
     def _refuse_undefined(self, title: str, points: Tensor, finite: Tensor) -> None:
         if self.box is not None and not finite.all():
@@ -275,15 +321,29 @@ class System:
 
 
 @torch.inference_mode(False)
-def system_from_builder(builder: dict[str, Any], names: Sequence[str], settings: Settings) -> System:
-    system = System.__new__(System)
-    system._describe(replace(parts_of_function(names, settings), graph=builder))
-    return system
-
-
-@torch.inference_mode(False)
-def system_from_model(model: Model, settings: Settings) -> System:
+def system_from(definition: Definition) -> System:
     """A setting that is None is taken from the model's file."""
     system = System.__new__(System)
-    system._describe(parts_of_model(model, settings))
+    if definition.builder:
+        sigma = drift_from_graph(definition.builder).sigma  # type: ignore[attr-defined]
+        settings = (
+            replace(definition.settings, sigma=sigma) if definition.settings.sigma is None else definition.settings
+        )
+        system._describe(replace(parts_of_function(numbered_names(len(sigma)), settings), graph=definition.builder))
+    else:
+        system._describe(parts_of_model(definition.model, definition.settings))
+    system.definition = definition.preferring(system.names)
     return system
+
+
+def _merged(values: Any, more: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"Give the values by name, as in (a=1.2) or ({{'a': 1.2}}), not {values!r:.60}.")
+    return {**(values or {}), **more}
+
+
+def _no_equations(wanted: str) -> InputError:
+    return InputError(
+        f"A Python drift has no {wanted}. Write it as equations, with System.from_equations or in a YAML model, or "
+        "make a new System from a changed function."
+    )

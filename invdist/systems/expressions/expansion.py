@@ -33,6 +33,7 @@ class Expansion:
         parameters: The value of each, which must be constant.
         helpers: The arguments and the body of each.
         expressions: Those that will be evaluated.
+        scaled: The parameters that are multiplied by the exponentials of the graph's last variables, in order.
     """
 
     def __init__(
@@ -42,7 +43,9 @@ class Expansion:
         parameters: Mapping[str, Expression],
         helpers: Mapping[str, tuple[tuple[str, ...], Expression]],
         expressions: Sequence[Expression],
+        scaled: Sequence[str] = (),
     ) -> None:
+        self._factors = {name: index for index, name in enumerate(scaled, len(variables))}
         self.graph, self.variables = graph, {name: index for index, name in enumerate(variables)}
         self.definitions = {name: ((), value) for name, value in parameters.items()} | dict(helpers)
         self.values = {name: index for name, index in self.variables.items() if name not in parameters}
@@ -60,7 +63,9 @@ class Expansion:
             if name in self.values or arguments:
                 continue
             if name in parameters:
-                self.values[name] = self.graph.constant(self.number(body, finite=False))
+                self.values[name] = index = self.evaluate(body, {}, 0)
+                if math.isfinite(self._constant(index, body)) and name in self._factors:
+                    self.values[name] = self.graph.apply("mul", index, self.graph.apply("exp", self._factors[name]))
             else:
                 self.values[name] = self.graph.named(name, self.evaluate(body, {}, 0))
 
@@ -100,9 +105,11 @@ class Expansion:
             raise InputError(f"{expression.place}: {cause}. Check the parameters.")
         return index
 
-    def number(self, expression: Expression, finite: bool = True) -> float:
-        value = self.graph.value(self.finite(expression) if finite else self.evaluate(expression, {}, 0))
-        if value is None:
+    def number(self, expression: Expression) -> float:
+        return self._constant(self.finite(expression), expression)
+
+    def _constant(self, index: int, expression: Expression) -> float:
+        if (value := self.graph.nominal(index)) is None:
             raise InputError(f"{expression.place}: this must be a constant, but it depends on a variable or on time.")
         return value
 

@@ -9,7 +9,7 @@ import torch
 
 from invdist.errors import InputError
 from invdist.systems import limits
-from invdist.systems.expressions.operations import OPERATIONS
+from invdist.systems.expressions.operations import OPERATIONS, STEPWISE
 
 _LARGEST_PRODUCT_POWER = 64
 _NEVER_UNDEFINED = {"variable", "linear", "mul", "sin", "cos", "tanh", "abs", "min", "max", "if", "only where"}
@@ -26,12 +26,16 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Its first `dim` nodes are the variables. Every method takes and returns indices of nodes."""
+    """Its first `dim` nodes are the variables. Every method takes and returns indices of nodes.
 
-    def __init__(self, dim: int) -> None:
-        self.dim = dim
+    The last `factors` of the variables are logarithms of factors on parameters, whose nominal value is 0.
+    """
+
+    def __init__(self, dim: int, factors: int = 0) -> None:
+        self.dim, self.factors = dim, factors
         self.nodes = [Node("variable")] * dim
         self._index: dict[Node, int] = {}
+        self._nominal = dict.fromkeys(range(dim - factors, dim), 0.0)
 
     def constant(self, value: float) -> int:
         return self.add(Node("linear", (), (value,)))
@@ -40,6 +44,10 @@ class Graph:
         """The node's value if it is constant."""
         node = self.nodes[index]
         return node.numbers[0] if node.operation == "linear" and not node.arguments else None
+
+    def nominal(self, index: int) -> float | None:
+        """The node's value with every factor at 1, if it depends on nothing but the factors."""
+        return self._nominal.get(index, self.value(index))
 
     def apply(self, operation: str, *arguments: int) -> int:
         match operation, arguments:
@@ -53,15 +61,21 @@ class Graph:
                 return self.apply("ge", a, self.constant(0.0))
             case "div", (a, b):
                 return self._divide(a, b)
+            case "xpp mod", (a, b):  # C's remainder, plus the divisor where that is negative.
+                if (self.nominal(b) or 0) > 0:
+                    return self.apply("mod", a, b)
+                rest = self.apply("rem", a, b)
+                return self.apply("sum", rest, self.apply("mul", b, self.apply("lt", rest, self.constant(0.0))))
             case "min" | "max" | "mul", (_, _, _, *_):
                 return reduce(lambda a, b: self.apply(operation, a, b), arguments)
-            case "if", (condition, a, b) if self.value(condition) is not None:
-                return a if self.value(condition) else b
-        values = [self.value(index) for index in arguments]
+            case "if", (condition, a, b) if self.nominal(condition) is not None:
+                return a if self.nominal(condition) else b
+        # A switch among parameters has no derivative, so it stays as it is set.
+        values = [self.nominal(index) if operation in STEPWISE else self.value(index) for index in arguments]
         if None not in values:
             if operation == "sqrt" and values == [0.0]:
                 return arguments[0]
-            return self.constant(float(OPERATIONS[operation][1](*torch.tensor(values, dtype=torch.float64))))
+            return self.constant(self._evaluated(Node(operation), values))
         match operation, arguments:
             case "mul", (a, b):
                 return self._multiply(a, b)
@@ -97,9 +111,19 @@ class Graph:
         if node not in self._index:
             if len(self.nodes) > limits.OPERATIONS:
                 raise InputError(f"The model is larger than the limit of {limits.OPERATIONS} operations.")
+            values = [self.nominal(index) for index in node.arguments] if self.factors else []
+            if values and None not in values:
+                if not math.isfinite(nominal := self._evaluated(node, values)):
+                    return self.constant(nominal)
+                self._nominal[len(self.nodes)] = nominal
             self._index[node] = len(self.nodes)
             self.nodes.append(node)
         return self._index[node]
+
+    def _evaluated(self, node: Node, values: Sequence[Any]) -> float:
+        if node.operation == "linear":
+            return node.numbers[0] + sum(weight * value for weight, value in zip(node.numbers[1:], values, strict=True))
+        return float(OPERATIONS[node.operation][1](*torch.tensor(values, dtype=torch.float64)))
 
     def linear(self, offset: float, terms: Iterable[tuple[int, float]]) -> int:
         weights: dict[int, float] = {}
@@ -112,6 +136,10 @@ class Graph:
         if offset == 0 and len(kept) == 1 and weights[kept[0]] == 1:
             return kept[0]
         return self.add(Node("linear", kept, (offset, *(weights[index] for index in kept))))
+
+    def linear_in_factors(self, nominal: float, slopes: Mapping[int, float]) -> int:
+        """A number that changes by a slope times (factor − 1), for the logarithm of a factor at each of these axes."""
+        return self.linear(nominal, [(self.apply("expm1", axis), slope) for axis, slope in slopes.items() if slope])
 
     def factor(self, index: int) -> tuple[float, int]:
         """Split off a constant factor, so that terms which differ only by one are computed once."""
@@ -136,6 +164,11 @@ class Graph:
 
     def _power(self, base: int, exponent: int) -> int:
         power = self.value(exponent)
+        if power is None and (nominal := self.nominal(exponent)) is not None:
+            # xⁿ becomes xⁿ |x|^Δn, which has a derivative in n where x is 0 or negative too.
+            size = self.apply("log", self.linear(1e-300, [(self.apply("abs", base), 1.0)]))
+            change = self.apply("exp", self.apply("mul", self.linear(-nominal, [(exponent, 1.0)]), size))
+            return self.apply("mul", self.apply("pow", base, self.constant(nominal)), change)
         if power is None or abs(power) > _LARGEST_PRODUCT_POWER or not (2 * power).is_integer():
             return self.add(Node("pow", (base, exponent)))
         if power < 0:

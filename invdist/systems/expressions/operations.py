@@ -8,6 +8,7 @@ from torch import Tensor
 
 Operation = Callable[..., Tensor]
 COMPARISONS = ("lt", "gt", "le", "ge", "eq", "ne")
+STEPWISE = (*COMPARISONS, "and", "or", "xor", "sign", "floor", "ceil")
 
 
 # Named functions and partials, unlike lambdas, can be pickled, and so can the systems that hold them.

@@ -1,5 +1,6 @@
 """A model as its file states it, whatever the format, and its reduction to a graph of operations."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,18 +8,27 @@ from typing import Any
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
 from invdist.systems.expressions.expansion import TIME, TIME_NAMES, Expansion
-from invdist.systems.expressions.graph import Graph, with_values
+from invdist.systems.expressions.graph import Graph, copied
 from invdist.systems.expressions.parser import STANDARD, Dialect, Expression, parse
 
 
 @dataclass(frozen=True)
 class Reaction:
-    """Its rate is the helper `name`, and each variable's drift gains that rate times its entry in `changes`."""
+    """Its rate is the helper `name`, and each variable's drift gains that rate times its entry in `changes`.
+
+    Attributes:
+        reversible: None where the file does not say, which in SBML's early levels means that it may be.
+        reactants, products: As the file lists them, with catalysts and the species that are held constant.
+        scheme: Such as "2 A -> B".
+    """
 
     name: str
     changes: dict[str, Expression]
-    reversible: bool
+    reversible: bool | None
     place: str
+    reactants: list[str]
+    products: list[str]
+    scheme: str
 
 
 @dataclass(frozen=True)
@@ -46,14 +56,21 @@ class Model:
     # The file's own domain, sigma, walls and so on.
     settings: dict[str, Any] = field(default_factory=dict)
     dialect: Dialect = STANDARD
-    # The variables as the file spells them, where its format ignores case.
+    # The variables and parameters as the file spells them, where its format ignores case.
     spellings: dict[str, str] = field(default_factory=dict)
     species: set[str] = field(default_factory=set)  # Quantities that the format declares to be amounts of something.
+    sizes: set[str] = field(default_factory=set)  # Factors of a rate that are no rate constants: compartments' sizes.
     reactions: list[Reaction] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     wieners: list[str] = field(default_factory=list)  # Names that stand for white noise.
+    wiener_calculus: str = "ito"
+    notes: list[str] = field(default_factory=list)  # Where the reading is in doubt.
+    preferred: list[str] = field(default_factory=list)  # The variables to keep, if conservation laws leave a choice.
+    # The parameters with a factor, whose logarithm is a further variable of every graph.
+    scaled: list[str] = field(default_factory=list)
     # The values at which time, and the parameters that events change, are frozen.
     frozen: dict[str, float] = field(default_factory=dict)
+    frozen_slopes: dict[str, dict[str, float]] = field(default_factory=dict)  # Of those, to each factor.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,13 +85,28 @@ class Model:
     def overridden(self, values: Mapping[str, Any] | None) -> "Model":
         if not isinstance(values, Mapping | None):
             raise InputError(f"parameters must map names to values, such as {{a: 2}}, not {values!r:.60}.")
-        parameters = dict(self.parameters)
-        for given, value in (values or {}).items():
-            name = str(given).lower() if self.dialect.xpp else given
-            if name not in parameters:
-                raise InputError(f"The model has no parameter {given}.{suggestion(str(name), parameters)}")
-            parameters[name] = parse(value, f"Parameter {given}", self.dialect)
-        return replace(self, parameters=parameters)
+        new = {self.parameter(name): parse(v, f"Parameter {name}", self.dialect) for name, v in (values or {}).items()}
+        return replace(self, parameters=self.parameters | new)
+
+    def key(self, name: Any) -> str:
+        """A user's spelling of a name, as the model keeps it."""
+        return str(name).lower() if self.dialect.xpp else str(name)
+
+    def parameter(self, name: Any) -> str:
+        """The key of a parameter that a user names."""
+        if self.key(name) in self.equations:
+            raise InputError(f"The model has no parameter {name}: that is a variable. To hold it at a value, clamp it.")
+        if self.key(name) not in self.parameters:
+            known = [self.spellings.get(key, key) for key in self.parameters]
+            hint = suggestion(str(name), known) or " Its equations have only literal numbers."
+            raise InputError(f"The model has no parameter {name}.{hint}")
+        return self.key(name)
+
+    def values(self) -> dict[str, float]:
+        """Of the parameters that have one. Those that events change have theirs after the events."""
+        expansion = self.expansion([])
+        values = {key: self.frozen.get(key, expansion.graph.value(expansion.values[key])) for key in self.parameters}
+        return {name: v for name, v in values.items() if v is not None and math.isfinite(v) and " " not in name}
 
     @property
     def inputs(self) -> list[str]:
@@ -88,30 +120,33 @@ class Model:
         words = set(TIME_NAMES) - {*self.equations, *self.parameters, *self.helpers}
         return bool(self.events) or any(not words.isdisjoint(body.code) for body in bodies)
 
-    def expansion(self, expressions: Sequence[Expression], kind: Callable[[int], Graph] = Graph) -> Expansion:
-        """Its graph's variables are the model's, then the `inputs` if time is mentioned, and last the wiener terms."""
+    def expansion(self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph) -> Expansion:
+        """Its graph's variables are the model's, the `inputs` if time is mentioned, the wiener terms and the factors."""
         if not 0 < (count := len(self.equations)) <= limits.VARIABLES:
             raise InputError(f"A model needs 1 to {limits.VARIABLES} differential equations, and this has {count}.")
         variables = [*self.equations, *(self.inputs if self.mentions_time(expressions) else []), *self.wieners]
-        return Expansion(kind(len(variables)), variables, self.parameters, self.helpers, expressions)
+        graph = kind(len(variables) + len(self.scaled), len(self.scaled))
+        return Expansion(graph, variables, self.parameters, self.helpers, expressions, self.scaled)
 
     def expanded(
-        self, expressions: Sequence[Expression], kind: Callable[[int], Graph] = Graph
+        self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph
     ) -> tuple[Graph, list[int]]:
         """One graph of the state for all the expressions, and the node of each. Wiener terms count as 0."""
         expansion = self.expansion(expressions, kind)
         return self.of_state(expansion, [expansion.finite(expression) for expression in expressions], kind)
 
     def of_state(
-        self, expansion: Expansion, nodes: list[int], kind: Callable[[int], Graph] = Graph
+        self, expansion: Expansion, nodes: list[int], kind: Callable[[int, int], Graph] = Graph
     ) -> tuple[Graph, list[int]]:
-        """The nodes in a graph of the state alone, with the inputs frozen."""
-        dim = len(self.equations)
-        if expansion.graph.dim == dim:
+        """The nodes in a graph of the state and the factors alone, with the inputs frozen."""
+        dim, axes = len(self.equations), {name: k for k, name in enumerate(self.scaled, len(self.equations))}
+        if len(expansion.variables) == dim:
             return expansion.graph, nodes
-        values = {index: self.frozen.get(name, 0.0) for name, index in expansion.variables.items() if index >= dim}
-        graph = kind(dim)
-        nodes = with_values(expansion.graph, nodes, graph, values)
+        graph, inputs = kind(dim + len(axes), len(axes)), []
+        for name in list(expansion.variables)[dim:]:
+            slopes = {axes[other]: slope for other, slope in self.frozen_slopes.get(name, {}).items()}
+            inputs.append(graph.linear_in_factors(self.frozen.get(name, 0.0), slopes))
+        nodes = copied(expansion.graph, nodes, graph, [*range(dim), *inputs, *axes.values()])
         if not all(map(graph.is_finite, nodes)):
             raise InputError(f"The model is infinite or undefined at time {self.frozen.get(TIME, 0):g}.")
         return graph, nodes

@@ -155,6 +155,7 @@ class _Parser:
                 self.expression(0, depth + 1)
                 count += 1
             self.expect(")")
-            self.code.append(Call(token, count, builtin=False))
+            is_xpp_mod = self.dialect.xpp and (token, count) == ("mod", 2)
+            self.code.append(Call("xpp mod", 2) if is_xpp_mod else Call(token, count, builtin=False))
         else:
             self.fail("a number, a name or '('")

@@ -1,6 +1,5 @@
 """A model written out for a reader."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,18 +19,16 @@ _INFIX = {"or": (" | ", 1), "and": (" & ", 2), "mul": ("*", 6), "div": ("/", 6),
 def described(model: Model) -> dict[str, Any]:
     """The "equations", and the "functions" and "parameters" that they use, as plain JSON."""
     expansion = model.expansion(list(model.equations.values()))
-    spellings, used = model.spellings | {TIME: "t"}, set(expansion.used)
+    spellings, used = dict(zip(model.equations, model.names, strict=True)) | {TIME: "t"}, set(expansion.used)
     equations = zip(model.names[:_MOST], model.equations.values(), strict=False)
     helpers = [(name, *helper) for name, helper in model.helpers.items() if name in used and not name.endswith("(0)")]
-    values = {name: model.frozen.get(name, expansion.graph.value(expansion.values[name])) for name in model.parameters}
-    numbers = [(name, value) for name, value in values.items() if value is not None and math.isfinite(value)]
     return {
         "equations": {name: written(rate, spellings) for name, rate in equations},
         "functions": {
             f"{name}({', '.join(arguments)})" if arguments else name: written(body, spellings)
             for name, arguments, body in helpers[:_MOST]
         },
-        "parameters": dict([item for item in numbers if " " not in item[0]][: 3 * _MOST]),
+        "parameters": dict(list(model.values().items())[: 3 * _MOST]),
     }
 
 
@@ -84,7 +81,7 @@ def _applied(call: Call, arguments: list[tuple[str, int]]) -> tuple[str, int]:
         return left + sign + (f"({right})" if right.startswith("-") and binding > 3 else right), binding
     if call.name == "reciprocal":
         return f"1/{part(0, 7)}", 6
-    return f"{call.name}({', '.join(text for text, _ in arguments)})", 9
+    return f"{call.name.removeprefix('xpp ')}({', '.join(text for text, _ in arguments)})", 9
 
 
 def _cut(text: str) -> str:

@@ -46,6 +46,7 @@ class _Reader:
             self._define(parameter.getId(), [parameter.getValue() if parameter.isSetValue() else math.nan])
         for compartment in sbml.getListOfCompartments():
             self._define(compartment.getId(), [compartment.getSize() if compartment.isSetSize() else 1.0])
+            self.model.sizes.add(compartment.getId())
         for reaction in sbml.getListOfReactions():
             self._read_reaction(reaction)
         for event in sbml.getListOfEvents():
@@ -159,7 +160,11 @@ class _Reader:
                 self._define(reference.getId(), [_stoichiometry(reference)])
         if changes := self.effects[name]:
             place = f"{self.source}, reaction {name}"
-            self.model.reactions.append(Reaction(name, changes, reaction.getReversible(), place))
+            sides = [reaction.getListOfReactants(), reaction.getListOfProducts()]
+            reactants, products = ([item.getSpecies() for item in side] for side in sides)
+            reversible = _stated_reversible(reaction)
+            scheme = (" <-> " if reversible else " -> ").join(map(_written_side, sides)).strip()
+            self.model.reactions.append(Reaction(name, changes, reversible, place, reactants, products, scheme))
 
     def _read_event(self, event: Any) -> None:
         name, trigger = event.getId() or f"unnamed, line {event.getLine()}", event.getTrigger()
@@ -182,6 +187,16 @@ class _Reader:
         flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
         parts = map(formula, (trigger, event.getDelay(), event.getPriority()))
         self.model.events.append(Event(name, next(parts), next(parts), next(parts), assignments, *flags))
+
+
+def _stated_reversible(reaction: Any) -> bool | None:
+    """libSBML fills in the default of Levels 1 and 2, but writes out only what the file stated."""
+    stated = reaction.getLevel() > 2 or re.match(r"<[^>]*\sreversible=", reaction.toSBML())
+    return reaction.getReversible() if stated else None
+
+
+def _written_side(references: Any) -> str:
+    return " + ".join(f"{_stoichiometry(item):g} {item.getSpecies()}".removeprefix("1 ") for item in references)
 
 
 def _stoichiometry(reference: Any) -> float:

@@ -40,7 +40,7 @@ def read_xpp(text: str, source: str) -> Model:
         if count > limits.OPERATIONS:
             raise InputError(f"{place}: the file has more than the limit of {limits.OPERATIONS} statements.")
         if command := re.fullmatch(r"([a-zA-Z]+)\s+([^\s=('].*)", line):
-            _read_command(model, command[1].lower(), command[2].lower(), place)
+            _read_command(model, command[1].lower(), command[2], place)
             continue
         for pattern, feature in _REFUSED_FORMS.items():
             if re.search(pattern, line, re.IGNORECASE):
@@ -50,6 +50,7 @@ def read_xpp(text: str, source: str) -> Model:
         else:
             _read_definition(model, line, place)
     _read_folds(model, options)
+    _read_method(model, options)
     for event in model.events:
         for name in event.assignments.keys() - {*model.equations, *model.parameters}:
             raise _refusal(f"events (global) that set {name}, which is no variable or parameter", event.trigger.place)
@@ -67,6 +68,19 @@ def _read_folds(model: Model, options: list[tuple[str, str, str]]) -> None:
                 0,
                 periods[-1] if periods else 2 * math.pi,
             ]
+
+
+def _read_method(model: Model, options: list[tuple[str, str, str]]) -> None:
+    """XPPAUT holds a wiener term fixed over a step. Euler's method then gives Itô's equation, and an accurate one
+    gives Stratonovich's. It knows a method by its first letter, and its default is Runge-Kutta.
+    """
+    method = ["rungekutta", *(value for _, key, value in options if key.startswith("meth"))][-1]
+    model.wiener_calculus = "ito" if method.startswith("e") else "stratonovich"
+    if model.wieners and method[0] in "abv":  # Adams's, backward Euler and Volterra's.
+        model.notes.append(
+            f"With meth={method}, XPPAUT's runs of noise that depends on the state follow neither Itô's equation nor "
+            "Stratonovich's. Give calculus= to choose one."
+        )
 
 
 def _refusal(feature: str, place: str) -> InputError:
@@ -105,7 +119,8 @@ def _expanded(lines: Iterator[tuple[str, str]]) -> Iterator[tuple[str, str]]:
         block = [(place, _RANGE.sub("[j]", line))]
         if line.startswith("%"):
             block = list(iter(lambda: _next_in_block(lines), None))
-        indices = range(int(span[1]), int(span[2]) + 1)
+        first, last = int(span[1]), int(span[2])
+        indices = range(first, last + 1) if first <= last else range(first, last - 1, -1)
         if len(indices) * (1 + sum(len(inner) for _, inner in block)) > limits.FILE_BYTES:
             raise InputError(f"{place}: written out, the array passes the limit of {limits.FILE_BYTES / 1e6:g} MB.")
         for j in indices:
@@ -133,7 +148,7 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
     if keyword in _REFUSED:
         raise _refusal(_REFUSED[keyword], place)
     if keyword == "global":
-        model.events.append(_event(rest, place))
+        model.events.append(_event(rest.lower(), place))
     if keyword not in _READ:
         return
     for item in filter(None, re.split(r"[,\s]+", "=".join(side.strip() for side in rest.split("=")))):
@@ -144,12 +159,13 @@ def _read_command(model: Model, word: str, rest: str, place: str) -> None:
                 "A formula goes on a line of its own, as !name=formula."
             )
         value = parse(float(match[2] or 0), place)  # XPPAUT gives a bare name the value 0
+        name = match[1].lower()
         if keyword.startswith("w"):
-            model.wieners.append(model.claim(match[1], place))
+            model.wieners.append(model.claim(name, place))
         elif keyword.startswith("i"):
-            model.initial[match[1]] = value
+            model.initial[name] = value
         else:
-            model.parameters[model.claim(match[1], place)] = value
+            model.parameters[model.claim(name, place)], model.spellings[name] = value, match[1]
 
 
 def _event(text: str, place: str) -> Event:
@@ -181,6 +197,12 @@ def _read_definition(model: Model, line: str, place: str) -> None:
         model.spellings[name.lower()] = name
     elif match := re.fullmatch(rf"({NAME})\s*\(\s*0\s*\)", left):
         model.initial[match[1].lower()] = value
+        if not re.fullmatch(rf"[-+]?{NUMBER}", right):
+            leading = re.match(rf"[-+]?{NUMBER}", right)
+            model.notes.append(
+                f"{place}: {match[1]} starts at {right:.40}, as written. XPPAUT itself reads only a leading number "
+                f"there, and starts it at {leading[0] if leading else 0}. Give initial= to choose."
+            )
     else:
         name, arguments = signature(left.lower().removeprefix("!").strip(), place)
         model.helpers[model.claim(name, place)] = (arguments, value)

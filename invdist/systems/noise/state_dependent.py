@@ -55,13 +55,18 @@ class SquaredNoise(StateNoise):
 
 
 def sigma_from_graph(graph: Graph, entries: Entries, columns: int) -> Tensor | dict[str, Any]:
-    """The matrix if it is constant, and otherwise its graph, in which the root of a negative number is 0."""
+    """The matrix if it is constant, and otherwise its expression graph."""
     entries = {place: node for place, node in entries.items() if graph.value(node) != 0}
     if not graph.variables(entries.values()):
         matrix = torch.zeros(graph.dim, columns, dtype=torch.float64)
         for place, node in entries.items():
             matrix[place] = graph.value(node) or 0.0
         return as_sigma(matrix, [""] * graph.dim)
+    return guarded_sigma(graph, entries, columns)
+
+
+def guarded_sigma(graph: Graph, entries: Entries, columns: int) -> dict[str, Any]:
+    """σ's expression graph, in which the root of a negative number is 0."""
     safe = Graph(graph.dim)
 
     def guarded(index: int, arguments: tuple[int, ...]) -> int | None:

@@ -13,11 +13,13 @@ from invdist.seeds import stream
 from invdist.systems.arguments import Settings, as_space, periodic_names
 from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.expressions.printer import listed
+from invdist.systems.expressions.program import Program
 from invdist.systems.noise.state_dependent import SigmaProgram
 from invdist.systems.reduction.formulas import Formulas
 from invdist.systems.reduction.laws import is_noisy, written_sum, written_terms
 from invdist.systems.reduction.lift import Reduction, keeps_its_sign, reduction_by, resting_values
 from invdist.systems.reduction.timeline import Timeline
+from invdist.systems.trial_states import scattered_states, trial_points
 
 
 def is_listed(setting: Any, axes: int = 1) -> bool:
@@ -88,9 +90,15 @@ class Elimination:
             )
 
     def _held(self) -> np.ndarray:
-        """The variables that walls on both sides, or a circle, keep from spreading."""
-        space = self._space
-        return np.zeros(len(self._names), bool) if space is None else (space.walls.all(1) | space.periodic).numpy()
+        """The variables that walls on both sides, or a circle, or a drift into their one wall, keep from spreading."""
+        if (space := self._space) is None:
+            return np.zeros(len(self._names), bool)
+        held = (space.walls.all(1) | space.periodic).numpy()
+        if space.walls.any() and not self._model.species and not held.all():
+            x = trial_points(space, 64)
+            rates = Program(self.formulas.export())(torch.cat([x, scattered_states(space, x, 256)]))
+            held = held | (space.walls[:, 0] & (rates < 0).all(0) | space.walls[:, 1] & (rates > 0).all(0)).numpy()
+        return held
 
     def _are_harmless(self, laws: np.ndarray, sigma: Tensor) -> bool:
         noisy = [law for law in laws if _is_disturbed(law, sigma)]
@@ -143,14 +151,16 @@ class Elimination:
         ]
         read = formulas.graph.variables([*formulas.drift, *formulas.sigma.values()])
         # First those that the settings leave out, then those with no noise, then those that no rate reads.
-        ranks = np.array(
+        # Before all of these, a changed copy of a system eliminates what the original did.
+        ranks = 8 * np.array([name not in self._model.preferred for name in names]) + np.array(
             [
                 4 * any(name not in each for each in listings) + 2 * (k not in noisy) + (k not in read)
                 for k, name in enumerate(names)
             ]
         )
+        held = self._held()
         for law in [] if formulas.sigma else laws:
-            if self._held()[law != 0].all() and _is_disturbed(law, sigma):
+            if held[law != 0].all() and _is_disturbed(law, sigma):
                 ranks[law != 0] = -1
         ranks[[names.index(name) for name in angles]] = -1
         reduction = reduction_by(laws, formulas, self.state, ranks)

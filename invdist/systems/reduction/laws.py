@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -131,7 +132,7 @@ def refuse_free_diffusion(
     """
     with torch.no_grad():
         held, states = space.walls.all(1) | space.periodic, None
-        for weights in conserved_quantities(drift(x[1:])):
+        for weights in _unconfined(conserved_quantities(drift(x[1:])), diffusion, space):
             if not is_noisy(weights, diffusion) or held[weights != 0].all():
                 continue
             if states is None:
@@ -142,6 +143,25 @@ def refuse_free_diffusion(
                     f"The drift conserves {written_sum(weights.numpy(), names)}, so the noise spreads it without "
                     f"bound and there is no invariant density. {remedy}, or give a domain with walls on both sides."
                 )
+
+
+def _unconfined(laws: Tensor, diffusion: Tensor, space: Box) -> Tensor:
+    """The combinations of the laws that no wall pushes back. A sum that walls push both ways may have a density."""
+    axes = torch.eye(space.dim, dtype=torch.float64)
+    normals = torch.cat([axes[space.walls[:, 0]], -axes[space.walls[:, 1]], space.cuts[:, :-1]])
+    pushes = (normals @ diffusion @ laws.T).numpy()  # A wall reflects along D n.
+    pushes = _cancelled(pushes, (normals.abs() @ diffusion.abs() @ laws.abs().T).numpy() * 1e5)
+    one_way = (pushes >= 0).all(0) | (pushes <= 0).all(0)
+    if one_way.all():
+        return laws
+    sizes = np.where(pushes.any(0), np.abs(pushes).max(0), 1)
+    pushes = pushes[pushes.any(1)] / sizes
+    pushes /= np.abs(pushes).max(1, keepdims=True)
+    best = scipy.optimize.milp(-pushes.sum(0), constraints=(pushes, 0, 1), bounds=(-1e6, 1e6))
+    mixed = [*scipy.linalg.null_space(pushes).T, *([best.x] if best.success and best.fun < -0.5 else [])]
+    weights = np.array(mixed).reshape(-1, len(laws)) / sizes
+    combined = _cancelled(weights @ laws.numpy(), np.abs(weights) @ laws.abs().numpy() * 1e5)
+    return torch.cat([laws[torch.tensor(one_way)], torch.from_numpy(combined[combined.any(1)])])
 
 
 def is_noisy(weights: Tensor, diffusion: Tensor) -> bool:

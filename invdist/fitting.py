@@ -126,6 +126,7 @@ def solve(
     if isinstance(source, System):
         land.notes, land.about = source.notes + land.notes, source.about | land.about
         land.eliminated = {name: row.numpy() for name, row in source.eliminated.items()}
+        land.definition = None if land.graph is None else source.definition
     if not land.verdict.trusted:
         warnings.warn(" ".join(["This landscape may be wrong.", *land.verdict.reasons]), UntrustedWarning, stacklevel=4)
     return land

@@ -50,4 +50,5 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
         if system.names != land.names:
             raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
         land.drift, land.graph, land.state_noise = system.sde(land.eps).drift, system.graph, system.noise
+        land.definition = system.definition
     return land

@@ -22,6 +22,7 @@ from invdist.settings.validation import require_count
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
+from invdist.systems.definition import Definition
 from invdist.wells.records import Barrier, Well, lowest_route, path_over
 
 
@@ -54,6 +55,7 @@ class Queries:
     _entropy_production: Estimate
     drift: Drift | None  # Itô's.
     graph: dict[str, Any] | None = None  # Of a drift that can be saved as text.
+    definition: Definition | None = None  # The model and its parameters, where V is that of the equations themselves.
     error_bars: ErrorBars | None = None
 
     @property

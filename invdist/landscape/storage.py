@@ -26,6 +26,7 @@ from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
 from invdist.simulation.noise import StateNoise
 from invdist.systems.builders import drift_from_graph
+from invdist.systems.definition import Definition
 from invdist.systems.noise.state_dependent import noise_from_graph
 from invdist.wells.records import Barrier, Well
 
@@ -56,6 +57,7 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
         "barriers": [asdict(barrier) for barrier in land.barriers()],
         "networks": {role: {"kind": type(n).__name__, "shape": n.shape()} for role, n in networks.items()},
         "recipe": land.graph,
+        "definition": land.definition and land.definition.to_json(),
         "route": land.route,
         "about": about,
         "eliminated": land.eliminated,
@@ -164,6 +166,7 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         about=header["about"],
         eliminated={name: np.array(row) for name, row in header["eliminated"].items()},
         graph=graph,
+        definition=Definition.from_json(header["definition"]) if header.get("definition") else None,
         error_bars=ErrorBars(networks["potential"], bottom, tensors["tangents"]) if "tangents" in tensors else None,
     )
 

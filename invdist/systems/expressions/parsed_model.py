@@ -121,7 +121,7 @@ class Model:
         return bool(self.events) or any(not words.isdisjoint(body.code) for body in bodies)
 
     def expansion(self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph) -> Expansion:
-        """Its graph's variables are the model's, the `inputs` if time is mentioned, the wiener terms and the factors."""
+        """Its graph has the model's variables, the `inputs` if time is mentioned, the wiener terms and the factors."""
         if not 0 < (count := len(self.equations)) <= limits.VARIABLES:
             raise InputError(f"A model needs 1 to {limits.VARIABLES} differential equations, and this has {count}.")
         variables = [*self.equations, *(self.inputs if self.mentions_time(expressions) else []), *self.wieners]

@@ -145,7 +145,10 @@ def _mode(source: object, options: Options) -> str:
             "Wrap it: invdist.System(drift), System.from_file(path) or Trajectories.read(path)."
         )
     recorded = isinstance(source, Trajectories)
-    mode = options.mode or ("trajectory" if recorded else "known")
+    weighted = isinstance(source, Trajectories) and source.weights is not None
+    mode = options.mode or ("noisy" if weighted else "trajectory" if recorded else "known")
+    if weighted and mode != "noisy":
+        raise InputError(f"A reweighted run gives p and no drift, so mode={mode} cannot use it. Use mode=noisy.")
     method = method_for(mode, options.solver_name)
     if recorded and not method.takes_data:
         raise InputError(f"mode={mode} needs the system's equations. With data, use mode=trajectory or mode=noisy.")

@@ -30,6 +30,11 @@ def read_text(path: str | os.PathLike[str], limit_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if max(size, len(raw)) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {limit_bytes / 1e6:g} MB for such a file.")
+    return text_of(raw, path)
+
+
+def text_of(raw: bytes, path: Path) -> str:
+    """As `read_text`, from the file's bytes."""
     try:
         text = _decode(raw)
     except UnicodeDecodeError as error:

@@ -101,7 +101,7 @@ def test_saving_and_loading(uneven, tmp_path):
 def test_a_density_that_misses_the_data_is_told_so(uneven):
     data = Trajectories(0.9 * autoregression(20_000, 1), step=0.1)
     histograms = Histograms(Occupancy.of(data, box_of_data(data, None, False), 0))
-    check = disagreement_check(histograms, uneven._density, torch.zeros(1), 0)
+    check = disagreement_check(histograms, uneven.density, torch.zeros(1), 0)
     assert not check.passed and check.name == DISAGREEMENT and check.part == "density"
 
 
@@ -208,7 +208,7 @@ def test_an_interrupted_fit_resumes_where_it_stopped(tmp_path):
     assert watch.seen[0] == ("OccupancyLikelihood", 4)
     finished = solve(data, options, Session(tmp_path, callbacks=[watch := Watch()]))
     whole, x = solve(data, options, Session()), np.linspace(-3, 3, 7)
-    assert watch.seen == [] and whole._noise is not None
+    assert watch.seen == [] and whole.state_noise is not None
     for land in (resumed, finished):
         np.testing.assert_allclose(land.potential_interval(x), whole.potential_interval(x), atol=1e-9)
         np.testing.assert_allclose(land.diffusion_at(x), whole.diffusion_at(x), rtol=1e-9)

@@ -1,7 +1,7 @@
 # Your own trajectories. What is null is found from the file.
 name: data
 eps: null
-path: null # a text table, COLVAR, .xvg, .xlsx, .npy or .npz
+path: null # a text table, COLVAR, .xvg, .xlsx, .npy or .npz, perhaps compressed; or a pattern, or a list of files
 time: null # the column of times
 step: null # or the time between two rows
 trajectory: null # the column that tells the trajectories apart
@@ -15,6 +15,9 @@ log: null # the variables to take the logarithm of, or true for all
 missing: null # a value that means "not seen"
 likelihood: null # the least at which a tracked point counts as seen
 sheet: null # of a spreadsheet
+centre: null # the variables to measure from the mean of their own trajectory, or true for all
+weights: null # the column of weights that undo a bias
+kT: null # or the thermal energy, to reweight by the bias columns
 sigma: null # 1
 domain: null # where the data are
 walls: false

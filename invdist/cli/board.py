@@ -19,7 +19,8 @@ RESULTS = tuple(dict.fromkeys(("rrmse", "trusted", "fit_seconds", "wall_seconds"
 
 def system_name(settings: Settings) -> str:
     """A built-in's name, or that of the user's file."""
-    return Path(settings["system"].get("path") or settings["system"]["name"]).name
+    path = settings["system"].get("path") or settings["system"]["name"]
+    return Path(path[0] if isinstance(path, list) else path).name
 
 
 def run_logger(folder: Path, settings: Settings, eps: float | None) -> TensorBoardLogger:

@@ -126,13 +126,24 @@ class RunFolder:
         name = self.settings()["system"].get("path")
         if name is None:
             return
-        path = Path(name) if os.path.exists(name) or ".py:" not in name else Path(name.rpartition(":")[0])
-        if not path.is_file():
-            raise InputError(f"There is no file {path}. Check system.path.")
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        if self.settings()["system"].get("name") == "data":
+            from invdist.trajectories.reading import find_files  # It loads torch, which --help does without.
+
+            paths = find_files(name)
+        else:
+            paths = [Path(name) if os.path.exists(name) or ".py:" not in name else Path(name.rpartition(":")[0])]
+        digests = []
+        for path in paths:
+            if not path.is_file():
+                raise InputError(f"There is no file {path}. Check system.path.")
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        digest = digests[0] if len(paths) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
         if self.has_work and self.status().get("input_sha256") != digest:
-            raise InputError(f"{path} has changed since the run in {self.path} began. Restore it, or start a new run.")
+            changed = paths[0] if len(paths) == 1 else f"One of the files {name}"
+            raise InputError(
+                f"{changed} has changed since the run in {self.path} began. Restore it, or start a new run."
+            )
         if self.status().get("input_sha256") != digest:
             self.update(input_sha256=digest)
 

@@ -143,7 +143,9 @@ def _as_mode_choice(word: str) -> str:
 def _with_path_quoted(word: str) -> str:
     """Hydra's grammar has no room for the accents and brackets of ordinary file names."""
     name, _, value = word.partition("=")
-    plain = re.fullmatch(r"[\w./:-]*", value, re.ASCII) or value[0] in "'\"" or "${" in value
+    plain = re.fullmatch(r"[\w./:-]*", value, re.ASCII) or re.match(r"\[?['\"]", value) or "${" in value
+    if name == "system.path" and re.fullmatch(r"\[[^'\"]+\]", value) and not os.path.exists(value):  # Several files.
+        return f"{name}=[{','.join(_quoted(os.path.expanduser(part.strip())) for part in value[1:-1].split(','))}]"
     if name not in _PATH_SETTINGS or plain or ("," in value and not os.path.exists(value)):
         return word
     return f"{name}={_quoted(os.path.expanduser(value))}"

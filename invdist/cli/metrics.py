@@ -35,6 +35,8 @@ def why_no_times(land: Landscape, wanted: bool | str) -> str | None:
     """None if they are to be computed; else a sentence for the reader, which is empty where there can be none."""
     if len(land.wells()) < 2:
         return ""
+    if land.about.get("reweighted"):
+        return "A reweighted run gives p, and no passage times."
     if wanted is True:
         return None
     if wanted is False:

@@ -52,11 +52,15 @@ def given_settings(config: DictConfig) -> Settings:
     given["mode"] = given["method"].pop("name", None) or given.get("mode")  # An experiment may set it as a value.
     if given["mode"] is None:
         given["mode"] = "trajectory" if system.get("name") == "data" else "known"
+        if system.get("name") == "data" and (system.get("weights") or system.get("kT")):
+            given["mode"] = "noisy"
     if given.get("eps") is None:
         given["eps"] = system.get("eps")
     if solver.get("name") is None:
         solver["name"] = default_solver(given["mode"])
-    if system.get("path") not in (None, "???"):  # The run may be resumed from elsewhere.
+    if isinstance(system.get("path"), list) and system.get("name") == "data":
+        system["path"] = [os.path.abspath(os.path.expanduser(str(name))) for name in system["path"]]
+    elif system.get("path") not in (None, "???"):  # The run may be resumed from elsewhere.
         system["path"] = os.path.abspath(os.path.expanduser(str(system["path"])))
     return given
 

@@ -64,7 +64,7 @@ class OccupancyCounts(StepData):
         network: The flat potential on knots that suit the data.
         edges: Of the cells, along each of its axes.
         blur: Along those axes.
-        counts: (blocks, *cells).
+        counts: (blocks, *cells), of the states' weights.
         prior: (*cells): the probability that a short recording sets aside, as a broad Gaussian.
     """
 
@@ -94,7 +94,8 @@ class OccupancyCounts(StepData):
         cells, index = self.edges.shape[1] - 1, occupancy.block
         for column, edges in zip(z.T.contiguous(), self.edges, strict=True):
             index = index * cells + (torch.bucketize(column, edges) - 1).clamp(0, cells - 1)
-        self.counts = index.bincount(minlength=BLOCKS * cells**dim).view(BLOCKS, *[cells] * dim).double()
+        self._index, self._shape = index, (BLOCKS, *[cells] * dim)
+        self.counts = self.sums(occupancy.weights / occupancy.weights.mean())
         if occupancy.unseen:
             centres = (self.edges[:, 1:] + self.edges[:, :-1]) / 2
             heights = (-((centres / UNSEEN_SPREAD) ** 2) / 2).exp().masked_fill(support.periodic[:, None], 1)
@@ -102,6 +103,10 @@ class OccupancyCounts(StepData):
             self.prior = occupancy.unseen * guess / guess.sum()
         else:
             self.prior = torch.zeros_like(self.counts[0])
+
+    def sums(self, values: Tensor) -> Tensor:
+        """(blocks, *cells): of a value for each state."""
+        return self._index.bincount(values, math.prod(self._shape)).view(self._shape)
 
     def batch(self, step: int) -> Tensor:
         return self.counts

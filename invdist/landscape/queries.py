@@ -102,7 +102,7 @@ class Queries:
 
     def diffusion_at(self, x: Any) -> Any:
         """D = σσᵀ at each state: (n, d) gives (n, d, d)."""
-        if self.state_noise is None and not self.about.get("unsaved_noise"):
+        if self.state_noise is None and not (self.about.get("unsaved_noise") or self.about.get("reweighted")):
             return self._on_states(lambda x: torch.from_numpy(self.diffusion).repeat(len(x), 1, 1), x)
         return self._on_states(self.sde("diffusion_at").diffusion_at, x)
 
@@ -191,6 +191,8 @@ class Queries:
             raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
 
     def _require_drift(self, what: str) -> Drift:
+        if self.drift is None and self.about.get("reweighted"):
+            raise InputError(f"{what} needs the dynamics, and a reweighted run gives only p. Fit an unbiased run.")
         if self.drift is None:
             raise InvdistError(
                 f"{what} needs the drift, and a Python function is not saved with its landscape. "

@@ -49,23 +49,24 @@ class MixtureLikelihood(Objective):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.progress, self.network = checkpoint["progress"], MixturePotential(**checkpoint["shape"])
 
-    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> dict[str, Any]:
-        (states, block), step, progress = batch, self.steps_done, self.progress
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor], _: int) -> dict[str, Any]:
+        (states, block, weights), step, progress = batch, self.steps_done, self.progress
         if step == len(SIZES) or step - progress["best"] > PATIENCE:
-            self.network = _improved(self.network, states, torch.ones_like(states[:, 0]), ITERATIONS // 2)
+            self.network = _improved(self.network, states, weights, ITERATIONS // 2)
             self.finished = True
             return {"loss": self.network(states).mean()}
         used = fold_weights()[0].to(states)[block] > 0
-        trial = _improved(self._guess(states[used], SIZES[step]), states[used], used[used].to(states), ITERATIONS)
+        trial = _improved(self._guess(states[used], SIZES[step]), states[used], weights[used], ITERATIONS)
         values = -trial(states)
-        scores = torch.stack([values[block == k].mean() for k in block[~used].unique()]).cpu()
-        if step == 0 or typical_gain(scores, progress["scores"]) > WORTHWHILE / int((~used).sum()):
+        held_out = [weights * (block == k) for k in block[~used].unique()]
+        scores = torch.stack([values @ shares / shares.sum() for shares in held_out]).cpu()
+        if step == 0 or typical_gain(scores, progress["scores"]) > WORTHWHILE / weights[~used].sum():
             self.network, self.progress = trial, {"best": step, "scores": scores}
         return {"loss": -values[used].mean(), "held_out": scores.mean()}
 
-    def tangents(self, states: Tensor, weights: Tensor, blur: Tensor) -> Tensor:
-        """(resamples, parameters): how θ changes when it is refitted with each row of weights for the states."""
-        refits = [_improved(self.network, states, row, REFIT_ITERATIONS) for row in (weights[0] * 0 + 1, *weights)]
+    def tangents(self, states: Tensor, weights: Tensor, drawn: Tensor, blur: Tensor) -> Tensor:
+        """(resamples, parameters): how θ changes when it is refitted with each row of `drawn` times the weights."""
+        refits = [_improved(self.network, states, row * weights, REFIT_ITERATIONS) for row in (1, *drawn)]
         thetas = torch.stack([sharpened(refit, blur).theta for refit in refits])
         return thetas[1:] - thetas[0]
 

@@ -13,6 +13,7 @@ from functools import reduce
 from typing import Any
 
 import torch
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from invdist.datamodules.occupancy import WORTHWHILE, OccupancyCounts, fold_weights, typical_gain
@@ -24,6 +25,7 @@ PATIENCE = 4  # Steps without a gain. Two decades of λ get past the dip between
 NEWTON_ROUNDS, ITERATIONS = 6, 12
 CONVERGED = 1e-3  # A round that gains less than this has left far less, since Newton's method squares the error.
 STRAY = 1e-4  # The share of held-out states that may be anywhere, so that a few outliers do not choose λ.
+LEVELLING = 1e-3  # States' worth, with which an empty cell asks a regression for the nearest value.
 YIELDING = 1e-4  # w at a cliff, which U climbs within one interval, about five times shorter than its other features.
 
 
@@ -97,6 +99,25 @@ class OccupancyLikelihood(Objective):
         penalty, theta = self._penalty(int(self.best_step)), self.network.theta[None]
         shares, factor = _shares(torch.tensordot(weights, counts, 1)), self._curvature(theta, penalty)
         return self._descend(theta.expand(len(shares), -1), shares, penalty, factor, 2 * ITERATIONS) - theta
+
+    def regression(self, counts: Tensor, sums: Tensor) -> Tensor:
+        """The θ of the smoothing spline through values that have these (blocks, *cells) counts and sums.
+
+        Away from the data it levels off at the nearest value. λ is chosen on the blocks of one fold.
+        """
+        held_out, bases = fold_weights()[0] == 0, self._bases(None)
+        (count, total), (unseen, unseen_total) = ((counts[k].sum(0), sums[k].sum(0)) for k in (~held_out, held_out))
+        nearest = tuple(distance_transform_edt(count == 0, return_distances=False, return_indices=True))
+        weights = (count + LEVELLING) / count.sum()
+        gram = self._gram([(weights, None)])
+        pulls = _along_axes((weights * total[nearest] / count[nearest])[None], [basis.T for basis in bases]).view(-1, 1)
+
+        def error(theta: Tensor) -> float:
+            values = _along_axes(theta.view(1, *self.network.sizes), bases)[0]
+            return float((values * (unseen * values - 2 * unseen_total)).sum())
+
+        penalties = (self._penalty(step) for step in range(0, MAX_STEPS, 3))
+        return min((torch.cholesky_solve(pulls, cholesky(gram + penalty))[:, 0] for penalty in penalties), key=error)
 
     def _penalty(self, step: int) -> Tensor:
         return STIFFEST * SOFTENING**step * self.roughness

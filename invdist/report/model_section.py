@@ -81,6 +81,8 @@ def _linear(land: Landscape, row: np.ndarray) -> str:
 
 def _noise(land: Landscape) -> str:
     level, given = f"ε = {number(land.eps, 4)}.", land.about.get("noise")
+    if land.about.get("reweighted"):
+        return f"{level} A reweighted run does not show σ."
     if given and land.mode != "noisy":
         return f"{level} {given}"
     original = f" The data were simulated with {given}" if given else ""

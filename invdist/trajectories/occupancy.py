@@ -18,6 +18,8 @@ SETTLING = 5  # Correlation times, after which a run has forgotten where it was 
 CROWDED = 0.07  # Of the way from the extreme to the bulk. A Gaussian's blocks stop about three times as far in.
 USUAL_BOUNDS = (-1.0, 100.0, 1.0, 0.0)  # Of correlations, percentages, shares and amounts.
 MOST_UNSEEN = 0.06  # More would show as a disagreement between p and the histogram.
+SETTLED = 15  # Correlation times in a run. A random walk, less its mean, seems to have about ten.
+ATOM = 0.05  # The share of the rows at one extreme value that makes it a bound.
 LONGEST_STAY = 0.99  # The quantile of the steps beyond which a step counts as a gap, and not as time spent there.
 
 
@@ -30,21 +32,29 @@ class Occupancy:
         run: (n,), numbered from 0.
         box: Says which variables are angles.
         step: The time between two states of a run.
+        times: (n,), which rise throughout, and show the gaps.
+        weights: (n,), all 1 unless a bias is to be undone.
     """
 
     states: Tensor
     run: Tensor
     box: Box
     step: float
+    times: Tensor
+    weights: Tensor
 
     @classmethod
     def of(cls, trajectories: Trajectories, box: Box, seed: int) -> "Occupancy":
         """Each transition's start, counted for as long as the transition lasts."""
-        states, _, dt, run = trajectories.pairs()
+        (states, _, dt, run), (times, weights) = trajectories.pairs(), trajectories.times_and_weights()
+        lapses = times.diff().where(run.diff() == 0, 0).maximum(dt[:-1])
+        times = torch.cat([dt[:1] * 0, lapses.cumsum(0)])
         dt = dt.clamp(max=dt.kthvalue(math.ceil(LONGEST_STAY * len(dt))).values)
         rows = torch.searchsorted(dt.cumsum(0), (torch.arange(len(dt)).double() + 0.5) * dt.mean())
+        rows = rows[weights[rows] > 0]
         states = box.wrap(box.clamp(_dithered(states[rows], box, stream(seed, "dither"))))
-        return cls(states, run[rows].unique_consecutive(return_inverse=True)[1], box, float(dt.mean()))
+        run = run[rows].unique_consecutive(return_inverse=True)[1]
+        return cls(states, run, box, float(dt.mean()), times[rows], weights[rows])
 
     @cached_property
     def lengths(self) -> Tensor:
@@ -125,7 +135,36 @@ class Occupancy:
         if not self.starts_are_scattered:
             return self
         kept = self.position >= (self.lengths[self.run] // 4).clamp(max=math.ceil(SETTLING * self.correlation_time))
-        return replace(self, states=self.states[kept], run=self.run[kept])
+        states, run, times, weights = (part[kept] for part in (self.states, self.run, self.times, self.weights))
+        return replace(self, states=states, run=run, times=times, weights=weights)
+
+    def has_own_centres(self) -> bool:
+        """Whether most runs settle about a place of their own, more than their width from that of any other."""
+        sums = self.states.new_zeros(len(self.lengths), self.box.dim).index_add(0, self.run, self.states)
+        centres = sums / self.lengths[:, None]
+        offsets = self.states - centres[self.run]
+        if replace(self, states=offsets).correlation_time > len(self.run) / len(self.lengths) / SETTLED:
+            return False
+        centres = (centres / offsets.std(0).clamp(min=1e-300))[:2000]
+        return bool(torch.cdist(centres, centres).fill_diagonal_(math.inf).amin(1).median() > 1)
+
+
+def with_walls_at_atoms(box: Box, trajectories: Trajectories) -> tuple[Box, Tensor]:
+    """The box with a wall at each extreme that many rows have exactly, as rainfall has 0; and (d, 2), their shares."""
+    ends, shares = torch.stack([box.lower, box.upper], 1), torch.zeros(box.dim, 2, dtype=torch.float64)
+    reached = trajectories.pairs()[1]  # Runs may all start from one state.
+    for i in (~box.periodic).nonzero()[:, 0].tolist():
+        for side, sign in enumerate((1, -1)):
+            extreme = (sign * trajectories.states[:, i]).min()
+            values = sign * reached[:, i]
+            count, others = int((values == extreme).sum()), values[values > extreme]
+            # Of counts, the least may be common too, but hardly more so than the next.
+            if count > max(ATOM * len(values), 20) and len(others) and count > 3 * (others == others.min()).sum():
+                shares[i, side] = count / len(values)
+                ends[i, side] = ends[i, side] if box.walls[i, side] else sign * extreme + 0
+    if not shares.any() or (ends[:, 0] >= ends[:, 1]).any():
+        return box, 0 * shares
+    return replace(box, lower=ends[:, 0].clone(), upper=ends[:, 1].clone(), walls=box.walls | (shares > 0)), shares
 
 
 def _standardised(x: Tensor) -> Tensor:

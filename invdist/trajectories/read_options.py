@@ -3,7 +3,8 @@
 import json
 import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -31,10 +32,18 @@ class ReadOptions:
     missing: Any = None
     likelihood: Any = None
     sheet: Any = None
+    centre: Any = None
+    weights: Any = None
+    kT: Any = None
 
     def __post_init__(self) -> None:
-        if self.step is not None and not (is_number(self.step) and 0 < self.step < np.inf):
-            raise InputError(f"step must be a positive number, not {self.step!r}.")
+        for name in ("step", "kT"):
+            if (value := getattr(self, name)) is not None and not (is_number(value) and 0 < value < np.inf):
+                raise InputError(f"{name} must be a positive number, not {value!r}.")
+        if self.weights is not None and self.kT is not None:
+            raise InputError("Both weights= and kT= were given. Give one.")
+        if self.runs is not None and (self.weights is not None or self.kT is not None):
+            raise InputError("weights= and kT= need one state in each row, so they do not go with runs=.")
         if self.every is not None and not (is_number(self.every) and self.every >= 1 and self.every % 1 == 0):
             raise InputError(f"every must be a whole number, 1 or more, not {self.every!r}.")
         if self.runs not in (None, "rows", "columns"):
@@ -49,7 +58,7 @@ class ReadOptions:
         """The Python call with these changes, ready to paste."""
         given = {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]} | changes
         arguments = [f"{name}={_plain(value)!r}" for name, value in given.items() if value is not None]
-        start = "(data" if self.path is None else f".read({os.fspath(self.path)!r}"
+        start = "(data" if self.path is None else f".read({_plain(self.path)!r}"
         return f"invdist.Trajectories{', '.join([start, *arguments])})"
 
     def refusal(self, cause: str, *choices: Mapping[str, Any]) -> InputError:
@@ -75,6 +84,15 @@ class Ambiguities:
     def raise_any(self, options: ReadOptions) -> None:
         if self.causes:
             raise options.refusal(" ".join(self.causes), *self.choices)
+
+
+@contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Say which of several files or tables an error is in."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {source}: {error}" if source else str(error)) from None
 
 
 def is_number(value: Any) -> bool:
@@ -103,6 +121,8 @@ def _override(value: Any) -> str:
 
 def _plain(value: Any) -> Any:
     """Built-in types only, whose repr is Python."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if np.iterable(value) and not isinstance(value, str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -38,6 +39,9 @@ class Recording:
     angular: bool = False  # Whether its source says that all its values are angles.
     periods: Periods = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    clock: str = ""  # The name or the unit of the column that gave the times.
+    log_weights: np.ndarray | None = None
+    steady_bias: bool = False  # Whether the weights are exp(bias / kT), of a bias that must not change.
 
     def only(self, kept: np.ndarray) -> "Recording":
         """The rows that a mask keeps. They must have labels."""
@@ -49,13 +53,23 @@ class Recording:
             times=times,
             ticks=ticks,
             labels=labels,
+            log_weights=None if self.log_weights is None else self.log_weights[rows],
             place=lambda row: self.place(rows[row]),
             apart=None,
         )
 
 
-def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The states, their times, their trajectory, and the step from each to the next (0 where there is none)."""
+class Rows(NamedTuple):
+    """Complete states, one trajectory after another, each in order of time."""
+
+    states: np.ndarray
+    times: np.ndarray
+    run: np.ndarray  # The number of each one's trajectory.
+    steps: np.ndarray  # The time to the next row, or 0 where that is not this one's successor.
+    log_weights: np.ndarray
+
+
+def join_rows(recording: Recording, every: int = 1) -> Rows:
     _check(recording)
     rows, index, times, steps = _timed_rows(recording)
     if every > 1:
@@ -92,7 +106,11 @@ def join_rows(recording: Recording, every: int = 1) -> tuple[np.ndarray, np.ndar
     if recording.times is not None and not recording.exact_times and (even := _even_step(times[whole], steps)):
         recording.notes.append(f"The times are those of an even step, rounded. Took every step to be {even:.9g}.")
         steps[steps > 0] = even
-    return states[whole], times[whole], index[whole], np.append(steps, 0.0)[whole][:-1]
+    log_weights = np.zeros(whole.sum()) if recording.log_weights is None else recording.log_weights[rows[whole]]
+    if (bad := np.isnan(log_weights) | np.isposinf(log_weights)).any():
+        place = recording.place(rows[whole][bad].min())
+        raise InputError(f"The weight or the bias at {place} is missing or infinite. Mend or remove that row.")
+    return Rows(states[whole], times[whole], index[whole], np.append(steps, 0.0)[whole], log_weights)
 
 
 def _check(recording: Recording) -> None:
@@ -201,7 +219,8 @@ def _in_order_of_time(recording: Recording, times: np.ndarray, rows: np.ndarray,
         raise InputError(
             f"One trajectory has the time {abs(times[one]) if recording.backwards else times[one]:g} at both "
             f"{recording.place(one)} and {recording.place(other)}. "
-            "Remove the repeat, save the times with more digits, or name the trajectory column with trajectory=. "
+            "Remove the repeat, or save the times with more digits. If a column tells those rows apart, add it to "
+            "trajectory=. "
             "A tracker's detections must be linked into tracks first."
         )
     if differ.any():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from invdist.errors import InputError
 from invdist.trajectories.angles import Period
@@ -41,6 +42,8 @@ class DataTable:
         auxiliary: The columns that the format writes beside the state.
         periods: Those of the columns that it declares to be angles.
         angular: Whether it says that its values are angles, but gives no period.
+        individuals: The animal that each column belongs to, where several were tracked side by side.
+        weights: The column that it declares to hold the rows' weights.
         labels: Each row's trajectory, where the source comes already split.
     """
 
@@ -56,6 +59,8 @@ class DataTable:
     auxiliary: list[int] = field(default_factory=list)
     periods: dict[int, Period] = field(default_factory=dict)
     angular: bool = False
+    individuals: dict[int, str] = field(default_factory=dict)
+    weights: int | None = None
     labels: np.ndarray | None = None
     cautions: list[str] = field(default_factory=list)
     loaded: Columns = field(default_factory=lambda: Columns({}, {}))
@@ -122,3 +127,22 @@ class DataTable:
 
 def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{i + 1}" for i in range(count))
+
+
+def as_array(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
+
+
+def as_numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
+        array = as_array(values)
+        if array.dtype.kind == "O" and hasattr(values, "isna"):
+            array = np.where(values.isna(), np.nan, array)
+        if array.dtype.kind not in "cmM":
+            return array.astype(np.float64)
+        cause = "it holds complex numbers" if array.dtype.kind == "c" else "it holds dates or durations"
+    except (TypeError, ValueError) as error:
+        cause = str(error)[:120]
+    raise InputError(f"{what} must hold real numbers only ({cause}). To leave a column out, pick others with columns=.")

@@ -1,14 +1,16 @@
 """Transformations of the recorded values: missing values, logarithms and angles."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from invdist.errors import InputError
 from invdist.trajectories import angles
+from invdist.trajectories.angles import Periods
 from invdist.trajectories.columns import patterns, vocabulary
 from invdist.trajectories.read_options import ReadOptions, as_list, is_number, listed
-from invdist.trajectories.rows import Recording
+from invdist.trajectories.rows import Recording, Rows
 
 PLACEHOLDERS = (-99.99, -999, -999.9, -9999, -99999)  # What instruments and archives write for a lost value.
 COMMON = 0.05  # A continuous variable that is exactly 0 or -1 in this share of the rows may be marking them.
@@ -95,3 +97,22 @@ def _take_logarithms(recording: Recording, options: ReadOptions) -> None:
             )
         np.log(values, out=values)
     recording.names = tuple(f"log_{name}" if name in chosen else name for name in recording.names)
+
+
+def centred(rows: Rows, names: Sequence[str], periods: Periods, centre: Any) -> np.ndarray:
+    """The states less the mean of their own trajectory, in the variables that `centre` names, or in all."""
+    chosen = names if centre is True else as_list(centre)
+    if unknown := [name for name in chosen if name not in names]:
+        raise InputError(f"centre= names {unknown[0]!r}, but the variables are {listed(names)}.")
+    states = rows.states.copy()
+    for name in set(chosen):
+        x = states[:, names.index(name)]
+        if name in periods:
+            period = periods[name][1] - periods[name][0]
+            phase = 2 * np.pi * x / period
+            means = np.arctan2(np.bincount(rows.run, np.sin(phase)), np.bincount(rows.run, np.cos(phase)))
+            x -= means[rows.run] * period / (2 * np.pi)
+            periods[name] = (-period / 2, period / 2)
+        else:
+            x -= np.bincount(rows.run, x)[rows.run] / np.bincount(rows.run)[rows.run]
+    return states

@@ -96,6 +96,9 @@ class Residuals:
         typical = ((self.noise().diagonal() / spread**2).max() * dt.mean()).clamp(min=1e-300)
         blur = (self.measurement_noise / spread).square().max() / typical
         coarseness = (self.change / spread).norm() / ((end - start) / spread).norm()
+        # A drift that is lost in the noise shows none of that, but rows with a correlation ρ imply 2(1 − ρ)/(1 + ρ).
+        forgotten = (((end - start) / spread).square().mean(0).min() / 2).clamp(max=1.9)
+        coarseness = coarseness.maximum(2 * forgotten / (2 - forgotten))
         squares = white.square()
         return [
             Check.at_most(

@@ -12,7 +12,7 @@ from invdist.checks import Check, Verdict
 from invdist.datamodules.occupancy import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
 from invdist.datamodules.transitions import NoisyData
 from invdist.density.error_bars import ErrorBars
-from invdist.density.normalised import normalised_on
+from invdist.density.normalised import Density, normalised_on
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.landscape import Landscape
 from invdist.networks.balanced import BalancedDrift, gradient
@@ -59,23 +59,23 @@ class Potential(NamedTuple):
     blur_share: float  # Of a recorded well's variance, that is new at each row; 0 without measurement noise.
 
 
-def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, task: Task) -> Landscape:
+def solve_occupancy(
+    recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, atoms: list[Check], task: Task
+) -> Landscape:
     """The landscape of a recording whose histogram can stand for p.
 
     Args:
         recorded: The user's data and what is known of them.
         occupancy: Their states, at even intervals of time.
         fitted: The drift and the noise that their transitions alone give.
+        atoms: A failed check, if the data rest on a bound. No diffusion does, so none is simulated.
         task: The options and the session.
     """
-    seed, names, box = task.options.seed, recorded.trajectories.names, recorded.box
-    box = box if recorded.box_given else occupancy.bounded(box)
-    notes = ["V is fitted to where the data spend their time, and the noise and the flux to how they move."]
-    notes += _walls_found(recorded.box, box, names)
-    extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(WIDE_MARGIN if occupancy.unseen else MARGIN)
-    support = box.spanning(extent.lower.maximum(box.limits[0]), extent.upper.minimum(box.limits[1]))
+    seed, names = task.options.seed, recorded.trajectories.names
+    box, support, notes = domain_and_support(recorded, occupancy)
+    notes.insert(0, "V is fitted to where the data spend their time, and the noise and the flux to how they move.")
 
-    network, tangents, blur_share = _potential(occupancy, support, fitted, task)
+    network, tangents, blur_share = fit_potential(occupancy, support, fitted, task)
     data, residuals, blur = fitted.data, fitted.residuals, fitted.measurement_noise * (blur_share <= SEPARABLE)
     flux = _flux(data, task)
     if blur_share > SEPARABLE:
@@ -89,11 +89,7 @@ def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, 
 
     started = time.perf_counter()
     density = normalised_on(network, noise.eps, support, occupancy.states[:: 1 + len(occupancy.states) // 20_000])
-    histograms = Histograms(occupancy)
-    checks = [disagreement_check(histograms, density, blur, seed), *stationarity_checks(histograms)]
-    checks.append(normalisation_check(density))
-    if recorded.box_given:
-        checks += Coverage(recorded.trajectories, seed, box).domain_checks()
+    checks = [*atoms, *density_checks(recorded, occupancy, density, box, blur, seed)]
     advice = (
         "Much of each well's width is jitter that is gone by the next row: measurement noise, or motion faster than "
         "the step. The data cannot tell which, so p is that of the recorded values, and rates need shorter steps."
@@ -107,53 +103,102 @@ def solve_occupancy(recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, 
             meaning="The share of a well's width that is jitter, gone by the next row,",
         )
     ]
-    moving += motion_checks(density, sde, occupancy, blur, seed)
+    if not atoms:
+        moving += motion_checks(density, sde, occupancy, blur, seed)
     rings, portrait = [ring] if (ring := find_ring(density)) else [], None
     notes += ["V's floor is a ring, which is counted as one well."] * len(rings)
-    if rings or not all(check.passed for check in moving):  # The drift's own attractors would then be V's wiggles.
+    if (
+        rings or atoms or not all(check.passed for check in moving)
+    ):  # The drift's own attractors would then be V's wiggles.
         portrait = Portrait(Flow(drift, support), rings, [], [None] * len(rings), occupancy.states[:0])
     moving += [check for check in noise.checks if check.name != COARSE]
     checks += [replace(check, part="dynamics") for check in moving]
     bars = None if tangents is None else ErrorBars(network, density.bottom, tangents)
     # A drift that was fitted along with V has V's wiggles, so its attractors are no evidence for a well.
     candidate = Candidate(density, sde, LEARNED._replace(backed=torch.inf), portrait, notes + noise.notes, bars)
-    verdict = Verdict(checks, vouched_depth(density, occupancy))
+    verdict = Verdict(checks, vouched_depth(density, occupancy, slice(None)))
     land = landscape_of(Problem(names, "noisy", sde, box, seed), "occupancy", candidate, verdict)
     land.seconds = {"verdict": time.perf_counter() - started}
     return land
 
 
-def _potential(occupancy: Occupancy, support: Box, fitted: NoisyFit, task: Task) -> Potential:
-    """A spline in few variables, and a mixture in many. In three, where the knots are coarse, held-out data choose."""
+def domain_and_support(recorded: Recorded, occupancy: Occupancy) -> tuple[Box, Box, list[str]]:
+    """The domain with the walls that the data show, the box on which p may be positive, and a note on those walls."""
+    box = recorded.box if recorded.box_given else occupancy.bounded(recorded.box)
+    extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(WIDE_MARGIN if occupancy.unseen else MARGIN)
+    support = box.spanning(extent.lower.maximum(box.limits[0]), extent.upper.minimum(box.limits[1]))
+    return box, support, walls_found(recorded.box, box, recorded.trajectories.names)
+
+
+def density_checks(
+    recorded: Recorded, occupancy: Occupancy, density: Density, box: Box, blur: Tensor, seed: int
+) -> list[Check]:
+    histograms = Histograms(occupancy)
+    checks = [disagreement_check(histograms, density, blur, seed), *stationarity_checks(histograms)]
+    checks.append(normalisation_check(density))
+    if recorded.box_given:
+        checks += Coverage(recorded.trajectories, seed, box).domain_checks()
+    return checks
+
+
+def fit_potential(occupancy: Occupancy, support: Box, fitted: NoisyFit | None, task: Task) -> Potential:
+    """A spline in few variables, and a mixture in many. In three, where the knots are coarse, held-out data choose.
+
+    A biased run has no `fitted` drift, and so no estimate of the measurement noise.
+    """
     options, stride = task.options, 1 + len(occupancy.states) // MIXTURE_ROWS
-    states, block, blur = occupancy.states[::stride], occupancy.block[::stride], fitted.measurement_noise
-    weights = resampled_weights(options.resamples, options.seed) if options.resamples else None
+    states, block, weights = occupancy.states[::stride], occupancy.block[::stride], occupancy.weights[::stride]
+    weights = weights * (weights.sum() / weights.square().sum())  # They add up to the effective sample size.
+    blur = 0 * support.widths if fitted is None else fitted.measurement_noise
+    drawn = resampled_weights(options.resamples, options.seed) if options.resamples else None
 
     def spline(blur: Tensor, stage: str) -> tuple[OccupancyLikelihood, Tensor]:
         data = OccupancyCounts(occupancy, support, blur)
         train(objective := OccupancyLikelihood(data), data, task.session, stage, MAX_STEPS)
         return objective, data.counts
 
+    if fitted is None and support.dim in MOST_INTERVALS:
+        return _unbiased_spline(occupancy, support, drawn, task)
     found = spline(0 * blur, "occupancy") if support.dim in MOST_INTERVALS else None
     if found is None or support.dim == max(MOST_INTERVALS):
-        mixture = MixtureLikelihood(states, fitted.data.periods, options.seed)
-        train(mixture, Whole(states, block), task.session, "mixture", len(SIZES) + 1)
+        mixture = MixtureLikelihood(states, (support.widths * support.periodic).tolist(), options.seed)
+        train(mixture, Whole(states, block, weights), task.session, "mixture", len(SIZES) + 1)
         # A mixture knows nothing of walls, and the mass that it puts behind them counts against its score.
         if found is None or typical_gain(mixture.held_out_scores, found[0].held_out_scores) > 0:
             share = _blur_share(mixture.network, states, fitted)
             blur = blur * (share <= SEPARABLE)
-            tangents = None if weights is None else mixture.tangents(states, weights[:, block], blur)
+            tangents = None if drawn is None else mixture.tangents(states, weights, drawn[:, block], blur)
             return Potential(sharpened(mixture.network, blur), tangents, share)
     share = _blur_share(found[0].network, states, fitted)
     objective, counts = spline(blur, "deconvolution") if 0 < share <= SEPARABLE else found
-    return Potential(objective.network, None if weights is None else objective.tangents(counts, weights), share)
+    return Potential(objective.network, None if drawn is None else objective.tangents(counts, drawn), share)
 
 
-def _blur_share(network: SplinePotential | MixturePotential, states: Tensor, fitted: NoisyFit) -> float:
+def _unbiased_spline(occupancy: Occupancy, support: Box, drawn: Tensor | None, task: Task) -> Potential:
+    """U = U' + B, where B is a regression of −log w on the state, and U' is fitted with the weights w exp(B).
+
+    That holds for any B. This one leaves weights near 1, so a barrier that the bias has filled is fitted as closely as
+    the wells are.
+    """
+    blur = 0 * support.widths
+    plain = OccupancyCounts(replace(occupancy, weights=torch.ones_like(occupancy.weights)), support, blur)
+    bias, logs = plain.network, occupancy.weights.log()
+    bias.theta.data = OccupancyLikelihood(plain).regression(plain.counts, plain.sums(-logs))
+    logs = logs + torch.cat([bias(part) for part in occupancy.states.split(2**14)])
+    data = OccupancyCounts(replace(occupancy, weights=(logs - logs.max()).exp()), support, blur)
+    train(objective := OccupancyLikelihood(data), data, task.session, "occupancy", MAX_STEPS)
+    tangents = None if drawn is None else objective.tangents(data.counts, drawn)
+    bias.theta.data += objective.network.theta
+    return Potential(bias, tangents, 0.0)
+
+
+def _blur_share(network: SplinePotential | MixturePotential, states: Tensor, fitted: NoisyFit | None) -> float:
     """The share of a well's variance that is new at each row, in the variables that seem to have measurement noise.
 
     The mean of (∂U)² is the reciprocal of a Gaussian well's variance. It is large too where the data end sharply.
     """
+    if fitted is None:
+        return 0.0
     new = fitted.residuals.values.square().mean(0) / 2 * fitted.residuals.blurred
     return float((new * gradient(network, states[:: 1 + len(states) // 4000]).square().mean(0)).max())
 
@@ -165,7 +210,7 @@ def _flux(data: NoisyData, task: Task) -> SmoothField:
     return field
 
 
-def _walls_found(before: Box, after: Box, names: tuple[str, ...]) -> list[str]:
+def walls_found(before: Box, after: Box, names: tuple[str, ...]) -> list[str]:
     ends = torch.stack([after.lower, after.upper], 1)
     found = [f"{names[i]} {'≥≤'[side]} {ends[i, side]:.4g}" for i, side in (after.walls & ~before.walls).nonzero()]
     return [f"The data crowd against a bound, which is taken for a wall: {', '.join(found)}."] if found else []

@@ -56,7 +56,10 @@ def _spreading_check(sde: SDE, occupancy: Occupancy, blur: Tensor, rate: float, 
     states, box = occupancy.states, occupancy.box
     affordable = MOST_STEPS * RESOLUTION / (rate * occupancy.step)
     lag = max(1, int(min(occupancy.correlation_time, affordable, int(occupancy.lengths.max()) / 4)))
-    rows = (occupancy.run[lag:] == occupancy.run[:-lag]).nonzero()[:, 0]
+    # Gaps make the number of rows in a time vary.
+    ends, slack = occupancy.times + lag * occupancy.step, occupancy.step / 2
+    later = torch.searchsorted(occupancy.times, ends - slack).clamp(max=len(ends) - 1)
+    rows = ((occupancy.run[later] == occupancy.run) & ((occupancy.times[later] - ends).abs() <= slack)).nonzero()[:, 0]
     advice = (
         "The fitted process spreads faster or slower than the data, by the exponential of this, so its rates are off "
         "as much. A variable is probably missing. Keep fewer rows, with every=, until the steps lose their memory."
@@ -69,7 +72,7 @@ def _spreading_check(sde: SDE, occupancy: Occupancy, blur: Tensor, rate: float, 
             advice,
             meaning=SPREAD,
         )
-    recorded = box.shortest(states[rows + lag] - states[rows]).square()
+    recorded = box.shortest(states[later[rows]] - states[rows]).square()
     recorded = torch.stack([part.mean(0) for part in recorded.tensor_split(BLOCKS)])
 
     start = x = states[rows[torch.linspace(0, len(rows) - 1, WALKERS).long()]]

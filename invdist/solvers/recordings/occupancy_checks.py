@@ -9,7 +9,7 @@ from torch import Tensor
 from invdist.checks import Check
 from invdist.density.normalised import Density
 from invdist.seeds import stream
-from invdist.trajectories.occupancy import BLOCKS, Occupancy
+from invdist.trajectories.occupancy import ATOM, BLOCKS, Occupancy
 
 BINS, PAIR_BINS, PAIRS = 20, 8, 15
 DISAGREEMENT = "disagreement of p with the data"
@@ -34,19 +34,24 @@ class Histograms:
 
     def shares(self, x: Tensor, view: list[int], groups: Tensor, weights: Tensor | None = None) -> Tensor:
         """(groups, bins): each group's part of the whole histogram over the variables of this view."""
-        bins, index = BINS if len(view) == 1 else PAIR_BINS, groups
+        bins, index = 2 + (BINS if len(view) == 1 else PAIR_BINS), groups
         for i in view:
             place = (x[:, i] - self.low[i]) / (self.high[i] - self.low[i]).clamp(min=1e-300)
-            index = index * bins + (bins * place).clamp(0, bins - 1).long()
+            inner = 1 + ((bins - 2) * place).clamp(0, bins - 3).long()
+            # What lies beyond the data has bins of its own, or a crowded end would hide it.
+            index = index * bins + inner - (place < 0).long() + (place > 1).long()
         counts = index.bincount(weights, (int(groups.max()) + 1) * bins ** len(view)).double()
         return counts.view(-1, bins ** len(view)) / counts.sum()
 
     def by_block(self, view: list[int]) -> Tensor:
-        return self.shares(self.occupancy.states, view, self.occupancy.block)
+        return self.shares(self.occupancy.states, view, self.occupancy.block, self.occupancy.weights)
 
 
 def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, seed: int) -> Check:
-    """The total variation between p, blurred as the data were, and the data, in the worst of the views."""
+    """The total variation between p, blurred as the data were, and the data, in the worst of the views.
+
+    These are the data that p was fitted to, so it shows a p that is too smooth, and not one that is too rough.
+    """
     x, weights = density.particles.x, density.particles.weights
     x = histograms.occupancy.box.wrap(x + blur * torch.randn(x.shape, generator=stream(seed, "blur"), dtype=x.dtype))
     found = []
@@ -61,7 +66,7 @@ def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, s
         DISAGREEMENT,
         *max(found, key=lambda pair: pair[0] / pair[1]),
         advice,
-        meaning="The share of p that lies elsewhere than the data",
+        meaning="The share of p that lies elsewhere than the data, which are those that it was fitted to,",
     )
 
 
@@ -90,7 +95,7 @@ def stationarity_checks(histograms: Histograms) -> list[Check]:
     if len(occupancy.lengths) > 1:
         advice = (
             "Each run stays near where it began, so the histogram shows the starts and not the invariant density. "
-            "Record longer runs, or measure each from a centre of its own."
+            "Record longer runs, or measure each run from its own centre, with centre=True."
         )
         checks.append(
             Check.at_most(
@@ -104,44 +109,48 @@ def stationarity_checks(histograms: Histograms) -> list[Check]:
     return checks
 
 
+def atom_checks(shares: Tensor, names: tuple[str, ...]) -> list[Check]:
+    """A failed check, if any of the (d, 2) shares of the rows that lie exactly on a bound is positive."""
+    if not shares.any():
+        return []
+    advice = (
+        f"{names[int(shares.amax(1).argmax())]} rests on a bound, as no diffusion does, and p has a narrow peak in "
+        "place of that point mass. Wells beside it may be its ripples. To fit the other rows alone, give that value "
+        "as missing=."
+    )
+    return [Check.at_most("rest on a bound", shares.max(), ATOM, advice, "The share of the rows exactly on a bound")]
+
+
 def bias_checks(cautions: Sequence[str]) -> list[Check]:
     """What the file itself says against the data."""
-    advice = " ".join([*cautions, "So p is not the unbiased system's. Fit a run without the bias."])
-    return (
-        [
-            Check.at_most(
-                "signs of a bias in the file",
-                len(cautions),
-                0,
-                advice,
-                meaning="The number of signs in the file that the run was biased",
-            )
-        ]
-        if cautions
-        else []
-    )
+    if not cautions:
+        return []
+    advice = " ".join([*cautions, "So p is not the unbiased system's."])
+    meaning = "The number of signs in the file that the run was biased"
+    return [Check.at_most("signs of a bias in the file", len(cautions), 0, advice, meaning)]
 
 
-def vouched_depth(density: Density, occupancy: Occupancy) -> float:
-    """The level of V, in ε, that several blocks of time each reach."""
-    levels = density.potential(occupancy.states) / density.eps
-    highest = levels.new_zeros(BLOCKS).scatter_reduce(0, occupancy.block, levels, "amax")
+def vouched_depth(density: Density, occupancy: Occupancy, rows: Tensor | slice) -> float:
+    """The level of V, in ε, that several blocks of time each reach, in these rows."""
+    levels = density.potential(occupancy.states[rows]) / density.eps
+    highest = levels.new_zeros(BLOCKS).scatter_reduce(0, occupancy.block[rows], levels, "amax")
     return min(round(float(highest.topk(LEAST_BLOCKS).values[-1]), 1), DEEPEST)
 
 
 def _by_chance(parts: Tensor) -> float:
     """The expected total variation from its own mean of a histogram that is the sum of these independent parts."""
-    return float((len(parts) * parts.var(0)).sqrt().sum()) / math.sqrt(2 * math.pi)
+    deviations = parts - parts.sum(1, keepdim=True) * parts.sum(0)  # Weighted parts differ in size.
+    return float((len(parts) * deviations.var(0)).sqrt().sum()) / math.sqrt(2 * math.pi)
 
 
 def drift_check(histograms: Histograms) -> Check:
     """The first halves of the runs against the second, beyond the scatter between stretches of a run."""
     occupancy = histograms.occupancy
     late = 2 * occupancy.position >= occupancy.lengths[occupancy.run]
-    halves = [occupancy.states[rows] for rows in (~late, late) if rows.any()]
+    halves = [(occupancy.states[rows], occupancy.weights[rows]) for rows in (~late, late) if rows.any()]
     found = []
     for view in histograms.singles:
-        parts = [histograms.shares(x, view, torch.arange(len(x)) * (BLOCKS // 2) // len(x)) for x in halves]
+        parts = [histograms.shares(x, view, torch.arange(len(x)) * (BLOCKS // 2) // len(x), w) for x, w in halves]
         change = float((parts[0].sum(0) - parts[-1].sum(0)).abs().sum() / 2)
         # Where one slow mode makes all the scatter, chance exceeds three times its mean in one recording of 35.
         found.append((change, min(UNSEEN + 3 * math.hypot(*map(_by_chance, parts)), GROSS)))

@@ -61,6 +61,24 @@ def find_clock(
     return None
 
 
+def finer_clock(table: DataTable, clock: Clock, free: Sequence[int], labels: np.ndarray | None) -> Clock:
+    """A column of frames in place of a clock that is rounded so coarsely that its times repeat."""
+    steps = patterns.succession(len(clock.values), labels, clock.values).steps(clock.values)
+    for column in table.where(vocabulary.hints_frame, free) if (steps == 0).any() else ():
+        frames = table.numbers_if_any(column)
+        if frames is None or not patterns.are_whole(frames):
+            continue
+        rows = patterns.succession(len(frames), labels, frames)
+        counts, lapses = rows.steps(frames), rows.steps(clock.values)
+        if counts.all() and (lapses >= 0).all() and (labels is not None or vocabulary.is_frame(table.names[column])):
+            table.notes.append(
+                f"{table.names[clock.column]!r} is rounded, and repeats, so {table.names[column]!r} is the clock. "
+                f"A frame lasts about {lapses.sum() / counts.sum():.3g} {clock.unit or 'of its units'}."
+            )
+            return Clock(column, frames, "frames")
+    return clock
+
+
 def read_clock(table: DataTable, options: ReadOptions, column: int, labels: np.ndarray | None) -> Clock:
     name = table.names[column]
     if column not in table.date_columns:

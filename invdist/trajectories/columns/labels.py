@@ -37,6 +37,9 @@ def read_labels(table: DataTable, columns: list[int]) -> Labels | None:
     for column in columns:
         codes, spellings = table.texts(column)
         name = table.names[column]
+        if (filled := _filled_down(codes, np.array([not text for text in spellings])[codes])) is not None:
+            table.notes.append(f"Each label in {name!r} stands once, and was filled down over the empty cells below.")
+            codes = filled
         tracked = "track" in vocabulary.words(name)
         lacking = np.array([vocabulary.is_missing(text) if tracked else not text for text in spellings])[codes]
         if lacking.all():
@@ -105,9 +108,14 @@ def unnamed_labels(
     table: DataTable, labels: Labels | None, clock: np.ndarray | None, free: Sequence[int], ambiguities: Ambiguities
 ) -> Labels | None:
     """Ask about a column with no telling name that seems to part rows which would otherwise be joined."""
+    restarts = None  # Of the clock, where one run follows another.
     if clock is not None:
         clock = clock if labels is None else np.where(labels.untracked, np.nan, clock)
-        if not (_interleaved(clock) if labels is None else patterns.repeats(clock, labels.codes)):
+        if labels is None and not _interleaved(clock):
+            restarts = np.diff(clock) * patterns.direction(clock) < 0
+            if not restarts.any():
+                return None
+        elif labels is not None and not patterns.repeats(clock, labels.codes):
             return labels
     elif labels is not None:
         return labels
@@ -121,6 +129,9 @@ def unnamed_labels(
         orderly = patterns.in_blocks(own) or patterns.are_cyclic(own)
         if clock is None:
             parts = orderly or (column in table.text_columns and 1 < own.max() + 1 < len(own))
+        elif restarts is not None:  # It changes at each of them, and also where the clock goes on.
+            changes = np.diff(own) != 0
+            parts = patterns.in_blocks(own) and changes[restarts].all() and changes.sum() > restarts.sum()
         else:
             plausible = orderly or labels is None or column in table.text_columns
             parts = plausible and 2 * (codes.max() + 1) <= len(codes) and not patterns.repeats(clock, codes)
@@ -131,10 +142,17 @@ def unnamed_labels(
     _, column, codes = min(found, key=lambda entry: entry[:2])
     columns = [*(labels.columns if labels else ()), column]
     given = [table.names[i] for i in columns]
+    cause = f"The column {table.names[column]!r} seems to tell the trajectories apart."
+    if clock is None:
+        cause += " If it does not, pick the variables with columns=."
+    elif restarts is not None:
+        cause += " If it is a variable, list it in columns=."
+    else:
+        cause += " Times repeat without it."
+    if column in table.text_columns:
+        cause += " If it names variables, give each a column of its own."
     ambiguities.add(
-        f"The column {table.names[column]!r} seems to tell the trajectories apart. "
-        + ("If it does not, pick the variables with columns=." if clock is None else "Times repeat without it.")
-        + " If it names variables, give each a column of its own." * (column in table.text_columns),
+        cause,
         {"trajectory": given if len(given) > 1 else given[0]},
     )
     return Labels(columns, codes, np.zeros(len(codes), bool))
@@ -149,8 +167,22 @@ def _interleaved(clock: np.ndarray) -> bool:
 def _codes(table: DataTable, column: int) -> np.ndarray | None:
     """The column as labels 0, 1, 2..., unless it holds fractions."""
     if (values := table.numbers_if_any(column)) is None:
-        return table.texts(column).codes
-    return patterns.codes_of(values) if patterns.are_whole(values) else None
+        codes, spellings = table.texts(column)
+        empty = np.array([not text for text in spellings])[codes]
+    elif patterns.are_whole(values):
+        codes, empty = patterns.codes_of(values), np.isnan(values)
+    else:
+        return None
+    filled = _filled_down(codes, empty)
+    return codes if filled is None else filled
+
+
+def _filled_down(codes: np.ndarray, empty: np.ndarray) -> np.ndarray | None:
+    """Each row's label, if that stands only in the first row of its block, as merged cells leave it."""
+    heads = codes[~empty]
+    if empty[0] or 2 * len(heads) > len(codes) or len(np.unique(heads)) < len(heads):
+        return None
+    return heads[np.cumsum(~empty) - 1]
 
 
 def _merge_spellings(labels: list[str], notes: list[str]) -> np.ndarray:

@@ -26,11 +26,14 @@ from invdist.trajectories.table import DataTable
 def recording_of(table: DataTable, options: ReadOptions) -> Recording:
     """Raises an InputError, with the call that settles it, if the table can be read in more than one way."""
     table.check_names()
+    if table.individuals and not selection.has_columns(table, options):
+        table = wide.run_for_each_individual(table)
     picked = selection.picked_columns(table, options)
+    weighting = bias.weighting(table, options)
     if options.runs == "rows":
         return wide.runs_in_rows(table, options, list(picked))
     ambiguities = Ambiguities()
-    clock, labels, free = _clock_and_labels(table, options, list(picked), ambiguities)
+    clock, labels, free = _clock_and_labels(table, options, list(picked), weighting.columns, ambiguities)
     count = table.length()
     codes = None if labels is None else labels.codes
     rows = patterns.succession(count, codes, None if clock is None else clock.values)
@@ -75,12 +78,14 @@ def recording_of(table: DataTable, options: ReadOptions) -> Recording:
     recording = Recording(variables, values, None, options.step, codes, table.loaded.place, table.notes)
     recording.apart, recording.backwards, recording.tabular = table.loaded.apart, backwards, True
     recording.angular = table.angular
-    recording.cautions = [*table.cautions, *bias.cautions(table)]
+    recording.cautions, recording.log_weights = weighting.cautions, weighting.log_weights
+    recording.steady_bias = weighting.steady
     recording.periods = {
         name: table.periods[i] for i, name in zip(candidates, variables, strict=True) if i in table.periods
     }
     if clock is not None and options.step is None:
         clocks.note_clock(table, options, clock)
+        recording.clock = clock.unit or table.names[clock.column]
         recording.times, recording.exact_times = clock.values, clock.unit in ("days", "frames")
     elif clock is not None:
         recording.ticks = clocks.ticks_for_step(table, options, clock, codes)
@@ -94,11 +99,11 @@ def recording_of(table: DataTable, options: ReadOptions) -> Recording:
 
 
 def _clock_and_labels(
-    table: DataTable, options: ReadOptions, picked: Sequence[int], ambiguities: Ambiguities
+    table: DataTable, options: ReadOptions, picked: Sequence[int], weighing: Sequence[int], ambiguities: Ambiguities
 ) -> tuple[Clock | None, Labels | None, list[int]]:
     """The clock, the labels, and the columns that are neither these nor picked."""
     given = [] if options.time is None else [table.named(options.time, "time")[0]]
-    free = [i for i in range(len(table.names)) if i not in picked and i not in given]
+    free = [i for i in range(len(table.names)) if i not in (*picked, *given, *weighing)]
     labelling = label_columns(table, options, free)
     free = [i for i in free if i not in labelling]
     timing = clocks.clock_columns(table, options, free)
@@ -125,6 +130,9 @@ def _clock_and_labels(
     taken = labels.columns if labels else []
     clock = clocks.find_clock(table, options, [i for i in timing if i not in taken], labels.codes if labels else None)
     taken = [*taken, *((clock.column, clock.date_column) if clock else ())]  # type: ignore[list-item]
+    if clock is not None and options.time is None:
+        clock = clocks.finer_clock(table, clock, [i for i in free if i not in taken], labels.codes if labels else None)
+        taken.append(clock.column)
     if clock is None:
         for column in table.where(lambda name: vocabulary.bare_name(name) in vocabulary.TIME_NAMES, timing):
             table.notes.append(f"Ignored the column {table.names[column]!r}, since step= was given.")

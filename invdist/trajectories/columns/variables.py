@@ -35,7 +35,7 @@ def possible_variables(
         elif column in table.date_columns:
             kind = CLOCKS
         elif column in auxiliary:
-            kind = "of energies, forces or likelihoods"
+            kind = "of energies, forces, flags or likelihoods"
         elif (values := table.numbers_if_any(column)) is None:
             kind = None
         elif column in calendar and len(calendar) > 1 and patterns.are_whole(values):
@@ -55,7 +55,11 @@ def possible_variables(
         table.notes.append(f"Kept {table.listed(phases)}, which moves as evenly as a clock. columns= can leave it out.")
         ticking = [i for i in ticking if i not in phases]
     for kind, columns in (
-        ("with no change along a trajectory", [i for i in measured if _is_constant(table.numbers(i), steps[i])]),
+        ("with no values", [i for i in measured if np.isnan(table.numbers(i)).all()]),
+        (
+            "with no change along a trajectory",
+            [i for i in measured if len(steps[i]) >= FEWEST_STEPS and not steps[i].any()],
+        ),
         (CLOCKS, ticking),
         (IDENTIFIERS, [i for i in unplaced if i not in ticking and _never_repeats(table.numbers(i))]),
     ):
@@ -85,10 +89,6 @@ def _by_name(name: str, values: np.ndarray, steps: np.ndarray) -> str | None:
         even = patterns.tick(np.abs(steps[steps != 0])) is not None
         return CLOCKS if even or {"time", "timestamp", "date"} & {*vocabulary.words(name)} else None
     return None
-
-
-def _is_constant(values: np.ndarray, steps: np.ndarray) -> bool:
-    return (len(steps) >= FEWEST_STEPS and not steps.any()) or bool(np.isnan(values).all())
 
 
 def _is_rough(steps: np.ndarray) -> bool:
@@ -126,6 +126,13 @@ def _never_repeats(values: np.ndarray) -> bool:
     if len(values) < RISING_STEPS or not patterns.are_whole(values) or not np.ptp(values) < len(values) ** 2 / 20:
         return False
     return len(np.unique(values)) == len(values)
+
+
+def has_columns(table: DataTable, options: ReadOptions) -> bool:
+    """Whether `columns` is given, and names only columns and points of this table."""
+    points = vocabulary.points_among(dict(enumerate(table.names)))
+    names = as_list(options.columns)
+    return bool(names) and all(table.find(name) or vocabulary.point_named(str(name)) in points for name in names)
 
 
 def picked_columns(table: DataTable, options: ReadOptions) -> dict[int, str]:

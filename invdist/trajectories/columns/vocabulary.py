@@ -13,7 +13,7 @@ def _vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_NUMBERING = _vocabulary("id ids idx index number num no nr n label name metadata")
+_NUMBERING = _vocabulary("id ids idx index number num no nr n label name metadata of the")
 _FRAMES = _vocabulary("frame frames slice image timepoint timestep step steps iteration iter tick sample")
 _TIMES = _vocabulary("time times timestamp datetime date clock elapsed epoch utc zeit temps tiempo age")
 _TIME_UNITS = _vocabulary(

@@ -7,9 +7,9 @@ import numpy as np
 
 from invdist.errors import InputError
 from invdist.trajectories.columns import patterns, vocabulary
-from invdist.trajectories.read_options import ReadOptions
+from invdist.trajectories.read_options import ReadOptions, listed
 from invdist.trajectories.rows import Recording
-from invdist.trajectories.table import DataTable
+from invdist.trajectories.table import Columns, DataTable, Texts
 
 MANY_COLUMNS = 10  # Up to so many, a short table is as likely a few rows of one state.
 
@@ -91,6 +91,34 @@ def runs_in_columns(recording: Recording) -> Recording:
         },
     )
     return _without_padding(stacked, count)
+
+
+def run_for_each_individual(table: DataTable) -> DataTable:
+    """DeepLabCut's table of several animals side by side, as one with the animals below one another."""
+    columns: dict[str, dict[str, int]] = {}
+    for i, individual in table.individuals.items():
+        columns.setdefault(individual, {})[table.names[i].removeprefix(f"{individual}_")] = i
+    if len(columns) > 1 and (landmarks := columns.pop("single", None)):  # DeepLabCut's name for what is no animal's.
+        table.notes.append(f"Skipped the landmarks {table.listed(landmarks.values(), 6)}.")
+    if len(columns) > 1:
+        table.notes.append(f"Took each of {listed(list(columns))} for a trajectory.")
+    parts, count = list(dict.fromkeys(part for own in columns.values() for part in own)), table.length()
+
+    def stacked(sources: list[int | None]) -> np.ndarray:
+        return np.concatenate([np.full(count, np.nan) if i is None else table.numbers(i) for i in sources])
+
+    def load(numeric: Sequence[int], worded: Sequence[int]) -> Columns:
+        sources = {j: [own.get(parts[j - 1]) if j else 0 for own in columns.values()] for j in (*numeric, *worded)}
+        table.fetch(i for found in sources.values() for i in found if i is not None)
+        kinds = {j: np.unique(stacked(sources[j]), return_inverse=True) for j in worded}
+        return Columns(
+            {j: stacked(sources[j]) for j in numeric},
+            {j: Texts(codes, values.astype(str).tolist()) for j, (values, codes) in kinds.items()},
+            lambda row: f"{table.place(row % count)} of {list(columns)[row // count]!r}",
+        )
+
+    labels = np.arange(len(columns)).repeat(count)
+    return DataTable([table.names[0], *parts], load, [], [], table.notes, clock=0, labels=labels)
 
 
 def _without_padding(recording: Recording, length: int) -> Recording:

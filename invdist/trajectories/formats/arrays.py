@@ -1,17 +1,55 @@
 """Arrays and DataFrames as a recording."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from invdist.errors import InputError
 from invdist.trajectories.columns.roles import recording_of
 from invdist.trajectories.formats import dates
-from invdist.trajectories.read_options import ReadOptions, as_list
+from invdist.trajectories.read_options import ReadOptions, as_list, naming
+from invdist.trajectories.reweighting import log_weights_of
 from invdist.trajectories.rows import Recording, row_number
-from invdist.trajectories.table import Columns, DataTable, Texts, default_names
+from invdist.trajectories.table import Columns, DataTable, Texts, as_array, as_numbers, default_names
+
+
+def recordings_from(states: Any, options: ReadOptions) -> dict[str, Recording]:
+    """One recording, or one for each of several DataFrames, under the name that messages call it by."""
+    if isinstance(states, Mapping) and states and all(hasattr(part, "columns") for part in states.values()):
+        states = list(states.values())
+    by_name = all(isinstance(name, str) for name in (*as_list(options.time)[:1], *as_list(options.trajectory)[:1]))
+    if not (
+        isinstance(states, list | tuple)
+        and states
+        and by_name
+        and all(map(_is_table, states))
+        and options.runs != "rows"
+    ):
+        return {"": recording_from(states, options)}
+    weights = [options.weights] * len(states) if isinstance(options.weights, str | None) else list(options.weights)
+    if len(weights) != len(states):
+        raise InputError(f"weights must name a column, or have an array for each of the {len(states)} tables.")
+    found, short = {}, 0
+    for k, (part, own) in enumerate(zip(states, weights, strict=True)):
+        if not isinstance(part, Mapping) and len(part) < 2:
+            short += 1
+            continue
+        with naming(name := f"table {k + 1}"):
+            found[name] = recording_from(part, replace(options, weights=own))
+    if not found:
+        raise InputError("No table has two rows, and a transition takes two.")
+    if short:
+        next(iter(found.values())).notes.append(f"Skipped {short} other table(s) of fewer than two rows.")
+    return found
+
+
+def _is_table(part: Any) -> bool:
+    """A DataFrame, a mapping of columns, or a Series that is not one row of a DataFrame."""
+    if hasattr(part, "to_frame"):
+        return part.index.dtype.kind in "iufmM"
+    return hasattr(part, "columns") or isinstance(part, Mapping)
 
 
 def recording_from(states: Any, options: ReadOptions) -> Recording:
@@ -24,18 +62,30 @@ def recording_from(states: Any, options: ReadOptions) -> Recording:
         recording = recording_of(table_of(states), options)
     elif options.runs is not None:
         recording = _side_by_side(states, options)
-    elif isinstance(time, str) or isinstance(trajectory, str) or options.columns is not None:
+    elif (
+        isinstance(time, str)
+        or isinstance(trajectory, str)
+        or options.columns is not None
+        or isinstance(options.weights, str)
+    ):
         rows, _, labels, _ = _rows(states, None, [])
+        if labels is not None and not isinstance(options.weights, str | None):
+            options = replace(options, weights=_end_to_end(options.weights, labels))
         return recording_of(table_of_array(rows, options.names, labels), options)
     else:
         notes: list[str] = []
         rows, times, labels, place = _rows(states, time, notes)
+        if options.kT is not None:
+            raise InputError("kT= needs a table with a column of the bias. For arrays, give weights=exp(bias / kT).")
+        log_weights = None
+        if options.weights is not None:
+            log_weights = log_weights_of(_end_to_end(options.weights, labels), place, len(rows))
         if trajectory is not None:
             if labels is not None:
                 raise InputError("The states are already split into trajectories. Leave out trajectory=.")
             labels = _as_labels(trajectory, "trajectory")
         recording = Recording(default_names(rows.shape[1]), rows, times, options.step, labels, place, notes)
-        recording.backwards = bool(options.backwards)
+        recording.backwards, recording.log_weights = bool(options.backwards), log_weights
         if options.likelihood is not None:
             raise InputError("likelihood= needs a table with a column of likelihoods, and these are bare arrays.")
     if options.names is not None:
@@ -46,15 +96,25 @@ def recording_from(states: Any, options: ReadOptions) -> Recording:
     return recording
 
 
+def _end_to_end(weights: Any, labels: np.ndarray | None) -> np.ndarray:
+    """The weights of all the rows, which may be given as an array for each trajectory."""
+    if labels is None or not np.iterable(weights) or not np.ndim(next(iter(weights), 0)):
+        return as_numbers(weights, "weights")
+    parts = [as_numbers(part, "weights") for part in weights]
+    if [part.shape for part in parts] != [(length,) for length in np.bincount(labels)]:
+        raise InputError("weights must have one value for each row of each trajectory.")
+    return np.concatenate(parts)
+
+
 def _side_by_side(states: Any, options: ReadOptions) -> Recording:
     """A 2D array, or lists of any lengths, with a run of one variable in each row or column."""
     ragged = isinstance(states, list | tuple) and options.runs == "rows"
-    runs = [_as_numbers(run, "states") for run in states] if ragged else _as_numbers(states, "states")
+    runs = [as_numbers(run, "states") for run in states] if ragged else as_numbers(states, "states")
     runs = list(np.atleast_1d(runs if options.runs == "rows" else np.transpose(runs))) if not ragged else runs
     if not len(runs) or any(run.ndim != 1 for run in runs):
         raise InputError(f"With runs={options.runs!r}, the states must be a two-dimensional array.")
     if isinstance(options.time, str) or options.trajectory is not None or options.columns is not None:
-        return recording_of(table_of_array(_as_numbers(states, "states"), None), options)
+        return recording_of(table_of_array(as_numbers(states, "states"), None), options)
     notes: list[str] = []
     rows, times, labels, place = _rows([run[:, None] for run in runs], options.time, notes)
     return Recording(("x",), rows, times, options.step, labels, place, notes, backwards=bool(options.backwards))
@@ -88,7 +148,7 @@ def table_of(frame: Any) -> DataTable:
 
     def numbers(i: int) -> np.ndarray | InputError:
         try:
-            return _as_numbers(columns[i], f"Column {names[i]!r}")
+            return as_numbers(columns[i], f"Column {names[i]!r}")
         except InputError as error:
             return error
 
@@ -101,6 +161,8 @@ def table_of(frame: Any) -> DataTable:
     text = [i for i, value in enumerate(firsts) if isinstance(value, str) and value[:1].isalpha() and i not in dated]
     table = DataTable(names, load, text, dated, headed=keys != list(range(len(keys))))
     table.clock = 0 if deeplabcut and names[0] == "frame" else None
+    if deeplabcut and frame.columns.names[1] == "individuals":
+        table.individuals = {len(names) - len(keys) + j: str(key[1]) for j, key in enumerate(keys)}
     return table
 
 
@@ -121,15 +183,15 @@ def _rows(
     states: Any, time: Any, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, Callable[[int], str]]:
     """One array or several as rows, with each row's time and trajectory."""
-    several = isinstance(states, list | tuple) and len(states) > 0 and _as_numbers(states[0], "states").ndim == 2
+    several = isinstance(states, list | tuple) and len(states) > 0 and as_numbers(states[0], "states").ndim == 2
     if not several:
-        states = _as_numbers(states, "states")
+        states = as_numbers(states, "states")
         if states.ndim in (1, 2):
             times = None if time is None else _as_times([time], notes)
             return states[:, None] if states.ndim == 1 else states, times, None, row_number
         if states.ndim != 3 or not len(states):
             raise InputError(f"states must be (rows, d) or (trajectories, rows, d), not of shape {states.shape}.")
-    parts = [_as_numbers(part, "states") for part in states]
+    parts = [as_numbers(part, "states") for part in states]
     if len({part.shape[1:] for part in parts}) > 1:
         raise InputError("Every trajectory must be a (rows, d) array with the same number d of variables.")
     lengths = [len(part) for part in parts]
@@ -152,11 +214,11 @@ def _rows(
 
 def _as_times(clocks: Sequence[Any], notes: list[str]) -> np.ndarray:
     """The clocks end to end, as numbers, be they dates or durations."""
-    first = _as_array(clocks[0])
+    first = as_array(clocks[0])
     if first.ndim != 1 or not (first.dtype.kind in "mM" or any(dates.is_date_or_time(str(t)) for t in first[:1])):
-        parts = [_as_numbers(clock, "time") for clock in clocks]
+        parts = [as_numbers(clock, "time") for clock in clocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
-    codes, spellings = _as_texts(np.concatenate([_as_array(clock) for clock in clocks]))
+    codes, spellings = _as_texts(np.concatenate([as_array(clock) for clock in clocks]))
     try:
         times, unit = dates.elapsed(dates.microseconds(spellings, None)[codes])
     except ValueError:
@@ -165,31 +227,12 @@ def _as_times(clocks: Sequence[Any], notes: list[str]) -> np.ndarray:
     return times
 
 
-def _as_array(values: Any) -> np.ndarray:
-    return np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
-
-
-def _as_numbers(values: Any, what: str) -> np.ndarray:
-    try:
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(np.float64), np.nan)
-        array = _as_array(values)
-        if array.dtype.kind == "O" and hasattr(values, "isna"):
-            array = np.where(values.isna(), np.nan, array)
-        if array.dtype.kind not in "cmM":
-            return array.astype(np.float64)
-        cause = "it holds complex numbers" if array.dtype.kind == "c" else "it holds dates or durations"
-    except (TypeError, ValueError) as error:
-        cause = str(error)[:120]
-    raise InputError(f"{what} must hold real numbers only ({cause}). To leave a column out, pick others with columns=.")
-
-
 def _missing(values: Any, array: np.ndarray) -> np.ndarray:
     return np.asarray(values.isna()) if hasattr(values, "isna") else array != array
 
 
 def _as_texts(values: Any) -> Texts:
-    array = _as_array(values)
+    array = as_array(values)
     missing = _missing(values, array)
     kinds, codes = np.unique(array.astype(str) if array.dtype.kind == "O" else array, return_inverse=True)
     if array.dtype.kind in "mM":
@@ -198,7 +241,7 @@ def _as_texts(values: Any) -> Texts:
 
 
 def _as_labels(values: Any, what: str) -> np.ndarray:
-    array = _as_array(values)
+    array = as_array(values)
     if (missing := _missing(values, array)).any():
         raise InputError(f"{what} has no value in {row_number(int(missing.argmax()))}. Each row needs its trajectory.")
     return array.astype(str) if array.dtype.kind == "O" else array

@@ -7,8 +7,15 @@ from itertools import islice
 import numpy as np
 
 from invdist.errors import InputError
-from invdist.trajectories.formats.layout import Layout, find_layout, is_blank, is_comment, split_lines
-from invdist.trajectories.formats.numerals import NumberReader
+from invdist.trajectories.formats.layout import (
+    Layout,
+    find_layout,
+    is_blank,
+    is_comment,
+    quote_hash_labels,
+    split_lines,
+)
+from invdist.trajectories.formats.numerals import NumberReader, number
 from invdist.trajectories.table import Columns, DataTable, Texts, default_names
 
 CELLS_AT_ONCE = 5000  # Few enough to stay in the processor's cache.
@@ -31,7 +38,8 @@ def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> 
             f"Line {lines.index(longest) + 1} has over {LONGEST_LINE} characters. Each line must hold one state, "
             'unless runs="rows" is given.'
         )
-    layout, notes = find_layout(lines, ragged), []
+    notes = [f"Took {label!r} and the like for labels, not comments." for label in quote_hash_labels(lines)[:1]]
+    layout = find_layout(lines, ragged)
     if layout.titles:
         notes.append(
             f"Skipped {len(layout.titles)} line(s) above the data, the first being line {layout.titles[0] + 1}."
@@ -40,7 +48,8 @@ def delimited_table(lines: list[str], missing: frozenset[str], ragged: bool) -> 
     table = DataTable(
         layout.names, load, layout.text_columns, layout.date_columns, notes, layout.aliases, layout.headed
     )
-    table.fractional, table.clock = layout.fractional, 0 if layout.deeplabcut else None
+    table.fractional, table.clock = layout.fractional, None if layout.individuals is None else 0
+    table.individuals = layout.individuals or {}
     return table
 
 
@@ -50,14 +59,19 @@ def declared_table(lines: list[str], names: list[str]) -> DataTable:
     notes = []
     # A run that is killed, or is still going, leaves its last line unfinished.
     ends = {i for i, following in zip(rows, [*rows[1:], None], strict=True) if following != i + 1} if rows else set()
-    for i in sorted(ends):
-        if len(lines[i].split()) < len(names) and len(rows) > 1:
+    for i in sorted(ends.union(i for i in rows if "#" in lines[i])):
+        # Its restart then writes a header onto that line, perhaps in the middle of a number.
+        values, glued, _ = lines[i].partition("#")
+        lines[i] = values
+        if (len(values.split()) < len(names) or (glued and not values[-1].isspace())) and len(rows) > 1:
             notes.append(f"Skipped line {i + 1}, which is cut short.")
             lines[i] = "#"
     if not rows:
         raise InputError("Found no rows of numbers below the header.")
-    layout = Layout(" ", names, rows[0], [], [], [], [], [], True, False)
-    text = [j for j, cell in enumerate(lines[rows[0]].split()[: len(names)]) if cell.isalpha() and len(cell) < 3]
+    layout = Layout(" ", names, rows[0], [], [], [], [], [], True, None)
+    text = [
+        j for j, cell in enumerate(lines[rows[0]].split()[: len(names)]) if cell[0].isalpha() and number(cell) is None
+    ]
     load = _Body(lines, layout, [], frozenset(), False).load
     return DataTable(names, load, text, [], notes, [list(default_names(len(names)))])
 

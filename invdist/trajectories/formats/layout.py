@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from invdist.errors import InputError
-from invdist.trajectories.columns.vocabulary import TIME_NAMES, bare_name, is_missing
+from invdist.trajectories.columns.vocabulary import TIME_NAMES, bare_name, hints_frame, hints_time, is_missing
 from invdist.trajectories.formats.dates import is_date_or_time
 from invdist.trajectories.formats.numerals import number
 from invdist.trajectories.table import default_names
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     fractional: list[int]
     aliases: list[list[str]]  # The further rows of names in a header of several.
     headed: bool
-    deeplabcut: bool  # Whether the header is DeepLabCut's, whose first column has the frames.
+    individuals: dict[int, str] | None  # Each column's animal, if any; None unless the header is DeepLabCut's.
 
 
 def is_blank(line: str) -> bool:
@@ -41,6 +41,27 @@ def split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def quote_hash_labels(lines: list[str]) -> list[str]:
+    """Quote the labels, such as "#1", that make rows look like comments, and return them.
+
+    Such a label leads several whole rows. A row that was commented out has a label that also comes without the mark.
+    """
+    marked = [i for i, line in enumerate(lines) if line[:1] == "#" and line[1:2].isalnum()]
+    if len(marked) < 2 or not (plain := [line for line in lines if not is_blank(line) and not is_comment(line)]):
+        return []
+    separator = _separator([lines[i][1:] for i in marked[-SNIFFED_LINES:]])
+    leading, width = {_split(line, separator)[0] for line in plain}, len(_split(plain[-1], separator))
+    if any(hints_time(name) or hints_frame(name) or bare_name(name) == "t" for name in leading if name[:1].isalpha()):
+        return []
+    rows = {i: row for i in marked if len(row := _split(lines[i], separator)) == width and any(map(_is_number, row))}
+    counts = Counter(row[0] for row in rows.values())
+    labels = [label for label, count in counts.items() if count > 1 and label[1:] not in leading]
+    for i, row in rows.items() if labels else ():
+        if row[0][1:] not in leading:
+            lines[i] = f'"{row[0]}"{lines[i][len(row[0]) :]}'
+    return labels
 
 
 def find_layout(lines: list[str], ragged: bool = False) -> Layout:
@@ -87,7 +108,9 @@ def find_layout(lines: list[str], ragged: bool = False) -> Layout:
         j for row in (*usual, [] if header is None else above[header]) for j, cell in enumerate(row) if cell
     )
     count = width if ragged and header is None else count
-    deeplabcut = _pose_names([row for i, row in above.items() if i in rows and len(row) >= count], count)
+    levels = _pose_levels([row for i, row in above.items() if i in rows and len(row) >= count], count)
+    deeplabcut = ["frame", *("_".join(cells) for cells in zip(*levels, strict=True))] if levels else None
+    individuals = None if levels is None else dict(enumerate(levels[0] if len(levels) > 2 else (), 1))
     stacked = [] if header is None or deeplabcut else _stacked(above, header)
     header = stacked[0] if stacked else header
     names = deeplabcut or (list(default_names(count)) if header is None else above[header][:count])
@@ -104,9 +127,7 @@ def find_layout(lines: list[str], ragged: bool = False) -> Layout:
     fractional = [j for j, cells in enumerate(columns) if any((number(cell) or 0) % 1 > 0 for cell in cells)]
     titles = [] if deeplabcut else [i for i in above if i < first and i not in stacked]
     aliases = [above[i][:count] for i in stacked[1:]]
-    return Layout(
-        separator, names, first, titles, text, dates, fractional, aliases, header is not None, bool(deeplabcut)
-    )
+    return Layout(separator, names, first, titles, text, dates, fractional, aliases, header is not None, individuals)
 
 
 def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
@@ -119,7 +140,7 @@ def _stacked(above: dict[int, list[str]], header: int) -> list[int]:
     return [i for i, row in above.items() if i == header or alike(row)]
 
 
-def _pose_names(header: list[list[str]], count: int) -> list[str] | None:
+def _pose_levels(header: list[list[str]], count: int) -> list[list[str]] | None:
     """DeepLabCut heads each column with its scorer, perhaps an individual, a body part, and a coordinate."""
     axes = [k for k, row in enumerate(header) if {"x", "y"} <= {*row} and (row[0] == "coords" or row.count("x") > 1)]
     if not axes or not axes[0]:
@@ -127,12 +148,12 @@ def _pose_names(header: list[list[str]], count: int) -> list[str] | None:
     levels = [row for row in header[: axes[0] + 1] if row[1]]
     if len(levels) < 2 or header[axes[0]][0] in ("x", "y", "likelihood"):
         return None
-    parts = [row[1:count] for row in levels[len(levels) > 2 :]]
+    parts = [row[1:count] for row in levels if len(levels) == 2 or row is not levels[0] or row[0] == "individuals"]
     # A spreadsheet merges equal neighbours, and leaves the name in the first.
     for cells in parts:
         for j in range(1, len(cells)):
             cells[j] = cells[j] or cells[j - 1]
-    return ["frame", *("_".join(cells) for cells in zip(*parts, strict=True))]
+    return parts
 
 
 def _are_dates(cells: tuple[str, ...]) -> bool:

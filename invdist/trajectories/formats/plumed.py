@@ -7,16 +7,19 @@ from invdist.errors import InputError
 from invdist.trajectories.angles import Period, checked_periods
 from invdist.trajectories.formats.delimited import declared_table
 from invdist.trajectories.formats.layout import SNIFFED_LINES
+from invdist.trajectories.read_options import ReadOptions
 from invdist.trajectories.table import DataTable
 
-_FIELDS = re.compile(r"\s*#!\s*FIELDS\s(.*)", re.I)
+_FIELDS = re.compile(r"#!\s*FIELDS\s(.*)", re.I)
 _BOUND = re.compile(r"\s*#!\s*SET\s+(min|max)_(.+?)\s+(\S+)\s*", re.I)
 
 
-def colvar_table(lines: list[str], path: Path) -> DataTable | None:
-    if not any(map(_FIELDS.match, lines[:SNIFFED_LINES])):
+def colvar_table(lines: list[str], path: Path, options: ReadOptions) -> DataTable | None:
+    if not any(map(_FIELDS.search, lines[:SNIFFED_LINES])):
         return None
-    headers = {i: match[1].split() for i, line in enumerate(lines) if "#" in line and (match := _FIELDS.match(line))}
+    if any(re.match(r"\s*#!\s*SET\s+nbins_", line, re.I) for line in lines[:SNIFFED_LINES]):
+        raise InputError(f"{path} is a grid, not a recording. Read the COLVAR file that it was computed from.")
+    headers = {i: match[1].split() for i, line in enumerate(lines) if "#" in line and (match := _FIELDS.search(line))}
     names = list(dict.fromkeys(name for fields in headers.values() for name in fields))
     for (begin, fields), end in zip(headers.items(), [*list(headers)[1:], len(lines)], strict=True):
         if fields != names:  # The run was restarted with other fields.

@@ -14,8 +14,12 @@ SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 MAX_CELLS = 10**8  # calamine keeps a sheet's whole rectangle, so one stray cell far out could take all the memory.
 
 
-def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> str:
-    """The chosen sheet, or the only one with numbers, as tab-separated lines that are numbered as its rows are."""
+def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> tuple[str, list[int]]:
+    """The chosen sheet, or the only one with numbers, as tab-separated lines that are numbered as its rows are.
+
+    Returns:
+        The text, and the columns of formulas that were saved without their values.
+    """
     from python_calamine import CalamineError, CalamineWorkbook  # Only those who read spreadsheets wait for it.
 
     try:
@@ -25,7 +29,7 @@ def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> str:
             if options.sheet is not None and str(options.sheet) not in names:
                 raise InputError(f"sheet= names {options.sheet!r}, but the sheets are {listed(names, 40)}.")
             wanted = names if options.sheet is None else [str(options.sheet)]
-            sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in wanted}
+            sheets = {name: _cells(book.get_sheet_by_name(name)) for name in wanted}
     except FileNotFoundError:
         raise InputError(f"There is no file {path} (the working folder is {Path.cwd()}).") from None
     except (OSError, CalamineError, zipfile.BadZipFile) as error:
@@ -41,7 +45,35 @@ def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> str:
     margin = min(next((j for j, cell in enumerate(row) if cell != ""), len(row)) for row in rows)
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_spelled, row[margin:]) for row in rows)
-    return text.getvalue()
+    columns = _uncalculated_columns(path)
+    calculated = {j for row in rows for j in columns if j < len(row) and _has_digits(row[j]) and row[j] != 0}
+    return text.getvalue(), sorted(j - margin for j in columns - calculated if j >= margin)
+
+
+def _cells(sheet: Any) -> list[list[Any]]:
+    """The rows of a sheet. A cell that is merged downwards has its value in each of them."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1]:
+            if left < len(row) and any(map(_has_digits, rows[top])):  # Not in a header of several rows.
+                row[left] = rows[top][left]
+    return rows
+
+
+def _uncalculated_columns(path: Path) -> set[int]:
+    """Those with formulas that a script wrote: it saves no value, or 0 and a request to calculate on opening."""
+    if not zipfile.is_zipfile(path):
+        return set()
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        zero = b"0?" if "xl/workbook.xml" in names and b"fullCalcOnLoad" in archive.read("xl/workbook.xml") else b""
+        formula = re.compile(rb'<c r="([A-Z]+)\d+"[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v>' + zero + rb"</v>)?</c>")
+        sheets = (archive.read(name) for name in names if name.startswith("xl/worksheets/sheet"))
+        return {_column_number(letters) - 1 for sheet in sheets for letters in set(formula.findall(sheet))}
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
 
 
 def _has_digits(cell: Any) -> bool:
@@ -60,8 +92,7 @@ def _check_size(path: Path, limit_bytes: int) -> None:
             for name in archive.namelist():
                 with archive.open(name) as member:
                     if match := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', member.read(2000)):
-                        width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(match[1])))
-                        cells = max(cells, width * int(match[2]))
+                        cells = max(cells, _column_number(match[1]) * int(match[2]))
     if size > limit_bytes or cells > MAX_CELLS:
         raise InputError(
             f"{path} is larger than the limit of {limit_bytes / 1e6:g} MB unpacked, or {MAX_CELLS:,} cells in a "

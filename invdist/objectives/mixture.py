@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from invdist.angles import centre_and_spread
-from invdist.datamodules.occupancy import WORTHWHILE, fold_weights, typical_gain
+from invdist.datamodules.time_blocks import WORTHWHILE, fold_weights, typical_gain
 from invdist.networks.gaussians import MixturePotential
 from invdist.objectives.base import Objective
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from invdist.angles import centre_and_spread
-from invdist.datamodules.transitions import NoisyData
+from invdist.datamodules.drift_data import NoisyData
 from invdist.networks.drift import DriftNetwork
 from invdist.objectives.drift.growing import DriftObjective
 from invdist.objectives.drift.residuals import Residuals

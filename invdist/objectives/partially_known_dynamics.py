@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from invdist.datamodules.base import Batch
-from invdist.datamodules.transitions import TransitionData
+from invdist.datamodules.drift_data import TransitionData
 from invdist.errors import InputError
 from invdist.networks.drift import DriftNetwork
 from invdist.objectives.decomposition import Decomposition

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from invdist.checks import Check
-from invdist.datamodules.transitions import TransitionData
+from invdist.datamodules.drift_data import TransitionData
 from invdist.networks.drift import DriftNetwork
 from invdist.objectives.partially_known_dynamics import MAX_STEPS, TRUSTED_ERROR, PartiallyKnownDynamics
 from invdist.solvers.inputs import Recorded

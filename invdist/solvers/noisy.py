@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.datamodules.noisy_runs import noisy_trajectories
-from invdist.datamodules.occupancy import MOST_INTERVALS
+from invdist.datamodules.time_blocks import MOST_INTERVALS
 from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
 from invdist.objectives.drift.residuals import BLUR, COARSE, MEMORY

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Check, Verdict
-from invdist.datamodules.occupancy import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
-from invdist.datamodules.transitions import NoisyData
+from invdist.datamodules.drift_data import NoisyData
+from invdist.datamodules.time_blocks import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density, normalised_on
 from invdist.dynamics.portrait import Portrait
@@ -22,7 +22,7 @@ from invdist.networks.spline import SplinePotential
 from invdist.objectives.drift.residuals import COARSE, Residuals
 from invdist.objectives.fields import FOLDS, FluxRegression
 from invdist.objectives.mixture import SIZES, MixtureLikelihood, sharpened
-from invdist.objectives.occupancy import MAX_STEPS, OccupancyLikelihood
+from invdist.objectives.spline_likelihood import MAX_STEPS, OccupancyLikelihood
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 from invdist.solvers.inputs import Recorded

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Check
-from invdist.datamodules.occupancy import Whole
-from invdist.datamodules.transitions import NoisyData
+from invdist.datamodules.drift_data import NoisyData
+from invdist.datamodules.time_blocks import Whole
 from invdist.networks.fields import NoiseNetwork, SmoothField
 from invdist.objectives.drift.residuals import Residuals
 from invdist.objectives.fields import FOLDS, MAX_STEPS, NoiseLikelihood

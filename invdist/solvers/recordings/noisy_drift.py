@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from invdist.checks import Check
-from invdist.datamodules.transitions import NoisyData
+from invdist.datamodules.drift_data import NoisyData
 from invdist.networks.drift import DriftNetwork
 from invdist.objectives.drift.resampling import Resampler
 from invdist.objectives.drift.residuals import Residuals

@@ -16,7 +16,7 @@ import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from invdist.datamodules.occupancy import WORTHWHILE, OccupancyCounts, fold_weights, typical_gain
+from invdist.datamodules.time_blocks import WORTHWHILE, OccupancyCounts, fold_weights, typical_gain
 from invdist.objectives.base import Objective
 from invdist.optimisers.variable_projection import cholesky
 

@@ -17,6 +17,9 @@ eps: null # the system's own
 
 resume: null # the folder of a run or a sweep to finish
 passage_times: auto # true or false; auto computes them after a trusted fit, unless it is a large one
+well_names: null # as [off,on] or {1:on}; wells are numbered from the likeliest
+axes: null # of the figures and of landscape.csv, as [x,y]; by default those that best separate the wells
+figure_format: null # pdf or svg, beside the report's png
 progress: true
 accelerator: auto # cpu or cuda
 

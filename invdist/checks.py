@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import SupportsFloat
 
+from invdist.notation import number
+from invdist.tabular import Table, Tabular
+
 
 @dataclass(frozen=True)
 class Check:
@@ -32,8 +35,10 @@ class Check:
         return cls(name, value, limit, value <= limit, advice, meaning=meaning)
 
 
-@dataclass(frozen=True)
-class Verdict:
+@dataclass(frozen=True, repr=False)
+class Verdict(Tabular):
+    """The checks of a result. It prints as a table, with advice for those that failed."""
+
     checks: list[Check]
     depth: float = 20.0  # It speaks for V up to so many ε above the minimum.
 
@@ -62,3 +67,20 @@ class Verdict:
         """One for each failed check: what it means, and what to do."""
         failed = [check for check in self.checks if not check.passed]
         return [f"{c.name[0].upper()}{c.name[1:]}: {c.value:.2g} (limit {c.limit:.2g}). {c.advice}" for c in failed]
+
+    def table(self) -> Table:
+        rows = [
+            [c.name, c.part, float(c.value), float(c.limit), bool(c.passed), c.meaning, "" if c.passed else c.advice]
+            for c in self.checks
+        ]
+        return Table(["check", "part", "value", "limit", "passed", "meaning", "advice"], rows)
+
+    def short_table(self) -> Table:
+        checks = sorted(self.checks, key=lambda check: check.passed)
+        rows = [[c.name, number(c.value, 2), number(c.limit), "passed" if c.passed else "FAILED"] for c in checks]
+        if self.trusted:
+            reach = f", for V up to {number(self.depth)}ε above its minimum" if 0 < self.depth < math.inf else ""
+            outcome = f"Trusted{reach}."
+        else:
+            outcome = "NOT TRUSTED for its dynamics, though p and V passed." if self.density_trusted else "NOT TRUSTED."
+        return Table(["Check", "Value", "Limit", "Outcome"], rows, [outcome, *self.reasons])

@@ -13,6 +13,7 @@ from invdist.dynamics.fate import refuse_run_down
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.landscape.landscape import Landscape
+from invdist.progress import ProgressBar, showing_progress
 from invdist.settings.data import DataSettings
 from invdist.settings.methods import default_solver, method_for, settings_of
 from invdist.settings.options import Options
@@ -38,7 +39,7 @@ def fit(
     domain: Any = None,
     walls: Any = False,
     data: Mapping[str, Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     accelerator: str = "auto",
     start: Landscape | None = None,
     **settings: Any,
@@ -54,7 +55,7 @@ def fit(
         seed: The same seed and number of threads give the same result.
         sigma, domain, walls: As in `System`, for trajectories.
         data: The command line's `data.*`, for the datasets that a system generates.
-        progress: Whether to show a bar for each stage.
+        progress: Whether to show a bar for each stage. By default they show in a terminal and in a notebook.
         accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
         start: The landscape of a nearly equal system, to start from where that saves time. The checks are the same.
         settings: The command line's `solver.*`, such as `effort`; and its other settings, such as `resamples`.
@@ -118,7 +119,7 @@ def solve(
             refuse_run_down(sde, source.names, source.eliminated, source.initial)
         given = source
     task, started = Task(given, options, session, density, previous=_usable(start, source)), time.perf_counter()
-    with undisturbed():
+    with undisturbed(), showing_progress(session.progress), ProgressBar("fitting"):
         land: Landscape = imported(method_for(mode, options.solver_name).function)(task)
     land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
     land.notes, land.curves = task.notes + land.notes, dict(session.curves)

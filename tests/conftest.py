@@ -31,9 +31,10 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def undrawn(monkeypatch):
-    """Runs draw no figures and find no passage times unasked, which take longer than a tiny fit."""
+    """Runs draw no figures, write no tables and find no passage times unasked, which take longer than a tiny fit."""
     monkeypatch.setattr("invdist.cli.metrics.MOST_WELLS", 0)
     monkeypatch.setattr("invdist.cli.pipeline._draw", lambda *_: {})
+    monkeypatch.setattr("invdist.landscape.landscape.export", lambda *_: [])
     monkeypatch.setattr("invdist.cli.pipeline.report_page", lambda *_: "")
 
 

@@ -85,7 +85,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(cli, undrawn, tmp_path, m
 
 def test_a_signal_after_the_fit_does_not_cost_the_fit(cli, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "landscape_figure", lambda land: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(invdist.Landscape, "plot", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
         assert cli(*TINY, "hydra.run.dir=run")[0] == 143
     monkeypatch.delattr(pipeline, "solve")
     status, out, _ = cli("resume=run")
@@ -94,14 +94,14 @@ def test_a_signal_after_the_fit_does_not_cost_the_fit(cli, tmp_path, monkeypatch
 
 
 def test_failures_after_the_fit_are_reported_and_keep_the_landscape(cli, tmp_path, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise MemoryError("no room")
 
     monkeypatch.setattr(monitor, "references", fail)
-    monkeypatch.setattr(pipeline, "landscape_figure", fail)
+    monkeypatch.setattr(invdist.Landscape, "plot", fail)
     monkeypatch.setattr(pipeline, "report_page", fail)
     status, out, _ = cli(*TINY, "hydra.run.dir=run")
-    assert status == 0 and out.count("no room") == 3 == len(read(tmp_path / "run")["problems"])
+    assert status == 0 and out.count("no room") == 4 == len(read(tmp_path / "run")["problems"])
     assert "rrmse" not in read(tmp_path / "run") and np.isfinite(invdist.load(tmp_path / "run").potential(X)).all()
 
 

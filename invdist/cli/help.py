@@ -37,7 +37,8 @@ def help_text() -> str:
         **{f"solver={name}": defaults(asdict(kind()), "solver.") for name, kind in SOLVERS.items()},
         "datasets": defaults(asdict(DataSettings()), "data."),
         "others": defaults({name: value for name, value in FLAT_OPTIONS.items() if value is not None}),
-        "afterwards": "passage_times=auto|true|false (auto: after a trusted fit, unless it is a large one)",
+        "afterwards": "passage_times=auto|true|false (auto: after a trusted fit, unless it is a large one) "
+        "'well_names=[off,on]' 'axes=[x,y]' figure_format=pdf|svg. With resume=FOLDER, these add to a finished run.",
         "running": "progress=false accelerator=cpu|cuda hydra.run.dir=FOLDER hydra.sweep.dir=FOLDER",
     }
     return f"""\

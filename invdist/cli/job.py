@@ -17,8 +17,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from invdist.cli.folder import FolderInUse, RunFolder, cause_of, write_whole
-from invdist.cli.settings import LAUNCH_SETTINGS, check_launch_settings, complete_settings, given_settings, options_from
+from invdist.cli.settings import (
+    LAUNCH_SETTINGS,
+    PRESENTATION,
+    check_launch_settings,
+    complete_settings,
+    given_settings,
+    options_from,
+    presentation,
+)
 from invdist.errors import FitError, InputError, Interrupted, InvdistError
+from invdist.progress import ProgressBar, showing_progress
 from invdist.report import REFERENCES
 from invdist.settings.memory import OUT_OF_MEMORY, cost_warning, is_out_of_memory
 from invdist.tabular import Spread
@@ -82,12 +91,12 @@ def plan_job(folder: RunFolder, config: DictConfig, overrides: Sequence[str], so
     settings = given_settings(config)
     with suppress(InputError):
         settings = complete_settings(settings)
-    folder.claim(settings, command_for(overrides, sources), passage_times=config.passage_times)
+    folder.claim(settings, command_for(overrides, sources), passage_times=config.passage_times, **presentation(config))
 
 
 def command_for(overrides: Sequence[str], config_sources: Sequence[Any]) -> str:
     """The single run that these overrides make."""
-    unseen = set(LAUNCH_SETTINGS) - {"passage_times"}
+    unseen = set(LAUNCH_SETTINGS) - {"passage_times", *PRESENTATION}
     words = [word for word in overrides if word.partition("=")[0] not in unseen]
     if any(word.lstrip("+").startswith("experiment=") for word in words):
         words.append("hydra.mode=RUN")
@@ -113,7 +122,11 @@ def closing_lines(folder: RunFolder) -> str:
         if metrics.get(f"rrmse{suffix}") is not None:
             lines.append(f"rRMSE {metrics[f'rrmse{suffix}']:.2e}, rMAE {metrics[f'rmae{suffix}']:.2e} ({reference})")
     if (passages := metrics.get("passage_times")) is not None:
-        times = [f"{p['source']} to {p['target']}: {Spread(p['time'], p['error'])}" for p in passages[:MOST_TIMES]]
+        names = [well.get("name") or k for k, well in enumerate(metrics["wells"])]
+        times = [
+            f"{names[p['source']]} to {names[p['target']]}: {Spread(p['time'], p['error'])}"
+            for p in passages[:MOST_TIMES]
+        ]
         more = "; the rest are in metrics.json" if len(passages) > MOST_TIMES else ""
         lines += [f"Passage times between wells, {'; '.join(times)}{more}", *metrics["passage_caveats"]]
     elif metrics["trusted"] and metrics.get("no_passage_times"):
@@ -156,7 +169,7 @@ def _run_in_sweep(folder: RunFolder, config: DictConfig, hydra: Any) -> None:
 
 
 def _is_done(folder: RunFolder, config: DictConfig) -> bool:
-    return folder.is_finished and not (config.passage_times is True and folder.lacks_times)
+    return folder.is_finished and not presentation(config) and not (config.passage_times is True and folder.lacks_times)
 
 
 def _finish(folder: RunFolder, config: DictConfig, progress: bool, started: float) -> None:
@@ -171,7 +184,7 @@ def _finish(folder: RunFolder, config: DictConfig, progress: bool, started: floa
             return earlier + time.perf_counter() - started
 
         try:
-            folder.update(state="running", cause=None)
+            folder.update(state="running", cause=None, **presentation(config))
             if config.passage_times != "auto":  # Else a resumed run keeps its first choice.
                 folder.update(passage_times=config.passage_times)
             _work(folder, progress, config.accelerator, elapsed)
@@ -192,10 +205,11 @@ def _work(folder: RunFolder, progress: bool, accelerator: str, elapsed: Callable
     folder.pin_input()
     if warning := cost_warning(options.solver):
         print(f"Warning: {warning}", file=sys.stderr, flush=True)
-    from invdist.cli.pipeline import run_pipeline
-
     try:
-        run_pipeline(folder, settings, options, progress, accelerator, elapsed)
+        with showing_progress(progress):
+            with ProgressBar("loading"):
+                from invdist.cli.pipeline import run_pipeline
+            run_pipeline(folder, settings, options, progress, accelerator, elapsed)
     except SystemExit as stop:
         if stop.code:
             raise

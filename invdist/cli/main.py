@@ -21,7 +21,7 @@ from invdist.cli import job
 from invdist.cli.folder import RunFolder, runs_under
 from invdist.cli.help import help_text
 from invdist.cli.job import Failure, interruptible, run_job
-from invdist.cli.settings import LAUNCH_SETTINGS, register_defaults
+from invdist.cli.settings import LAUNCH_SETTINGS, PRESENTATION, register_defaults
 from invdist.cli.summary import summarise
 from invdist.cli.sweep import SweepPlanner, any_job_running
 from invdist.errors import InputError, InvdistError, suggestion
@@ -126,6 +126,8 @@ def _resuming(folder: Path, overrides: list[str], flags: list[str]) -> tuple[lis
     SweepPlanner.folder = folder
     wants_times = "passage_times=true" in map(str.lower, overrides)
     remaining = [run for run in runs if not run.is_finished or (wants_times and run.lacks_times)] or runs[:1]
+    if set(names) & set(PRESENTATION):
+        remaining = runs
     jobs = f"resume={','.join(_quoted(run.path) for run in remaining)}"
     return [*overrides, jobs, f"hydra.sweep.dir={_quoted(folder / '.resumed')}", "hydra.sweep.subdir=."], flags
 

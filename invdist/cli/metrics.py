@@ -3,11 +3,13 @@
 import math
 import time
 import warnings
+from collections.abc import Iterable, Sequence
 from itertools import permutations
 from typing import Any
 
 from invdist.errors import UntrustedWarning
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.result_tables import is_checked, with_interval
 
 # Up to these, `passage_times=auto` computes them. The cost grows with the ridges to be searched and with each step.
 MOST_WELLS, MOST_VARIABLES = 6, 12
@@ -15,20 +17,34 @@ MOST_LISTED = 60  # Wells, whose pairs would otherwise swamp the file.
 ON_REQUEST = "To have them, run the command line with resume=FOLDER passage_times=true."
 
 
-def well_metrics(land: Landscape) -> dict[str, Any]:
-    """The wells, and what a sweep needs to know them again in another run."""
+def well_metrics(land: Landscape, descriptions: Sequence[str | None]) -> dict[str, Any]:
+    """The wells and barriers, and what a sweep needs to know the wells again in another run."""
     wells = [
         {
+            "name": well.name or None,
+            "description": description,
             "kind": well.kind,
             "probability": finite(well.probability),
-            "interval": well.interval and [finite(end) for end in well.interval],
+            "interval": _all_finite(well.interval),
             "depth": finite(well.depth),
-            "position": [finite(value) for value in well.position],
+            "position": _all_finite(well.position),
         }
-        for well in land.wells()[:MOST_LISTED]
+        for well, description in zip(land.wells()[:MOST_LISTED], descriptions, strict=False)
     ]
-    domain = [[finite(end) for end in ends] for ends in land.domain]
-    return {"variables": list(land.names), "domain": domain, "periodic": land.box.periodic.tolist(), "wells": wells}
+    barriers = [
+        {
+            "source": barrier.source,
+            "target": barrier.target,
+            "height": finite(barrier.height),
+            "interval": _all_finite(barrier.interval),
+            "checked": bool(is_checked(land, barrier)),
+            "position": _all_finite(barrier.position),
+        }
+        for barrier in land.barriers()
+        if max(barrier.source, barrier.target) < MOST_LISTED
+    ]
+    space = {"variables": list(land.names), "domain": [_all_finite(ends) for ends in land.domain]}
+    return {**space, "periodic": land.box.periodic.tolist(), "wells": wells, "barriers": barriers}
 
 
 def why_no_times(land: Landscape, wanted: bool | str) -> str | None:
@@ -37,7 +53,7 @@ def why_no_times(land: Landscape, wanted: bool | str) -> str | None:
         return ""
     if land.about.get("reweighted"):
         return "A reweighted run gives p, and no passage times."
-    if wanted is True:
+    if wanted is True or land.has_rates:
         return None
     if wanted is False:
         cause = "they were turned off"
@@ -58,13 +74,19 @@ def passage_metrics(land: Landscape) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UntrustedWarning)  # The caveats are written down instead.
         times, rates = land.passage_times(), land.rates()
-    columns = {"time": times.value, "error": times.error, "rate": rates.value, "rate_error": rates.error}
-    rows = [
-        {"source": i, "target": j, **{name: finite(values[i, j]) for name, values in columns.items()}}
-        for i, j in permutations(range(min(len(land.wells()), MOST_LISTED)), 2)
-    ]
+    rows = []
+    for i, j in permutations(range(min(len(land.wells()), MOST_LISTED)), 2):
+        (mean, error, *interval), (rate, rate_error, *rate_interval) = (
+            map(finite, with_interval(estimate, i, j)) for estimate in (times, rates)
+        )
+        rows.append({"source": i, "target": j, "time": mean, "error": error, "interval": interval})
+        rows[-1] |= {"rate": rate, "rate_error": rate_error, "rate_interval": rate_interval}
     caveats = land.passage_caveats()
     return {"passage_times": rows, "passage_caveats": caveats, "passage_seconds": time.perf_counter() - started}
+
+
+def _all_finite(values: Iterable[float] | None) -> list[float | None] | None:
+    return None if values is None else [finite(value) for value in values]
 
 
 def finite(value: float) -> float | None:

@@ -6,7 +6,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,8 +22,9 @@ from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
 from invdist.landscape.figures.canvas import Canvas
-from invdist.landscape.figures.overview import landscape_figure
 from invdist.landscape.landscape import Landscape, load
+from invdist.landscape.projection import axis_names
+from invdist.progress import ProgressBar
 from invdist.reference.grid import fits_a_grid, grid_reference
 from invdist.reference.scoring import Reference
 from invdist.report import REFERENCES, details
@@ -35,6 +36,7 @@ from invdist.systems.configs import build_system
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.version import VERSION
+from invdist.wells.naming import checked_names
 
 
 def run_pipeline(
@@ -57,6 +59,10 @@ def run_pipeline(
         options = dataclasses.replace(options, eps=source.default_eps)
     if isinstance(source, System):
         options.check_cost(source.dim)
+    if not folder.status().get("fitted"):  # A slip in these should not be found only after the fit.
+        checked_names(folder.status().get("well_names") or [])
+        variables = [*source.names, *getattr(source, "eliminated", ())]
+        axis_names(variables, folder.status().get("axes") or [], len(source.names))
     logger = run_logger(folder.path, settings, options.eps)
     monitor = ErrorMonitor(settings, options, source if isinstance(source, System) else None, logger)
     session.logger, session.callbacks = logger, [monitor]
@@ -148,6 +154,12 @@ def _describe(
 ) -> None:
     """Score the landscape, find its passage times, and write the metrics, the figures and the report."""
     status, problems = folder.status(), list[str]()
+    _name_wells(folder, land, problems)
+    axes, descriptions = [], [None] * len(land.wells())  # type: tuple[list[str | int], Sequence[str | None]]
+    with _optional("The choice of axes", problems):
+        axes = list(axis_names([*land.names, *land.eliminated], status.get("axes") or [], land.dim))
+    with _optional("The description of the wells", problems):
+        descriptions = land.contrast.descriptions
     errors: dict[str, float | None] = {}
     scored: dict[str, Reference] = {}
     with _optional("The reference solution", problems):
@@ -176,12 +188,14 @@ def _describe(
         "notes": notes,
         "problems": problems,
         "input": made_from,
-        **well_metrics(land),
+        **well_metrics(land, descriptions),
     }
     folder.write_metrics(metrics)
     curves = {**land.curves, **({"error against the reference/rRMSE": monitor.curve} if monitor.curve else {})}
-    images = _draw(folder, land, scored.get("converged") or scored.get("paper"), curves, problems)
     _add_passage_times(folder, land, metrics)
+    images = _draw(folder, land, axes, scored.get("converged") or scored.get("paper"), curves, problems)
+    with _optional("The set of CSV tables", problems):
+        land.export(folder.path, *axes, passages=False)
     metrics["wall_seconds"] = elapsed()
     with _optional("The report", problems):
         page = report_page(system_name(settings), land, metrics, images, status["command"])
@@ -194,6 +208,17 @@ def _describe(
     folder.write_metrics(metrics)
 
 
+def _name_wells(folder: RunFolder, land: Landscape, problems: list[str]) -> None:
+    """The names are then kept in the landscape. JSON made text of the numbers, which no name can be taken for."""
+    if names := folder.status().get("well_names"):
+        with _optional("The naming of the wells", problems):
+            if isinstance(names, dict):
+                names = {int(key) if key.isdecimal() else key: name for key, name in names.items()}
+            land.name_wells(names)
+            land.save(folder.path / "landscape.npz")
+        folder.update(well_names=None)
+
+
 def _add_passage_times(folder: RunFolder, land: Landscape, metrics: dict[str, Any]) -> None:
     if (reason := why_no_times(land, folder.status().get("passage_times", "auto"))) is not None:
         metrics |= {"no_passage_times": reason} if reason else {}
@@ -204,9 +229,22 @@ def _add_passage_times(folder: RunFolder, land: Landscape, metrics: dict[str, An
 
 
 def _draw(
-    folder: RunFolder, land: Landscape, reference: Reference | None, curves: details.Curves, problems: list[str]
+    folder: RunFolder,
+    land: Landscape,
+    axes: Sequence[str | int],
+    reference: Reference | None,
+    curves: details.Curves,
+    problems: list[str],
 ) -> dict[str, bytes]:
-    drawings: dict[str, Callable[[], Canvas]] = {"landscape": lambda: landscape_figure(land)}
+    drawings: dict[str, Callable[[], Canvas]] = {"landscape": lambda: land.plot(*axes, kind="map")}
+    if land.dim <= 2:
+        drawings["density"] = lambda: details.density_figure(land)
+    if len(land.wells()) > 1:
+        drawings["network"] = lambda: land.plot(kind="network")
+    if len(land.wells()) > 1 and land.dim > 2:
+        drawings["states"] = lambda: land.plot(kind="states")
+    if land.dim > 1 and len(axes) != 1:
+        drawings["surface"] = lambda: land.plot(*axes, kind="surface")
     if land.dim > 1:
         drawings["marginals"] = lambda: details.marginals_figure(land)
     if land.state_noise is not None:
@@ -218,18 +256,23 @@ def _draw(
     if curves:
         drawings["training"] = lambda: details.training_figure(curves)
     (folder.path / "figures").mkdir(exist_ok=True)
-    images = {}
+    images, suffix = {}, folder.status().get("figure_format") or "png"
     for name, draw in drawings.items():
         with _optional(f"The {name} figure", problems):
-            image = draw().png()
+            figure = draw()
+            image = figure.png()
             (folder.path / "figures" / f"{name}.png").write_bytes(image)
             images[name] = image
+            if suffix != "png":
+                figure.savefig(folder.path / "figures" / f"{name}.{suffix}")
     return images
 
 
 @contextmanager
 def _optional(what: str, problems: list[str]) -> Iterator[None]:
+    """A step that shows in the progress line, and whose failure is only written down."""
     try:
-        yield
+        with ProgressBar(what[0].lower() + what[1:]):
+            yield
     except Exception as error:
         problems.append(f"{what} is missing: {cause_of(error)}")

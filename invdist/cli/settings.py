@@ -21,7 +21,9 @@ Settings = dict[str, Any]
 
 GROUPS = ("solver", "data", "method")
 FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in GROUPS}
-LAUNCH_SETTINGS = ("resume", "progress", "accelerator", "passage_times")  # They leave the landscape as it is.
+PRESENTATION = ("well_names", "axes", "figure_format")  # A finished run is described again if it is given one.
+LAUNCH_SETTINGS = ("resume", "progress", "accelerator", "passage_times", *PRESENTATION)  # They leave the fit as it is.
+FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
 def register_defaults() -> None:
@@ -101,6 +103,19 @@ def check_launch_settings(config: DictConfig) -> None:
         raise InputError(f"progress must be true or false, but is {config.progress!r}.")
     if not isinstance(config.passage_times, bool) and config.passage_times != "auto":
         raise InputError(f"passage_times must be auto, true or false, but is {config.passage_times!r}.")
+    wanted = presentation(config)
+    if wanted.get("figure_format", "png") not in FIGURE_FORMATS:
+        raise InputError(f"figure_format must be one of {', '.join(FIGURE_FORMATS)}, but is {config.figure_format!r}.")
+    if not isinstance(wanted.get("well_names", []), list | dict):
+        raise InputError(f"well_names must be as [off,on] or {{1:on}}, in quotes, but is {config.well_names!r}.")
+
+
+def presentation(config: DictConfig) -> Settings:
+    """Those of the `PRESENTATION` settings that were given, as plain data."""
+    given: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, list(PRESENTATION)), resolve=True)
+    if isinstance(given["axes"], str | int):
+        given["axes"] = [given["axes"]]
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:

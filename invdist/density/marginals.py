@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -116,7 +117,12 @@ def draws_of(density: Density) -> Draws:
 
 
 def marginal(
-    density: Density, names: Sequence[str], axes: Sequence[str | int], bins: int, eliminated: Mapping[str, np.ndarray]
+    density: Density,
+    names: Sequence[str],
+    axes: Sequence[Any],
+    bins: int,
+    eliminated: Mapping[str, np.ndarray],
+    range: Any = None,
 ) -> Marginal:
     """The histogram of `density` over the axes: variables by name or number, eliminated ones, or "PC1", "PC2"..."""
     if len(axes) not in (1, 2):
@@ -124,8 +130,11 @@ def marginal(
     require_count("bins", bins, 2)
     require_memory(f"bins={bins:,}", 64 * int(bins) ** len(axes))
     draws, box = draws_of(density), density.support
-    labels = tuple(names[a] if isinstance(a, int | np.integer) and 0 <= a < len(names) else str(a) for a in axes)
-    found = [_axis(label, names, eliminated, draws) for label in labels]
+    labels = tuple(names[int(a)] if isinstance(a, int | np.integer) and 0 <= a < len(names) else str(a) for a in axes)
+    found = [
+        (a, 0.0) if isinstance(a, np.ndarray) else _axis(label, names, eliminated, draws)
+        for a, label in zip(axes, labels, strict=True)
+    ]
     directions, offsets = np.column_stack([axis[0] for axis in found]), np.array([axis[1] for axis in found])
     periodic = tuple(label in names and bool(box.periodic[names.index(label)]) for label in labels)
     values = _coordinates(draws, draws.x, directions, periodic) - offsets
@@ -135,7 +144,7 @@ def marginal(
         else tuple(np.quantile(column, [TAIL, 1 - TAIL], weights=draws.weights, method="inverted_cdf"))
         for label, is_angle, column in zip(labels, periodic, values.T, strict=True)
     ]
-    edges = [np.histogram_bin_edges([], bins, ends) for ends in frame]
+    edges = [np.histogram_bin_edges([], bins, tuple(ends)) for ends in (frame if range is None else range)]
     places = np.array([(column - edge[0]) / (edge[1] - edge[0]) for column, edge in zip(values.T, edges, strict=True)])
     inside = ((places >= 0) & (places <= bins)).all(0)
     shape = (bins,) * len(labels)

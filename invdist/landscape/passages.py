@@ -12,11 +12,13 @@ from torch import Tensor
 from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.estimate import Estimate
 from invdist.landscape.queries import Queries
+from invdist.landscape.result_tables import PairEstimate
 from invdist.passage import chain
 from invdist.passage.committor import committor
 from invdist.passage.cores import Cores
 from invdist.passage.kinetics import METHODS, Kinetics, estimate, find_kinetics
 from invdist.passage.shots import Shooter
+from invdist.progress import ProgressBar
 from invdist.seeds import stream
 
 
@@ -27,11 +29,16 @@ class PassageQueries(Queries):
     half of its probability. Each query warns with the sentences of `passage_caveats` that concern it.
     """
 
-    def passage_time(self, source: int, target: int, *, method: str = "auto") -> Estimate:
+    @property
+    def has_rates(self) -> bool:
+        """Whether the rates and times are at hand, so that asking for them starts no simulation."""
+        return "passage/auto/rates" in self.arrays
+
+    def passage_time(self, source: int | str, target: int | str, *, method: str = "auto") -> Estimate:
         """The mean time from one well until the core of another is first reached, by any way.
 
         Args:
-            source, target: The wells' numbers.
+            source, target: The wells' numbers or names.
             method: "landscape" for V on the ridges and short simulations from there; "splitting", which does not
                 rely on V's values; or "auto", for the first, the second where V is not good enough, and plain
                 simulation where every well is shallow.
@@ -39,7 +46,7 @@ class PassageQueries(Queries):
         Returns:
             The time and its standard error, which covers sampling and the error in V.
         """
-        self._require_wells(source, target)
+        source, target = self._two_wells(source, target)
         times = estimate(chain.mean_times(self._kinetics(method).rates))
         self._warn(self.passage_caveats(source, target, method=method))
         return Estimate(float(times.value[source, target]), float(times.error[source, target]))
@@ -47,7 +54,7 @@ class PassageQueries(Queries):
     def passage_times(self, *, method: str = "auto") -> Estimate:
         """Every `passage_time`, as (wells, wells) arrays with a row for each source."""
         self._warn(self.passage_caveats(method=method))
-        return estimate(chain.mean_times(self._kinetics(method).rates))
+        return PairEstimate.of(self, "time", estimate(chain.mean_times(self._kinetics(method).rates)))
 
     def rates(self, *, method: str = "auto") -> Estimate:
         """The rates of direct jumps between the wells, with their standard errors. `method` is as in `passage_time`.
@@ -58,18 +65,18 @@ class PassageQueries(Queries):
         """
         self._warn(self.passage_caveats(method=method))
         rates = self._kinetics(method).rates
-        return estimate(rates - rates.sum(2).diag_embed())
+        return PairEstimate.of(self, "rate", estimate(rates - rates.sum(2).diag_embed()))
 
-    def committor(self, x: Any, source: int, target: int, *, precision: float = 0.005) -> Any:
+    def committor(self, x: Any, source: int | str, target: int | str, *, precision: float = 0.005) -> Any:
         """The chance of reaching the target's core before the source's, by simulation from each state.
 
         Args:
             x: States, along the last axis. Behind a wall the result is NaN.
-            source, target: The wells' numbers.
+            source, target: The wells' numbers or names.
             precision: The standard error of each value. A state with even odds takes 1/(4 precision²) simulations,
                 so 0.03 suits a picture.
         """
-        self._require_wells(source, target)
+        source, target = self._two_wells(source, target)
         if not isinstance(precision, Real) or not 1e-4 <= float(precision) <= 0.5:
             raise InputError(f"precision must be a number from 1e-4 to 0.5, not {precision!r}.")
         generator = stream(0, "committor")
@@ -85,14 +92,13 @@ class PassageQueries(Queries):
         self._warn(self._doubts())
         return values
 
-    def passage_caveats(self, *wells: int, method: str = "auto") -> list[str]:
+    def passage_caveats(self, *wells: int | str, method: str = "auto") -> list[str]:
         """A sentence for each reason to doubt the times and rates of these wells, or of all; none if there is none."""
-        if not all(self._is_well(well) for well in wells):
-            raise InputError(f"Give the numbers of wells, of which there are {len(self._wells)}, from 0.")
+        numbers = [self.well_number(well) for well in wells] or list(range(len(self._wells)))
         kinetics = self._kinetics(method)
         if len(self._wells) < 2:
             return []
-        found = self._doubts() + kinetics.caveats(list(wells or range(len(self._wells))), self._barriers, self.eps)
+        found = self._doubts() + kinetics.caveats(numbers, self._barriers, self.eps)
         if self.mode == "noisy" and not self.has_error_bars:
             found.append("The landscape has no error bars, so those of the times leave out the randomness of the data.")
         return found
@@ -122,7 +128,8 @@ class PassageQueries(Queries):
             return Kinetics(nothing.expand(2, 1, 1), nothing, nothing.bool(), nothing[0])
         keys = [f"passage/{method}/{field}" for field in Kinetics._fields]
         if keys[0] not in self.arrays:
-            found = find_kinetics(self._shooter, self._barriers, self.verdict, self.error_bars, method)
+            with ProgressBar("passage times"):
+                found = find_kinetics(self._shooter, self._barriers, self.verdict, self.error_bars, method)
             self.arrays |= dict(zip(keys, found, strict=True))
         return Kinetics(*(self.arrays[key] for key in keys))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.systems.definition import Definition
+from invdist.wells.naming import Contrast, well_number
 from invdist.wells.records import Barrier, Well, lowest_route, path_over
 
 
@@ -132,13 +133,29 @@ class Queries:
         mean, error = particles.mean(values)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
-    def marginal(self, *axes: str | int, bins: int = 60) -> Marginal:
+    def marginal(self, *axes: Any, bins: int = 60, range: Any = None) -> Marginal:
         """Over one or two variables, by name or number, or principal axes "PC1", "PC2"..."""
-        return marginal(self.density, self.names, axes, bins, self.eliminated)
+        return marginal(self.density, self.names, axes, bins, self.eliminated, range)
 
     def wells(self) -> list[Well]:
         """The wells of V, the likeliest first. The valley of a cycle is one well, whatever dips it has."""
         return list(self._wells)
+
+    def well_number(self, well: int | str) -> int:
+        """The place in `wells()` of a well that is given by its name, or by its number."""
+        return well_number(self._wells, well)
+
+    def well_labels(self) -> list[str]:
+        """Each well's name, or its number if it has none."""
+        return [well.name or str(k) for k, well in enumerate(self._wells)]
+
+    @property
+    def contrast(self) -> Contrast:
+        """What sets the wells apart: `descriptions` of them, and a `ranking` of the variables."""
+        known = vars(self).get("_contrast")
+        if known is None or known.wells is not self._wells or known.variables != self.names:
+            known = vars(self)["_contrast"] = Contrast(self._wells, self.names, self.density)
+        return known
 
     def attractors(self) -> list[Well]:
         """The attractors of the drift, the likeliest first. The wells tend to them as ε → 0."""
@@ -154,10 +171,10 @@ class Queries:
         """Two for each saddle of V: one from either side."""
         return list(self._barriers)
 
-    def transition_path(self, source: int, target: int) -> np.ndarray:
-        """(k, d): the likeliest path from one well to another, for small ε. Wells are numbered as in `wells()`."""
+    def transition_path(self, source: int | str, target: int | str) -> np.ndarray:
+        """(k, d): the likeliest path from one well to another, for small ε. Wells go by number or name."""
         sde = self.sde("transition_path")
-        self._require_wells(source, target)
+        source, target = self._two_wells(source, target)
         route = lowest_route(self._barriers, source, target)
         return torch.cat([path_over(b, self._wells, self.density, sde) for b in route]).numpy()
 
@@ -183,12 +200,10 @@ class Queries:
             self._require_drift(what), diffusion, self.eps, self.box, self.density.support, self.state_noise, graph
         )
 
-    def _is_well(self, number: object) -> bool:
-        return isinstance(number, Integral) and 0 <= int(number) < len(self._wells)
-
-    def _require_wells(self, source: int, target: int) -> None:
-        if not (self._is_well(source) and self._is_well(target)) or source == target:
+    def _two_wells(self, source: int | str, target: int | str) -> tuple[int, int]:
+        if len(self._wells) < 2 or self.well_number(source) == self.well_number(target):
             raise InputError(f"Give the numbers of two different wells, of which there are {len(self._wells)}, from 0.")
+        return self.well_number(source), self.well_number(target)
 
     def _require_drift(self, what: str) -> Drift:
         if self.drift is None and self.about.get("reweighted"):

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from invdist.density.marginals import draws_of, shortest, wrapped
 from invdist.landscape.figures.canvas import ACCENT, INK, STATES, Canvas, evaluate, filled_contours, label, panels
-from invdist.landscape.figures.sections import ceiling, section
+from invdist.landscape.figures.maps import draw_density
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.projection import projection
+from invdist.landscape.sections import ceiling, section
 from invdist.objectives.base import Objective
-from invdist.report.marginal_panels import MOST_MARGINALS, profiles_of, shown_names
+from invdist.report.marginal_panels import MOST_MARGINALS, MOST_UNFOLDED, profiles_of, shown_names
 
 MOST_SECTIONS = 3
 MOST_NOISES = 6
@@ -53,15 +55,23 @@ def comparison_figure(land: Landscape, reference: Callable[[Tensor], Tensor]) ->
     return figure
 
 
+def density_figure(land: Landscape) -> Canvas:
+    """p in one or two variables."""
+    figure, ((axes,),) = panels(1, 1, 5.6, 3.4 if land.dim == 1 else 4.4)
+    draw_density(axes, land, projection(land))
+    return figure
+
+
 def marginals_figure(land: Landscape) -> Canvas:
-    """The page draws its own marginals. These are the same, for the folder of figures."""
+    """The first of the page's marginals, for the folder of figures."""
     names = tuple(shown_names(land)[:MOST_MARGINALS])
-    columns = len(names) if len(names) <= 5 else 5 if len(names) in (9, 10, 15, 20) else 6
+    profiles, names = profiles_of(land, names)[:MOST_UNFOLDED], names[:MOST_UNFOLDED]
+    columns = len(names) if len(names) <= 4 else math.ceil(len(names) / 2)
     rows, height = math.ceil(len(names) / columns), 2.6 if len(names) <= 3 else 1.6
-    # Spaced by hand: an automatic layout of fifty panels takes seconds.
+    # Spaced by hand: an automatic layout takes as long again.
     figure = Canvas(figsize=(min(10.8, 5.4 * columns), rows * height))
     figure.subplots_adjust(0.06, 0.55 / (rows * height), 0.98, 1 - 0.1 / (rows * height), 0.4, 0.7 / (height - 0.6))
-    for index, profile in enumerate(profiles_of(land, names)):
+    for index, profile in enumerate(profiles):
         axes = figure.add_subplot(rows, columns, index + 1)
         if profile.bars is not None:
             axes.fill_between(profile.edges.repeat(2)[1:-1], profile.bars.repeat(2), color=STATES, lw=0)

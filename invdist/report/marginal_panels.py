@@ -10,11 +10,11 @@ from invdist.density.marginals import Marginal, draws_of, wrapped
 from invdist.landscape.figures.canvas import Array, evaluate
 from invdist.landscape.landscape import Landscape
 from invdist.notation import number, ticks
-from invdist.report.markup import Html, aside, joined, tag
+from invdist.report.markup import Html, aside, folded, joined, tag
 from invdist.seeds import stream
 from invdist.simulation.simulator import Simulator
 
-MOST_MARGINALS = 60
+MOST_MARGINALS, MOST_UNFOLDED = 60, 8
 POINTS, BARS = 240, 48
 LEFT, RIGHT, TOP, BOTTOM = 46, 14, 8, 20  # A panel's margins, in its own pixels.
 WALKERS = 2000  # Chance then moves a well's share by about 0.01. Above four variables there are half as many.
@@ -40,8 +40,9 @@ class Profile:
 
 
 def shown_names(land: Landscape) -> list[str]:
-    """The variables, and then those that were eliminated, unless they are constant."""
-    return [*land.names, *(name for name, row in land.eliminated.items() if row[:-1].any())]
+    """The variables, and then those that were eliminated and vary. Of many, those that matter most come first."""
+    order = land.contrast.ranking if land.dim > MOST_UNFOLDED else range(land.dim)
+    return [*(land.names[i] for i in order), *(name for name, row in land.eliminated.items() if row[:-1].any())]
 
 
 @lru_cache(maxsize=1)  # The figure and the page both ask.
@@ -84,10 +85,14 @@ def marginals_section(land: Landscape) -> Html:
         caption += "The curves are smoothed from weighted samples of p. "
     if len(names) > MOST_MARGINALS:
         caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. "
+    first, rest = (
+        tag("div", *some, class_=f"panels {size}") for some in (panels[:MOST_UNFOLDED], panels[MOST_UNFOLDED:])
+    )
     return joined(
         aside(caption + (validation.account if validation else "")),
         tag("p", *legend, class_="legend"),
-        tag("div", *panels, class_=f"panels {size}"),
+        first,
+        folded(f"The other {len(panels) - MOST_UNFOLDED} variables", rest if panels[MOST_UNFOLDED:] else Html()),
     )
 
 

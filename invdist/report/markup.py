@@ -44,6 +44,11 @@ def table(header: Sequence[str], rows: Sequence[Iterable[str]], total: int = 0, 
     return joined(tag("div", tag("table", *lines, class_=class_), class_="scroll"), aside(rest))
 
 
+def folded(summary: str, content: Html) -> Html:
+    """Content that shows only when it is unfolded."""
+    return tag("details", tag("summary", summary), content, class_="fold") if content else Html()
+
+
 def shortened(items: Sequence[str], most: int, separator: str = ", ") -> Html:
     """A list of which only the start shows until it is unfolded."""
     if len(items) <= most:

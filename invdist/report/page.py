@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from invdist.density.marginals import draws_of
-from invdist.landscape.figures.canvas import DEPTH_SHOWN
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.sections import DEPTH_SHOWN
 from invdist.notation import number, with_error
 from invdist.report import REFERENCES
 from invdist.report.marginal_panels import marginals_section
 from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
 from invdist.report.model_section import model_section
 from invdist.report.pairs import pairs_section
-from invdist.report.verdict import checks_section, verdict_box
-from invdist.report.wells import wells_section
+from invdist.report.verdict import checks_section, doubtful_rates_box, verdict_box
+from invdist.report.wells import findings, passages_section, wells_section
 
 # Of the rate at which noise spreads the probability. A flux of 1% of that, which may be an error, gives as much.
 LEAST_PRODUCTION = 1e-4
@@ -37,11 +37,12 @@ def report_page(
         command: The one that made the run.
     """
 
-    def figure(name: str, caption: str) -> Html:
+    def figure(name: str, caption: str, wide: bool = False) -> Html:
+        """On a narrow screen a wide figure scrolls, and any other shrinks."""
         if name not in images:
             return Html()
         image = tag("img", alt=name, src=f"data:image/png;base64,{base64.b64encode(images[name]).decode()}")
-        return tag("figure", tag("div", image, class_="scroll"), tag("figcaption", caption))
+        return tag("figure", tag("div", image, class_="scroll wide" if wide else "scroll"), tag("figcaption", caption))
 
     def attempted(heading: str, make: Callable[[], Html]) -> Html:
         try:
@@ -53,19 +54,30 @@ def report_page(
     sections = " Cross sections through the deepest point." if land.dim > 2 else ""
     noise = "Fitted to the data" if land.mode == "noisy" else "As given"
     makers: dict[str, Callable[[], Html]] = {
+        "Findings": lambda: joined(findings(land, metrics), figure("landscape", _landscape_caption(land))),
         "Summary": lambda: _headlines(land, metrics),
+        "Wells": lambda: joined(
+            wells_section(land), figure("states", "The variables at the bottom of each well, or their mean on a cycle.")
+        ),
+        "Passages": lambda: joined(
+            figure("network", "Each well with its probability P. The thicker an arrow, the likelier the passage."),
+            passages_section(land, metrics),
+        ),
+        "Other views": lambda: joined(
+            figure("surface", "The same landscape as a surface."), figure("density", "The invariant density p.")
+        ),
         "Model": lambda: model_section(title, land, metrics),
-        "Landscape": lambda: figure("landscape", _landscape_caption(land)),
-        "Wells": lambda: wells_section(land, metrics),
-        "Error bars": lambda: figure("error_bars", "From resampling the data. They cover its randomness only."),
-        "Noise": lambda: figure("noise", f"{noise}: √(2εD), the spread that noise gives a variable in unit time."),
+        "Error bars": lambda: figure("error_bars", "From resampling the data. They cover its randomness only.", True),
+        "Noise": lambda: figure(
+            "noise", f"{noise}: √(2εD), the spread that noise gives a variable in unit time.", True
+        ),
         "Marginals": lambda: marginals_section(land),
         "Pairs of variables": lambda: pairs_section(land),
         "Checks": lambda: checks_section(land),
         "Against the reference": lambda: joined(
-            _errors(metrics), figure("comparison", f"Where V ≤ {DEPTH_SHOWN}ε.{sections}")
+            _errors(metrics), figure("comparison", f"Where V ≤ {DEPTH_SHOWN}ε.{sections}", True)
         ),
-        "Training": lambda: figure("training", "The terms of each stage's loss."),
+        "Training": lambda: figure("training", "The terms of each stage's loss.", True),
         "To load and reproduce": lambda: _loading(land, command),
     }
     parts = {heading: attempted(heading, make) for heading, make in makers.items()}
@@ -74,6 +86,8 @@ def report_page(
         tag("h1", title),
         tag("p", subtitle, class_="subtitle"),
         verdict_box(land),
+        doubtful_rates_box(land, metrics.get("passage_caveats") or []),
+        parts.pop("Findings"),
         parts.pop("Summary"),
         bullets([*metrics["notes"], *metrics["problems"]]),
         *(joined(tag("h2", heading), content) for heading, content in parts.items() if content),
@@ -104,7 +118,7 @@ def _production(land: Landscape) -> str:
 
 def _landscape_caption(land: Landscape) -> str:
     if land.dim > 2:
-        what = "Two projections, estimated from samples. A barrier can look lower in them than the table has it."
+        what = "The other variables are integrated out, so a barrier can look lower here than the table has it."
     else:
         what = "V = −ε log p, shifted to a minimum of 0. The lower V is, the likelier the state."
     return what + (" The flux is drawn where it is not negligible." if land.dim > 1 and land.has_drift else "")
@@ -124,11 +138,11 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
 
 def _loading(land: Landscape, command: str) -> Html:
     lines = ["import invdist", "", 'land = invdist.load("landscape.npz")', "print(land.verdict.trusted, land.wells())"]
-    lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))"]
+    lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))", 'land.plot().savefig("landscape.pdf")']
     if len(land.wells()) > 1 and (land.graph is not None or land.mode in ("trajectory", "noisy")):
         lines.append("print(land.passage_time(0, 1))")
     return joined(
-        tag("p", "The result is the file landscape.npz, which was saved beside this page."),
+        tag("p", "The result is the file landscape.npz, which was saved beside this page, with its tables as CSV."),
         tag("pre", "\n".join(lines)),
         tag("p", "This command makes it again."),
         tag("pre", command),

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from invdist.density.marginals import Marginal, draws_of
-from invdist.landscape.figures.overview import MOST_MARKED, principal_variables
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.planes import best_variables
 from invdist.notation import number, ticks
 from invdist.report.marginal_panels import shown_names, validation_states
 from invdist.report.markup import Html, aside, joined, tag
 
 BYTES = 250_000  # For the draws, and as many for the validation run: about 4,500 states of 52 variables.
 MOST_STATES, MOST_VARIABLES = 30_000, 150
-ORBIT_POINTS = 200
+MOST_MARKED, ORBIT_POINTS = 12, 200
 OFF = 255  # The code of a coordinate that lies off its axis.
 
 
@@ -33,7 +33,7 @@ def pairs_section(land: Landscape) -> Html:
         sets[validation.name[0].upper() + validation.name[1:]] = validation.states[rows]
     wells = land.wells()[:MOST_MARKED]
     marks = [np.vstack([well.position, well.orbit[:: 1 + len(well.orbit) // ORBIT_POINTS]]) for well in wells]
-    first = principal_variables(land) if land.dim > 2 else land.names
+    first = best_variables(land)
     data = {
         "axes": [_axis(land.marginal(name, bins=2), list(sets.values()), marks) for name in names],
         "sets": list(sets),

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from invdist.landscape.figures.canvas import ACCENT, COLOURS, DEPTH_SHOWN, INK, Array, Canvas, evaluate, label, panels
+from invdist.landscape.figures.canvas import ACCENT, COLOURS, INK, Array, Canvas, evaluate, label, panels
+from invdist.landscape.sections import DEPTH_SHOWN
 from invdist.reference.scoring import Potential
 
 GRID = 161

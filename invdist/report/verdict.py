@@ -5,8 +5,9 @@ import math
 from invdist.checks import Check, Verdict
 from invdist.landscape.landscape import Landscape
 from invdist.notation import number
-from invdist.report.markup import Html, aside, bullets, joined, tag
+from invdist.report.markup import Html, aside, bullets, folded, joined, tag
 
+MOST_CAVEATS = 2  # Shown without unfolding.
 PARTS = {"density": "The density: p, V and the wells", "dynamics": "The dynamics: drift, flux and passage times"}
 
 
@@ -36,8 +37,17 @@ def verdict_box(land: Landscape) -> Html:
     return joined(density, box("trusted", "The dynamics are trusted.", text, []))
 
 
+def doubtful_rates_box(land: Landscape, caveats: list[str]) -> Html:
+    """For the caveats of the passage times. Those that repeat a failed check are in the verdict's box already."""
+    own = [caveat for caveat in caveats if not any(name in caveat for name in land.verdict.failed)]
+    if not own:
+        return Html()
+    listed = joined(bullets(own[:MOST_CAVEATS]), folded("More reasons", bullets(own[MOST_CAVEATS:])))
+    return tag("div", tag("strong", "Some passage times are in doubt."), listed, class_="verdict doubtful")
+
+
 def reach(verdict: Verdict) -> str:
-    """How deep the verdict vouches."""
+    """Up to what height of V the verdict holds."""
     if not math.isfinite(verdict.depth):
         return ""
     if verdict.depth <= 0:

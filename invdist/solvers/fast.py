@@ -10,6 +10,7 @@ from invdist.checks import Verdict
 from invdist.datamodules.trajectory import outlying_starts
 from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
+from invdist.progress import ProgressBar
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES, imported
 from invdist.solvers.drift import from_trajectories
@@ -51,7 +52,8 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
         try:
             for attempt in range(1 + retries):
                 candidate, started = route.fit(attempt), time.perf_counter()
-                verdict = route.checks(candidate)
+                with ProgressBar("checking the fit"):
+                    verdict = route.checks(candidate)
                 checking += time.perf_counter() - started
                 attempts.append((route.problem, name, candidate, verdict))
                 if verdict.trusted or attempt == retries or not route.retry(verdict):
@@ -66,7 +68,8 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
     if failure is not None and (not attempts or isinstance(failure, InputError)):
         raise failure
     started = time.perf_counter()
-    land = landscape_of(*min(attempts, key=lambda attempt: attempt[-1].shortfall))
+    with ProgressBar("finding the wells"):
+        land = landscape_of(*min(attempts, key=lambda attempt: attempt[-1].shortfall))
     land.seconds = {"verdict": checking + time.perf_counter() - started}
     if len(attempts) > 1:
         land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")

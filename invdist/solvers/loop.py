@@ -19,12 +19,12 @@ import torch
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from tqdm.auto import tqdm
 
 from invdist.atomic import is_whole_archive, written_whole
 from invdist.datamodules.base import StepData
 from invdist.errors import FitError, InputError, Interrupted, InvdistError
 from invdist.objectives.base import Objective
+from invdist.progress import ProgressBar, showing_progress
 from invdist.settings.memory import OUT_OF_MEMORY, is_out_of_memory
 from invdist.settings.options import ACCELERATORS
 from invdist.settings.validation import require_choice
@@ -45,7 +45,7 @@ class Session:
         folder: Checkpoints go to folder/checkpoints, and training resumes from those found there.
         logger: Is given the terms of each stage.
         callbacks: For the Trainer of each stage.
-        progress: Whether to show a bar.
+        progress: Whether to show a bar; by default, in a terminal and in a notebook.
         accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
         curves: Filled by the training, as "stage/term".
         notes: Filled with what went wrong with the checkpoints.
@@ -54,7 +54,7 @@ class Session:
     folder: Path | None = None
     logger: Logger | None = None
     callbacks: Sequence[pl.Callback] = ()
-    progress: bool = False
+    progress: bool | None = None
     accelerator: str = "auto"
     curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -68,7 +68,7 @@ class Session:
         """Say it at once too, since the run may not reach its end."""
         if text not in self.notes:
             self.notes.append(text)
-            tqdm.write(text, file=sys.stderr)
+            ProgressBar.write(text, file=sys.stderr)
 
 
 def train(objective: Objective, data: StepData, session: Session, stage: str, max_steps: int) -> None:
@@ -139,10 +139,8 @@ class _Supervisor(pl.Callback):
 
     def __init__(self, session: Session, stage: str, max_steps: int, checkpoint: Path | None) -> None:
         self.session, self.stage, self.max_steps, self.checkpoint = session, stage, max_steps, checkpoint
-        pause = 0.5 if sys.stderr and sys.stderr.isatty() else 30  # A log file keeps every redrawn bar.
-        self.bar = tqdm(
-            total=max_steps, desc=stage, disable=not session.progress, leave=False, mininterval=pause, miniters=1
-        )
+        with showing_progress(session.progress):
+            self.bar = ProgressBar(stage, max_steps)
         self.started = False
         self.signal_number = 0  # Of a request to stop.
         self.notices: list[int] = []  # Signals that their own handlers get once a checkpoint is written.

@@ -27,6 +27,7 @@ class Well:
     kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
     orbit: np.ndarray = field(repr=False)  # (k, d), the whole cycle or set; of a point, the position.
     interval: tuple[float, float] | None = None  # The probability's 90% interval, if there are error bars.
+    name: str = ""  # As given by `name_wells`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Barrier:
     target: int
     position: np.ndarray
     height: float  # V at the saddle, above V in the source.
+    interval: tuple[float, float] | None = None  # The height's 90% interval.
 
 
 def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barrier]:

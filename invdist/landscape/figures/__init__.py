@@ -1,1 +1,1 @@
-"""The main figure of a landscape."""
+"""The figures of a landscape: map, surface, network and states."""

@@ -1,0 +1,195 @@
+"""The landscape over one or two axes: V itself where they span the states, and otherwise −ε log of a marginal."""
+
+import builtins
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+
+from invdist.density.marginals import Marginal, wrapped
+from invdist.errors import InputError, suggestion
+from invdist.landscape.planes import default_axes, discriminant_axes
+from invdist.landscape.queries import Queries
+from invdist.landscape.sections import ceiling, landmarks, section
+
+BINS = 120
+KERNELS = (4, 2.8, 2, 1.4, 1, 0.7)  # Widths, in bins.
+ENOUGH = 400  # Effective samples under a kernel: log p is then known to 0.05.
+COVERED = 0.25  # The share of the bins about a point that must hold samples, for p to count as known there.
+RIM = 16  # Bins over which the picture would rise from 0 to its top, where the samples have ended.
+LEAST_DEPTH, HEADROOM = 8, 3  # In ε: how high a marginal is shown, and how far above its highest well or saddle.
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Arrays over the grid are indexed [first axis, second axis].
+
+    Attributes:
+        names, ticks, periodic: Of each axis.
+        directions, offsets: (d, axes) and (axes,). Without angles, the coordinates are x @ directions − offsets.
+        project: Takes states (n, d) to those coordinates.
+        density: p, or its marginal. NaN where it was not sampled.
+        potential: −ε log of that, with minimum 0.
+        top: The highest potential worth showing.
+        states: The grid's, unless variables were integrated out.
+        oblique: Whether an axis is a combination of variables that has no name in the model.
+    """
+
+    names: tuple[str, ...]
+    ticks: Sequence[np.ndarray]
+    periodic: tuple[bool, ...]
+    directions: np.ndarray
+    offsets: np.ndarray
+    project: Callable[[np.ndarray], np.ndarray]
+    density: np.ndarray
+    potential: np.ndarray
+    top: float
+    states: np.ndarray | None = None
+    oblique: bool = False
+
+    @cached_property
+    def relief(self) -> np.ndarray:
+        """The potential as it is drawn. Where the samples end, it rises to `top` within a few bins."""
+        unknown = np.isnan(self.potential)
+        if not unknown.any():
+            return self.potential.clip(max=2 * self.top)
+        distance, nearest = distance_transform_edt(unknown, return_indices=True)
+        filled = self.potential[tuple(nearest)] + self.top / RIM * distance
+        weight = gaussian_filter(unknown.astype(float), 2) * 2
+        return (filled + weight.clip(0, 1) * (gaussian_filter(filled, 1.5) - filled)).clip(max=2 * self.top)
+
+    def at(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Values on the grid, interpolated at (n, axes) coordinates."""
+        places = [np.interp(u, ticks, np.arange(len(ticks))) for u, ticks in zip(points.T, self.ticks, strict=True)]
+        return map_coordinates(values, np.nan_to_num(places), order=1, mode="nearest")
+
+    def lifted(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates, with their height in the picture as a further one."""
+        return np.column_stack([points, self.at(self.relief, points).clip(max=self.top)])
+
+
+def projection(land: Queries, axes: Sequence[str | int] = (), range: Any = None) -> Projection:
+    """Over the given axes, or those that best separate the wells; and by default over all wells and saddles."""
+    names = axis_names([*land.names, *land.eliminated], axes, land.dim) or tuple(default_axes(land))
+    for name in names:
+        if name in land.eliminated and not land.eliminated[name][:-1].any():
+            raise InputError(f"{name} is constant, and so cannot be an axis.")
+        if name not in (*land.names, *land.eliminated) and name.startswith("LD") and len(land.wells()) < 2:
+            raise InputError(f"{name} is an axis that separates wells, and there is only one. Use PC1 and PC2.")
+    return _projection(land, names, tuple(land.names), None if range is None else _checked_range(range, len(names)))
+
+
+def axis_names(variables: Sequence[str], axes: Sequence[str | int], dim: int) -> tuple[str, ...]:
+    """The names of at most two different axes, which may be given by the variables' numbers."""
+    names = tuple(variables[a] if isinstance(a, Integral) and 0 <= int(a) < dim else str(a) for a in axes)
+    known = [*variables, *(f"PC{k + 1}" for k in builtins.range(dim)), *("LD1", "LD2")[: dim if dim > 1 else 0]]
+    for name in names:
+        if name not in known:
+            raise InputError(f"There is no variable or axis {name!r:.80}.{suggestion(name, known)}")
+    if len(names) > min(2, dim) or len(set(names)) < len(names):
+        raise InputError(f"Give {'one axis' if dim == 1 else 'one or two different axes'}, not {', '.join(names)}.")
+    return names
+
+
+def _checked_range(given: Any, count: int) -> tuple[tuple[float, float], ...]:
+    try:
+        ends = np.array(given, dtype=float).reshape(count, 2)
+    except (TypeError, ValueError):
+        ends = np.full((count, 2), np.nan)
+    if not (np.isfinite(ends).all() and (ends[:, 0] < ends[:, 1]).all()):
+        raise InputError(f"range must be a (low, high) for each of the {count} axes, not {given!r:.60}.")
+    return tuple(map(tuple, ends.tolist()))
+
+
+@lru_cache(maxsize=2)  # The map, the surface and the tables all ask.
+def _projection(land: Queries, names: tuple[str, ...], variables: tuple[str, ...], frame: Any) -> Projection:
+    if sorted(names) == sorted(variables):
+        return _exact(land, [variables.index(name) for name in names], frame)
+    own = [name for name in names if name in variables or name in land.eliminated]
+    vectors = discriminant_axes(land) if {"LD1", "LD2"} & (set(names) - set(own)) else {}
+    axes = [name if name in own else vectors.get(name, name) for name in names]
+    if frame is None:
+        # A wide first look finds how far the landscape reaches below the top, which is further than the bulk of p.
+        bulk = land.marginal(*axes, bins=2)
+        frame = _frame(land, names, np.vstack([bulk.frame.T, bulk.project(landmarks(land))]), 0.4)
+        wide = _of_marginal(land, land.marginal(*axes, bins=BINS, range=frame))
+        shown = np.stack(np.meshgrid(*wide.ticks, indexing="ij"), -1)[wide.potential < wide.top]
+        frame = _frame(land, names, np.vstack([shown, wide.project(landmarks(land))]), 0.06)
+    view = _of_marginal(land, land.marginal(*axes, bins=BINS, range=frame))
+    return replace(view, names=names, oblique=len(own) < len(names))
+
+
+def _exact(land: Queries, variables: list[int], frame: Any) -> Projection:
+    cut = section(land, variables, frame)
+    highest = cut.potential[np.isfinite(cut.potential)].max(initial=0)
+    return Projection(
+        names=tuple(cut.names),
+        ticks=cut.ticks,
+        periodic=tuple(land.box.periodic[variables].tolist()),
+        directions=np.eye(land.dim)[:, variables],
+        offsets=np.zeros(land.dim),
+        project=lambda x: wrapped(land.box, x)[:, variables],
+        density=np.exp(-cut.potential / land.eps - land.log_normaliser().value),
+        potential=cut.potential,
+        top=max(land.eps, min(ceiling(land), highest)),  # A flat V is drawn flat, and not as its rounding errors.
+        states=cut.points,
+    )
+
+
+def _frame(land: Queries, names: Sequence[str], points: np.ndarray, margin: float) -> list[tuple[float, float]]:
+    """Around the points, within the bounds of each variable. An angle keeps its whole period."""
+    frame, support = [], land.density.support
+    for name, values in zip(names, points.T, strict=True):
+        low, high = values.min() - margin * np.ptp(values), values.max() + margin * np.ptp(values)
+        if name in land.names:
+            k = land.names.index(name)
+            bounds = float(support.lower[k]), float(support.upper[k])
+            low, high = bounds if support.periodic[k] else np.clip([low, high], *bounds)
+        frame.append((float(low), float(high)))
+    return frame
+
+
+def _of_marginal(land: Queries, marginal: Marginal) -> Projection:
+    log_density = smooth_log_density(marginal)
+    if np.isnan(log_density).all():
+        raise InputError("That range holds next to no probability. Leave it out, to see where the wells are.")
+    potential = land.eps * (np.nanmax(log_density) - log_density)
+    view = Projection(
+        names=marginal.axes,
+        ticks=marginal.centres,
+        periodic=marginal.periodic,
+        directions=marginal.directions,
+        offsets=marginal.offsets,
+        project=marginal.project,
+        density=np.exp(log_density),
+        potential=potential,
+        top=np.inf,
+    )
+    highest = np.nan_to_num(view.at(potential, marginal.project(landmarks(land)))).max(initial=0)
+    top = min(max(LEAST_DEPTH * land.eps, 1.1 * highest + HEADROOM * land.eps), np.nanmax(potential))
+    return replace(view, top=max(top, land.eps))
+
+
+def smooth_log_density(marginal: Marginal) -> np.ndarray:
+    """log p under the narrowest Gaussian kernel that holds enough samples at each point. NaN where there are none.
+
+    A kernel flattens a steep slope. Smoothing the histogram's ratio to that first estimate, and multiplying by it,
+    takes out that bias to leading order.
+    """
+    modes = ["wrap" if periodic else "reflect" for periodic in marginal.periodic]
+    covered = gaussian_filter((marginal.density > 0).astype(float), 2, mode=modes) > COVERED
+    estimate = np.zeros_like(marginal.density)
+    for width in KERNELS:
+        first = gaussian_filter(marginal.density, width, mode=modes).clip(1e-150)
+        ratio = gaussian_filter(marginal.density / first, width, mode=modes).clip(1e-3)
+        # The square of a Gaussian kernel is a narrower one.
+        variance = gaussian_filter(marginal._squares / first**2, width / np.sqrt(2), mode=modes)
+        samples = ratio**2 / variance.clip(1e-6) * (2 * np.sqrt(np.pi) * width) ** len(modes)
+        share = samples**2 / (samples**2 + ENOUGH**2)
+        finer = np.log(first * ratio)
+        estimate = finer if width == KERNELS[0] else estimate + share * (finer - estimate)
+    return np.where(covered, estimate, np.nan)

@@ -1,0 +1,78 @@
+"""Progress bars. They show in a terminal and in a notebook, unless the caller says otherwise."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ClassVar
+
+from tqdm import tqdm
+
+TICK, LOG_PAUSE = 0.5, 30  # Seconds between redraws: on a screen, and in a log file, which keeps every one.
+
+_wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def showing_progress(wanted: bool | None) -> Iterator[None]:
+    """Show the bars of the work inside, or hide them. None leaves the choice as it is."""
+    token = _wanted.set(_wanted.get() if wanted is None else wanted)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+class ProgressBar(tqdm):
+    """One line for a stage of work, whose clock runs even while no step ends. Without a `total` it is only a clock.
+
+    Stages nest, and the line shows the innermost. Work that is over within a tick shows nothing.
+    """
+
+    _open: ClassVar[list["ProgressBar"]] = []
+
+    def __init__(self, stage: str, total: float | None = None) -> None:
+        notebook, wanted = _in_notebook(), _wanted.get()
+        on_screen = notebook or bool(sys.stderr and sys.stderr.isatty())
+        shown = wanted is not False if on_screen else bool(wanted and total)
+        self._ended = threading.Event()
+        if shown:
+            self._open.append(self)
+        super().__init__(
+            desc=stage,
+            total=total,
+            file=sys.stdout if notebook else sys.stderr,  # A notebook paints stderr as an error.
+            disable=not shown,
+            leave=False,
+            position=0,
+            mininterval=TICK if on_screen else LOG_PAUSE,
+            miniters=0,
+            delay=TICK if on_screen else 0,
+            bar_format=None if total else "{desc} [{elapsed}]",
+        )
+        if shown and on_screen:
+            threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while not self._ended.wait(TICK):
+            with self.get_lock():
+                self.update(0)
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> Any:
+        if msg is None and not (self._open and self._open[-1] is self):
+            return False
+        if msg is None:  # Wipe what a longer line of another stage left.
+            msg = str(self).ljust(self.ncols or 0)
+        return super().display(msg, pos)
+
+    def close(self) -> None:
+        self._ended.set()
+        with self.get_lock():
+            self._open[:] = [bar for bar in self._open if bar is not self]
+            super().close()

@@ -97,7 +97,8 @@ def run_for_each_individual(table: DataTable) -> DataTable:
     """DeepLabCut's table of several animals side by side, as one with the animals below one another."""
     columns: dict[str, dict[str, int]] = {}
     for i, individual in table.individuals.items():
-        columns.setdefault(individual, {})[table.names[i].removeprefix(f"{individual}_")] = i
+        if i not in table.text_columns:
+            columns.setdefault(individual, {})[table.names[i].removeprefix(f"{individual}_")] = i
     if len(columns) > 1 and (landmarks := columns.pop("single", None)):  # DeepLabCut's name for what is no animal's.
         table.notes.append(f"Skipped the landmarks {table.listed(landmarks.values(), 6)}.")
     if len(columns) > 1:

@@ -86,6 +86,15 @@ def test_error_bars_hold_the_truth(uneven):
     assert left.interval[0] < share < left.interval[1] < left.interval[0] + 0.2
 
 
+def test_barriers_have_intervals(uneven):
+    true = -uneven.eps * np.log(UNEVEN)
+    for barrier in uneven.barriers():
+        side = GRID * uneven.wells()[barrier.source].position[0] > 0
+        lower, upper = barrier.interval
+        miss = barrier.height - (true[np.abs(GRID) < 0.5].max() - true[side].min())
+        assert lower < barrier.height < upper and abs(miss) < upper - lower < 0.6 * uneven.eps
+
+
 def test_saving_and_loading(uneven, tmp_path):
     uneven.save(tmp_path / "land.npz")
     loaded, x = invdist.load(tmp_path / "land.npz"), np.linspace(-3, 3, 13)
@@ -158,6 +167,39 @@ def test_drifting_or_biased_data_are_told_so():
     land = invdist.fit(data, mode="noisy", resamples=0)
     assert {"drift of the data", "signs of a bias in the file"} <= set(failed(land, "density"))
     assert "metad.bias" in land.verdict.reasons[0] and not land.has_error_bars
+
+
+@pytest.mark.parametrize("blank", [0, 0.25])
+def test_data_that_rest_on_a_bound_have_no_probability_beyond_it(blank):
+    random = np.random.default_rng(0)
+    rain = np.where(autoregression(3000, 1, 0.3) > 0, random.gamma(0.7, 8, (3000, 1)), 0).round(1)
+    land = fit(np.where(random.random((3000, 1)) < blank, np.nan, rain), 1.0, resamples=0)
+    drawn = land.sample(20_000, seed=0)
+    assert drawn.min() >= 0 and (drawn < 0.55).mean() == pytest.approx((rain < 0.55).mean(), abs=0.03)
+    assert land.route == "occupancy" and "rest on a bound" in failed(land) and DISAGREEMENT not in failed(land)
+
+
+def test_gaps_do_not_change_what_the_steps_pass_for():
+    blank = np.random.default_rng(1).random((30_000, 1)) < 0.25
+    white = Trajectories(np.where(blank, np.nan, autoregression(30_000, 1, 0.0) ** 2)[:3000], step=1)
+    assert fit_noisy_drift(white, Session(), 0).fails("time step too coarse")
+    assert failed(fit(np.where(blank, np.nan, autoregression(30_000, 1)), 0.1, resamples=0)) == []
+
+
+def test_probability_beyond_a_crowded_end_of_the_data_is_seen():
+    states = autoregression(20_000, 1, 0.5)
+    clipped = Trajectories(states.clip(min=0), step=1)
+    histograms = Histograms(Occupancy.of(clipped, box_of_data(clipped, None, False), 0))
+    check = disagreement_check(histograms, fit(states, 1.0, resamples=0).density, torch.zeros(1), 0)
+    assert check.value == pytest.approx(0.5, abs=0.05) and not check.passed
+
+
+def test_beads_about_places_of_their_own():
+    beads = autoregression(600, 18).T[..., None] + 30 * np.random.default_rng(0).normal(size=(18, 1, 1))
+    with pytest.raises(InputError, match="from its own centre, with centre=True"):
+        fit(beads, 0.1)
+    land, x = invdist.fit(Trajectories(beads, step=0.1, centre=True), mode="noisy"), np.linspace(-5, 5, 501)
+    assert distance(land, x, scipy.stats.norm.pdf(x)) < 0.04 and failed(land) == []
 
 
 def test_a_ring_is_one_well():

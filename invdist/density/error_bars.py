@@ -37,6 +37,11 @@ class ErrorBars:
         """Student's t allows for the few resamples behind the deviation."""
         return float(scipy.stats.t.ppf((1 + COVERAGE) / 2, len(changes) - 1)) * changes.std(0)
 
+    def height_interval(self, height: float, bottom: Tensor, saddle: Tensor) -> tuple[float, float]:
+        """V is stationary at both points, so to first order it does not matter that they move too."""
+        half_width = float(self.half_width(self.changes(torch.stack([bottom, saddle])).diff()))
+        return max(height - half_width, 0.0), height + half_width
+
     def probability_intervals(self, particles: Particles, labels: Tensor, basins: int, eps: float) -> Tensor:
         """(2, basins). They are symmetric in the log of the odds, which keeps them between 0 and 1."""
         members = torch.nn.functional.one_hot(labels, basins).double()

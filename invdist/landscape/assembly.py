@@ -48,7 +48,7 @@ def assemble(
         names, mode, verdict: As in `Landscape`.
         seed: For the states that the wells are found and weighed with.
         resolution: How shallow a dip counts as a well.
-        error_bars: If given, the wells' probabilities get intervals.
+        error_bars: If given, the wells' probabilities and the barriers get intervals.
         fields: Further fields of `Landscape`, which override those found here.
     """
     generator = stream(seed, "wells")
@@ -88,7 +88,7 @@ def assemble(
         "box": sde.domain,
         "density": density,
         "_wells": wells,
-        "_barriers": _barriers(terrain, found, ranks),
+        "_barriers": _barriers(terrain, found, ranks, error_bars),
         "_attractors": _weighed(density, shapes, particles, labels, error_bars)[0] if attractors else [],
         "drift": sde.drift,
         "state_noise": sde.noise,
@@ -148,13 +148,14 @@ def _weighed(
     return [wells[k] for k in order], order.argsort()
 
 
-def _barriers(terrain: Terrain, found: Topography, ranks: Tensor) -> list[Barrier]:
+def _barriers(terrain: Terrain, found: Topography, ranks: Tensor, bars: ErrorBars | None) -> list[Barrier]:
     floors, eps = terrain.height(found.bottoms).tolist(), terrain.density.eps
-    barriers = [
-        Barrier(int(ranks[i]), int(ranks[j]), position.numpy(), eps * (level - floors[i]))
-        for position, level, ends in found.passes
-        for i, j in (ends, ends[::-1])
-    ]
+    barriers = []
+    for position, level, ends in found.passes:
+        for i, j in (ends, ends[::-1]):
+            height = eps * (level - floors[i])
+            interval = None if bars is None else bars.height_interval(height, found.bottoms[i], position)
+            barriers.append(Barrier(int(ranks[i]), int(ranks[j]), position.numpy(), height, interval))
     return sorted(barriers, key=lambda barrier: (barrier.source, barrier.height))
 
 

@@ -52,7 +52,7 @@ def model_section(title: str, land: Landscape, metrics: Mapping[str, Any]) -> Ht
         "Noise": _noise(land),
         "Domain": shortened(_grouped(land, _intervals(land)), MOST_ITEMS, "; "),
         "Walls": _walls(land),
-        "Method": f"{MODES.get(land.mode, '')} {ROUTES.get(land.route, f'The route was {land.route}.')}".strip(),
+        "Method": _method(land),
         "Made by": f"invdist {version or '(version not recorded)'}, with mode={land.mode}, "
         f"solver={metrics['solver']} and seed={metrics['seed']}.",
     }
@@ -77,6 +77,12 @@ def _linear(land: Landscape, row: np.ndarray) -> str:
         if factor:
             terms.append(f"{'−' if factor < 0 else '+'} {f'{number(abs(factor), 6)} '.removeprefix('1 ')}{name}")
     return " ".join(terms).removeprefix("+ ")
+
+
+def _method(land: Landscape) -> str:
+    if land.about.get("reweighted"):
+        return "V was fitted to where a biased run spends its time, with weights that undo the bias."
+    return f"{MODES.get(land.mode, '')} {ROUTES.get(land.route, f'The route was {land.route}.')}".strip()
 
 
 def _noise(land: Landscape) -> str:

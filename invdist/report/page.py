@@ -139,7 +139,7 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
 def _loading(land: Landscape, command: str) -> Html:
     lines = ["import invdist", "", 'land = invdist.load("landscape.npz")', "print(land.verdict.trusted, land.wells())"]
     lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))", 'land.plot().savefig("landscape.pdf")']
-    if len(land.wells()) > 1 and (land.graph is not None or land.mode in ("trajectory", "noisy")):
+    if len(land.wells()) > 1 and land.has_drift and (land.graph is not None or land.mode in ("trajectory", "noisy")):
         lines.append("print(land.passage_time(0, 1))")
     return joined(
         tag("p", "The result is the file landscape.npz, which was saved beside this page, with its tables as CSV."),

@@ -55,6 +55,8 @@ def noisy(task: Task) -> Landscape:
         rows = torch.randperm(len(trajectories.states), generator=stream(options.seed, "witness"))[:SHOWN_STATES]
         land.validation_states = trajectories.states[rows.sort().values]
 
+    if land.route == "occupancy":
+        _unbound_unseen_barriers(land)
     checks = [*bias_checks(trajectories.cautions), *land.verdict.checks]
     # What could not be computed has failed, and is as bad as can be.
     checks = [replace(check, value=math.inf) if math.isnan(check.value) else check for check in checks]
@@ -103,6 +105,13 @@ def _by_the_better_route(recorded: Recorded, task: Task) -> Landscape:
     if mixed:
         land.arrays |= stored_recording(trajectories)
     return land
+
+
+def _unbound_unseen_barriers(land: Landscape) -> None:
+    """Above the verdict's depth V is an extrapolation, whose error no resampling shows."""
+    for k, barrier in enumerate(land.barriers()):
+        if barrier.interval and land.potential(barrier.position).item() > land.verdict.depth * land.eps:
+            land._barriers[k] = replace(barrier, interval=(0.0, math.inf))
 
 
 def _by_the_drift(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape:

@@ -62,12 +62,9 @@ def disagreement_check(histograms: Histograms, density: Density, blur: Tensor, s
         "This share of p lies elsewhere than the data do, which is more than their scatter between blocks of time "
         "explains. Believe their histogram. Fit fewer variables, or ones in which the data are less thin or skewed."
     )
-    return Check.at_most(
-        DISAGREEMENT,
-        *max(found, key=lambda pair: pair[0] / pair[1]),
-        advice,
-        meaning="The share of p that lies elsewhere than the data, which are those that it was fitted to,",
-    )
+    value, limit = max(found, key=lambda pair: pair[0] / pair[1])
+    meaning = "The share of p that lies elsewhere than the data, which are those that it was fitted to,"
+    return Check.at_most(DISAGREEMENT, value, limit, advice, meaning)
 
 
 def stationarity_checks(histograms: Histograms) -> list[Check]:
@@ -158,9 +155,6 @@ def drift_check(histograms: Histograms) -> Check:
         "The data drift, or change too slowly for their length: this share of the histogram moves between the first "
         "half of the recording and the second. Fit a steady stretch, take out the trend, or record for longer."
     )
-    return Check.at_most(
-        "drift of the data",
-        *max(found, key=lambda pair: pair[0] / pair[1]),
-        advice,
-        meaning="The share of the histogram that moves between the recording's first and second halves",
-    )
+    value, limit = max(found, key=lambda pair: pair[0] / pair[1])
+    meaning = "The share of the histogram that moves between the recording's first and second halves"
+    return Check.at_most("drift of the data", value, limit, advice, meaning)

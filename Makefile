@@ -9,7 +9,7 @@ ARGS ?= system=example3 mode=trajectory
 INSTALLED := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install run test lint tensorboard benchmark
+.PHONY: help install run test lint docs tensorboard benchmark
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-20s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -26,6 +26,11 @@ lint: install ## Check style, formatting and types
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+
+docs: install ## Run the tutorial, and build the manual as build/site/index.html
+	mkdir -p build && cp docs/tutorial.ipynb build/
+	$(PYTHON) -c "from nbclient.cli import main; main()" --inplace build/tutorial.ipynb
+	$(PYTHON) -m mkdocs build --strict
 
 tensorboard: install ## Serve the runs in outputs/ to a browser
 	$(PYTHON) -m tensorboard.main --logdir outputs

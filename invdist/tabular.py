@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from invdist.atomic import written_whole
-from invdist.errors import InputError, InvdistError
+from invdist.errors import InputError
 from invdist.notation import number
 
 if TYPE_CHECKING:
@@ -76,10 +76,8 @@ class Table:
         return path
 
     def to_pandas(self) -> "pandas.DataFrame":
-        try:
-            import pandas
-        except ImportError:
-            raise InvdistError("to_pandas needs pandas: pip install pandas") from None
+        import pandas  # Slow to import.
+
         header, *rows = self._flat()
         return pandas.DataFrame([[math.nan if cell is None else cell for cell in row] for row in rows], columns=header)
 

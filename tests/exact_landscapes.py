@@ -53,8 +53,9 @@ def switches(count, followers, eps=0.02):
         return wells + sum((g[k] - gain * s[k % count]) ** 2 / 2 for k, gain in enumerate(gains))
 
     # The wells, and points along the passes between them.
+    along = np.linspace(-1.25, 1.25, 11) if count == 1 else (-1.0, 0.0, 1.0)
     corners = list(itertools.product((-1.0, 1.0), repeat=count))
-    points = {(*c[:i], u, *c[i + 1 :]) for c in corners for i in range(count) for u in np.linspace(-1.25, 1.25, 11)}
+    points = {(*c[:i], u, *c[i + 1 :]) for c in corners for i in range(count) for u in along}
     centres = [[gain * s[k % count] for k, gain in enumerate(gains)] + list(s) for s in sorted(points)]
     system = System.from_equations({name: equations[name] for name in names}, domain=(-2.5, 2.5))
     return exact_landscape(system, eps, potential, centres, (1 + 1.5 / len(names)) * eps**0.5)

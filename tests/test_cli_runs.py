@@ -160,3 +160,20 @@ def test_a_model_file_needs_eps_only_if_it_sets_none(cli, undrawn, tmp_path, mon
     monkeypatch.setattr(pipeline, "build_system", lambda _: system)
     assert cli("system=file", "system.path=plain.ode", *TINY[1:], "hydra.run.dir=run")[0] == 0
     assert read(tmp_path / "run")["eps"] == 1 and "rrmse" in read(tmp_path / "run")
+
+
+def test_a_finished_run_takes_names_axes_and_a_format(cli, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "saved" / "format1_fast_run", tmp_path / "run")
+    assert cli("resume=run", "passage_times=false", "well_names={1:right}", "axes=x", "figure_format=svg")[0] == 0
+    metrics = read(folder)
+    assert metrics["problems"] == [] and [well["name"] for well in metrics["wells"]] == [None, "right"]
+    assert [barrier["height"] for barrier in metrics["barriers"]] == pytest.approx([0.3574, 0.1577], abs=2e-3)
+    assert invdist.load(folder).well_number("right") == 1 and ",right," in (folder / "wells.csv").read_text()
+    assert (folder / "figures" / "network.svg").exists() and "“right”" in (folder / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("slip", "message"), [("axes=[X]", "Did you mean x"), ("well_names=[1,2]", "its number")])
+def test_a_slip_in_names_or_axes_is_found_before_the_fit(cli, monkeypatch, slip, message):
+    monkeypatch.delattr(pipeline, "solve")
+    status, _, err = cli("system=double_well", slip)
+    assert status == 1 and message in err

@@ -33,7 +33,10 @@ def well_number(wells: Sequence[Well], well: object) -> int:
     hint = suggestion(well, filter(None, names)) if isinstance(well, str) else ""
     if isinstance(well, str) and not any(names):
         hint = " None has a name yet: see name_wells."
-    raise InputError(f"There is no well {well!r:.80}. The wells have the numbers 0 to {len(wells) - 1}.{hint}")
+    numbers = (
+        f"The wells have the numbers 0 to {len(wells) - 1}" if len(wells) > 1 else "The only well has the number 0"
+    )
+    raise InputError(f"There is no well {well!r:.80}. {numbers if wells else 'None was found'}.{hint}")
 
 
 def checked_names(names: Any) -> dict[Any, str]:

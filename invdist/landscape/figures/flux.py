@@ -15,7 +15,7 @@ SAMPLES, ARROWS = 12_000, 22
 
 def draw_flux(axes: Axes, land: Queries, view: Projection) -> None:
     """Nothing is drawn where the flux is negligible, or the drift is not at hand."""
-    if land.has_drift and _circulates(land):
+    if land.has_drift and _circulates(land, view.directions):
         drawn = _streamlines(axes, land, view) if view.states is not None else _arrows(axes, land, view)
         if drawn:
             axes.plot([], [], color="grey", marker=">", markersize=4, lw=1, label="flux")
@@ -27,12 +27,12 @@ def _velocity(land: Queries, x: Array) -> Array:
     return land.sde("flux").flux_velocity(states, land.density.gradient(states)).detach().numpy()
 
 
-def _circulates(land: Queries) -> bool:
-    """Compare the flux's velocity with the speed εD/spread at which noise spreads the probability."""
+def _circulates(land: Queries, directions: Array) -> bool:
+    """Compare the flux's velocity with the speed εD/spread at which noise spreads the probability, along the axes."""
     draws = land.contrast.draws
-    variance = np.diag(draws.covariance)
-    turning = np.sqrt((np.nanmean(_velocity(land, draws.resampled(1000)) ** 2, 0) / variance).sum())
-    return bool(turning > WEAKEST_FLUX * land.eps * (np.diag(np.asarray(land.diffusion)) / variance).sum())
+    variance, diffusion = (np.diag(directions.T @ matrix @ directions) for matrix in (draws.covariance, land.diffusion))
+    turning = np.sqrt((np.nanmean((_velocity(land, draws.resampled(1000)) @ directions) ** 2, 0) / variance).sum())
+    return bool(turning > WEAKEST_FLUX * land.eps * (diffusion / variance).sum())
 
 
 def _streamlines(axes: Axes, land: Queries, view: Projection) -> bool:

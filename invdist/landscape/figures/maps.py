@@ -93,11 +93,9 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
         x, y, heights.T, np.linspace(0, 0.999 * view.top, 11), offset=floor, cmap=COLOURS, alpha=0.3, zorder=1
     )
     axes.add_collection3d(Poly3DCollection(tiles, facecolors=colours, edgecolors=colours, linewidths=0.3, zorder=2))
-    for collection in axes.collections:
-        collection.set_in_layout(False)  # Their extent is not known until they are projected.
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), zlim=(floor, view.top))
     axes.view_init(ELEVATIONS[len(land.wells()) > 3], _azimuth(land, view))
-    axes.set_box_aspect(box, zoom=1)
+    axes.set_box_aspect(box, zoom=0.96)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_major_locator(MaxNLocator(4))
         axis.set_pane_color((1, 1, 1, 0))
@@ -107,6 +105,8 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
     label(axes, *view.names)
     axes.set_zlabel(_quantity(view), **PLAIN)
     draw_marks(axes, land, view, pairs, view.lifted)
+    for artist in (*axes.collections, *axes.lines):
+        artist.set_in_layout(False)  # Their extent is not known until they are projected.
 
 
 def _azimuth(land: Queries, view: Projection) -> float:

@@ -1,4 +1,4 @@
-"""mode=noisy on recordings: `python benchmarks/recordings.py FOLDER [real] [held_out] [simulated] [short]`.
+"""mode=noisy on recordings: `python benchmarks/recordings.py FOLDER [real] [held_out] [counted] [intervals] ...`.
 
 FOLDER holds the files that docs/recordings.md lists. `held_out` needs `pip install kramersmoyal`.
 """
@@ -174,10 +174,76 @@ def short(_: Path) -> None:
         table.row(rows, *(f"{score:.3f}" for score in (*np.median(scores, 0), np.min(scores, 0)[0])))
 
 
+def counted(folder: Path) -> None:
+    """Passage times between the two likeliest wells, and the seconds that they take after the fit."""
+    sources = {
+        "Chignolin": Trajectories.read(folder / "chignolin/COLVAR", columns=["rmsd_ca", "hbonds"]),
+        "Ice core": Trajectories.read(folder / "NGRIP_10yr.csv", columns=["Ca"], log=True),
+        "Cells": Trajectories.read(folder / "trajectories_x_pattern5.txt", runs="rows", step=10),
+    }
+    table = Table("Recording", "From well 0", "From well 1", "CPU seconds")
+    for name, data in sources.items():
+        land, started = timed(data)[0], time.process_time()
+        times = [land.passage_time(0, 1), land.passage_time(1, 0)]
+        table.row(name, *(f"{value:.0f} ± {error:.0f}" for value, error in times), time.process_time() - started)
+
+
+def _double_well(x: np.ndarray, scale: float) -> np.ndarray:
+    """U = V/ε."""
+    return scale * (x**4 / 4 - x**2 / 2 + 0.04 * x)
+
+
+def _held(land: invdist.Landscape, scale: float) -> list[bool]:
+    """Whether the intervals hold the probability of the well at x > 0, and the barrier out of the other."""
+    x = np.linspace(-3, 3, 60_001)
+    u = _double_well(x, scale)
+    top = np.where(np.abs(x) < 0.5, u, -np.inf).argmax()
+    left, right = np.argsort([well.position[0] for well in land.wells()[:2]])
+    lower, upper = land.wells()[right].interval
+    low, high = np.array(next(b.interval for b in land.barriers() if b.source == left)) / land.eps
+    return [lower < np.exp(-u[top:]).sum() / np.exp(-u).sum() < upper, low < u[top] - u.min() < high]
+
+
+def _runs(eps: float, duration: float, seed: int) -> Trajectories:
+    system = System.from_equations({"x": "x - x^3 - 0.04"}, domain=(-1.5, 1.5))
+    return system.simulate(eps=eps, duration=duration, step=0.05, paths=1, seed=seed)
+
+
+def intervals(_: Path, eps: float = 0.1, seeds: int = 30) -> None:
+    """How often the 90% intervals hold the truth, for runs of a double well with about 35 passages each way."""
+    x = np.linspace(-3, 3, 60_001)
+    p = np.exp(-_double_well(x, 1 / eps))
+    ends = []
+    for side in (np.flatnonzero(x < 0.04), np.flatnonzero(x >= 0.04)):
+        ranked = side[np.argsort(-p[side])]
+        ends.append(ranked[np.cumsum(p[ranked]) <= p[side].sum() / 2])
+    times = np.cumsum((np.cumsum(p) / (eps * p))[ends[0].max() :]) * 1e-8
+    exact = [times[end - ends[0].max()] for end in (ends[1].min(), np.searchsorted(x, 0.2))]
+    found = []
+    for seed in range(seeds):
+        land = timed(_runs(eps, 5000, seed))[0]
+        left, right = np.argsort([well.position[0] for well in land.wells()[:2]]).tolist()
+        estimates = [land.passage_time(left, target, method="counted") for target in (right, "x > 0.2")]
+        misses = [abs(value - true) / error for (value, error), true in zip(estimates, exact, strict=True)]
+        found.append([*_held(land, 1 / eps), *(miss < 1.645 for miss in misses)])
+    table = Table("Probability", "Barrier", "Counted time to the other well", "To a region")
+    table.row(*(f"{count} of {seeds}" for count in np.sum(found, 0)))
+
+
+def biased(_: Path, seeds: int = 30) -> None:
+    """The same for a barrier of 15 kT, of which a steady bias leaves 2."""
+    found = []
+    for seed in range(seeds):
+        states = _runs(1 / 7, 3000, seed).states.numpy()
+        data = Trajectories(states, step=0.05, weights=np.exp(-_double_well(states[:, 0], 52 - 7)))
+        found.append(_held(timed(data)[0], 52))
+    Table("Probability", "Barrier").row(*(f"{count} of {seeds}" for count in np.sum(found, 0)))
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
-    for part in (real, held_out, simulated, short):
+    for part in (real, held_out, simulated, short, counted, intervals, biased):
         if part.__name__ in (sys.argv[2:] or [part.__name__]):
             part(Path(sys.argv[1]))

@@ -247,3 +247,16 @@ def test_wrong_options(options, message):
     for data in (walk(3), pd.DataFrame({"x": walk(3)[:, 0]})):
         with pytest.raises(InputError, match=message):
             Trajectories(data, step=1, **options)
+
+
+def test_residues_of_a_ramachandran_plot_are_not_joined(file):
+    lines = table('@ xaxis label "Phi"\n@ yaxis label "Psi"', *walk(20, 2).T, ["ALA-2", "GLY-3"] * 10, separator=" ")
+    assert shape(advised(Trajectories.read, file(lines, "rama.xvg"), step=1)) == (["Phi", "Psi"], [9, 9])
+
+
+def test_groups_of_a_data_frame_and_lists_of_mixed_kinds():
+    frame = pd.DataFrame({"dish": [1] * 6 + [2] * 6, "time": range(12), "x": walk(12)[:, 0]})
+    assert shape(Trajectories(frame.groupby("dish"), columns=["x"])) == (["x"], [5, 5])
+    for parts, message in [([frame.to_numpy(), frame], "one kind"), ([frame.x, frame.time], "different names")]:
+        with pytest.raises(InputError, match=message):
+            Trajectories(parts, step=1)

@@ -57,7 +57,11 @@ class ReadOptions:
     def call(self, **changes: Any) -> str:
         """The Python call with these changes, ready to paste."""
         given = {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]} | changes
-        arguments = [f"{name}={_plain(value)!r}" for name, value in given.items() if value is not None]
+        # An array with a value for each row is shown by its argument's name.
+        shown = {name: repr(_plain(value)) for name, value in given.items() if value is not None}
+        arguments = [
+            f"{name}={name if len(text) > 1000 and name != 'columns' else text}" for name, text in shown.items()
+        ]
         start = "(data" if self.path is None else f".read({_plain(self.path)!r}"
         return f"invdist.Trajectories{', '.join([start, *arguments])})"
 

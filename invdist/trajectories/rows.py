@@ -219,9 +219,8 @@ def _in_order_of_time(recording: Recording, times: np.ndarray, rows: np.ndarray,
         raise InputError(
             f"One trajectory has the time {abs(times[one]) if recording.backwards else times[one]:g} at both "
             f"{recording.place(one)} and {recording.place(other)}. "
-            "Remove the repeat, or save the times with more digits. If a column tells those rows apart, add it to "
-            "trajectory=. "
-            "A tracker's detections must be linked into tracks first."
+            "If the times are rounded, give the time between rows with step=. If a column tells those rows apart, add "
+            "it to trajectory=. A tracker's detections must be linked into tracks first."
         )
     if differ.any():
         recording.notes.append(

@@ -72,7 +72,7 @@ def could_label(table: DataTable, free: Sequence[int]) -> list[int]:
             or vocabulary.bare_name(name) == "objectnumber"
         )
 
-    excluded = {*table.fractional, *table.date_columns, *table.where(has_other_role, free)}
+    excluded = {*table.fractional, *table.date_columns, *{*table.where(has_other_role, free)} - {*table.text_columns}}
     return [i for i in free if i not in excluded]
 
 

@@ -1,14 +1,17 @@
 """Arrays and DataFrames as a recording."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from invdist.errors import InputError
 from invdist.trajectories.columns.roles import recording_of
+from invdist.trajectories.columns.vocabulary import hints_frame, hints_time
 from invdist.trajectories.formats import dates
+from invdist.trajectories.formats.numerals import number
 from invdist.trajectories.read_options import ReadOptions, as_list, naming
 from invdist.trajectories.reweighting import log_weights_of
 from invdist.trajectories.rows import Recording, row_number
@@ -19,15 +22,21 @@ def recordings_from(states: Any, options: ReadOptions) -> dict[str, Recording]:
     """One recording, or one for each of several DataFrames, under the name that messages call it by."""
     if isinstance(states, Mapping) and states and all(hasattr(part, "columns") for part in states.values()):
         states = list(states.values())
+    elif hasattr(states, "get_group"):  # pandas's groups.
+        states = [part for _, part in states]
+    elif isinstance(states, Iterator):
+        states = list(states)
     by_name = all(isinstance(name, str) for name in (*as_list(options.time)[:1], *as_list(options.trajectory)[:1]))
-    if not (
-        isinstance(states, list | tuple)
-        and states
-        and by_name
-        and all(map(_is_table, states))
-        and options.runs != "rows"
-    ):
+    tables = list(map(_is_table, states)) if isinstance(states, list | tuple) and options.runs != "rows" else []
+    if not (by_name and any(tables)):
         return {"": recording_from(states, options)}
+    if not all(tables):
+        headings = (str(name) for part in states for name in getattr(part, "columns", ()))
+        if any(hints_time(name) or hints_frame(name) or name == "t" for name in headings):
+            raise InputError("The list has tables with a clock, and bare arrays with no names. Give one kind.")
+        return {"": recording_from(states, options)}
+    if len({part.name for part in states if hasattr(part, "to_frame")}) > 1:
+        raise InputError('The Series have different names. Join variables in a DataFrame; for runs, give runs="rows".')
     weights = [options.weights] * len(states) if isinstance(options.weights, str | None) else list(options.weights)
     if len(weights) != len(states):
         raise InputError(f"weights must name a column, or have an array for each of the {len(states)} tables.")
@@ -54,7 +63,12 @@ def _is_table(part: Any) -> bool:
 
 def recording_from(states: Any, options: ReadOptions) -> Recording:
     time, trajectory = options.time, options.trajectory
-    if isinstance(states, str | bytes) or hasattr(states, "__fspath__"):
+    first = states[0] if isinstance(states, list | tuple) and states else None
+    if (
+        isinstance(states, str | bytes | PathLike)
+        or isinstance(first, PathLike)
+        or (isinstance(first, str) and number(first) is None)
+    ):
         raise InputError("Trajectories takes arrays or a DataFrame. For a file, use Trajectories.read(path).")
     if hasattr(states, "to_frame") and time is None and options.step is None:
         states = states.to_frame(states.name or "x1")  # A Series, whose index may be its clock.

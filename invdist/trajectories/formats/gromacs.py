@@ -79,6 +79,8 @@ def _labels_and_sets(lines: list[str]) -> tuple[dict[str, str], dict[str, list[l
         if (mark := line.lstrip()[:1]) in ("@", "&", ""):
             if match := _LABEL.match(line):
                 key, text = (match[1] or match[2] or match[3]).casefold(), _MARKUP.sub("", match[4]).strip()
+                if key == "yaxis" and graph in graphs and labels.get(f"yaxis of {graph}", text) != text:
+                    graph = text  # Another quantity follows.
                 labels[key] = labels[f"{key} of {graph}"] = text
             elif match := _GRAPH.match(line):
                 graph = match[1]

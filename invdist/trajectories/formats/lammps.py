@@ -21,13 +21,16 @@ def log_table(lines: list[str], path: Path, options: ReadOptions) -> DataTable |
     if not lines[0].startswith("LAMMPS ("):
         return None
     headers: dict[int, list[str]] = {}
-    minimisations = 0
+    minimising = set()  # Its steps are iterations, and not times.
+    command = ""
     for i, line in enumerate(lines):
-        if line.split()[:1] == ["Step"]:
+        if (word := "".join(line.split()[:1])) in ("run", "minimize", "Loop"):
+            command = word
+        elif word == "Step":
             headers[i] = line.split()
-        elif line.startswith("Minimization stats") and headers:  # Its steps are iterations, and not times.
-            headers.popitem()
-            minimisations += 1
+        if (word == "Step" and command == "minimize") or (line.startswith("Minimization stats") and headers):
+            minimising.add(max(headers))
+    headers = {i: header for i, header in headers.items() if i not in minimising}
     if not headers:
         raise InputError(f"{path} is a LAMMPS log with no run whose table begins with Step.")
     names, inside = headers[max(headers)], False
@@ -39,8 +42,8 @@ def log_table(lines: list[str], path: Path, options: ReadOptions) -> DataTable |
     table = declared_table(lines, names)
     if others := sum(header != names for header in headers.values()):
         table.notes.append(f"Skipped {others} earlier run(s) with other columns.")
-    if minimisations:
-        table.notes.append(f"Skipped {minimisations} minimisation(s).")
+    if minimising:
+        table.notes.append(f"Skipped {len(minimising)} minimisation(s).")
     return table
 
 

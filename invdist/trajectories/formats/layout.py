@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from invdist.errors import InputError
-from invdist.trajectories.columns.vocabulary import TIME_NAMES, bare_name, hints_frame, hints_time, is_missing
+from invdist.trajectories.columns.vocabulary import TIME_NAMES, bare_name, hints_time, is_frame, is_missing
 from invdist.trajectories.formats.dates import is_date_or_time
 from invdist.trajectories.formats.numerals import number
 from invdist.trajectories.table import default_names
@@ -53,7 +53,7 @@ def quote_hash_labels(lines: list[str]) -> list[str]:
         return []
     separator = _separator([lines[i][1:] for i in marked[-SNIFFED_LINES:]])
     leading, width = {_split(line, separator)[0] for line in plain}, len(_split(plain[-1], separator))
-    if any(hints_time(name) or hints_frame(name) or bare_name(name) == "t" for name in leading if name[:1].isalpha()):
+    if any(hints_time(name) or is_frame(name) or bare_name(name) == "t" for name in leading if name[:1].isalpha()):
         return []
     rows = {i: row for i in marked if len(row := _split(lines[i], separator)) == width and any(map(_is_number, row))}
     counts = Counter(row[0] for row in rows.values())

@@ -1,7 +1,7 @@
 """One test of a result that needs no reference solution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import SupportsFloat
 
 from invdist.notation import number
@@ -41,6 +41,7 @@ class Verdict(Tabular):
 
     checks: list[Check]
     depth: float = 20.0  # It speaks for V up to so many ε above the minimum.
+    warnings: list[str] = field(default_factory=list)  # Doubts about the model itself, which fail no check.
 
     @property
     def trusted(self) -> bool:
@@ -83,4 +84,4 @@ class Verdict(Tabular):
             outcome = f"Trusted{reach}."
         else:
             outcome = "NOT TRUSTED for its dynamics, though p and V passed." if self.density_trusted else "NOT TRUSTED."
-        return Table(["Check", "Value", "Limit", "Outcome"], rows, [outcome, *self.reasons])
+        return Table(["Check", "Value", "Limit", "Outcome"], rows, [outcome, *self.reasons, *self.warnings])

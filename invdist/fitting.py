@@ -22,6 +22,7 @@ from invdist.solvers.inputs import Recorded, box_of_data
 from invdist.solvers.loop import Session
 from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
+from invdist.systems.molecules import size_notes, suggested_eps
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.undisturbed import undisturbed
@@ -102,6 +103,8 @@ def solve(
 ) -> Landscape:
     if options.eps is None and isinstance(source, System):
         options = dataclasses.replace(options, eps=source.default_eps)
+    if isinstance(source, System):
+        source = source.lasting
     mode = _mode(source, options)
     eps, seed = None if options.eps is None else float(options.eps), int(options.seed)
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
@@ -128,6 +131,11 @@ def solve(
         land.notes, land.about = source.notes + land.notes, source.about | land.about
         land.eliminated = {name: row.numpy() for name, row in source.eliminated.items()}
         land.definition = None if land.graph is None else source.definition
+        if source.parts.settings.noise == "chemical":
+            mean = land.density.particles.mean(land.density.particles.x)[0]
+            note, doubts = size_notes(source.parts, land.eps, mean)
+            land.notes.append(note)
+            land.verdict = dataclasses.replace(land.verdict, warnings=[*land.verdict.warnings, *doubts])
     if not land.verdict.trusted:
         warnings.warn(" ".join(["This landscape may be wrong.", *land.verdict.reasons]), UntrustedWarning, stacklevel=4)
     return land
@@ -154,7 +162,8 @@ def _mode(source: object, options: Options) -> str:
     if recorded and not method.takes_data:
         raise InputError(f"mode={mode} needs the system's equations. With data, use mode=trajectory or mode=noisy.")
     if options.eps is None and not (recorded and method.learns_eps):
-        raise InputError("eps, the strength of the noise, is missing. Give it, as in eps=0.1.")
+        advice = suggested_eps(source.parts) if isinstance(source, System) else None
+        raise InputError(f"eps, the strength of the noise, is missing. {advice or 'Give it, as in eps=0.1.'}")
     return mode
 
 

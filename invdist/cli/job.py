@@ -140,7 +140,7 @@ def closing_lines(folder: RunFolder) -> str:
     if not metrics["trusted"]:
         scope = " for its dynamics, though p and V passed" if metrics.get("density_trusted") else ""
         verdict = f"NOT TRUSTED{scope}. {' '.join(metrics['reasons'])}"
-    return "\n".join([*lines, f"Verdict: {verdict}"])
+    return "\n".join([*lines, *(f"Warning: {text}" for text in metrics.get("warnings", [])), f"Verdict: {verdict}"])
 
 
 def _run_in_sweep(folder: RunFolder, config: DictConfig, hydra: Any) -> None:

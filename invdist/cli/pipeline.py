@@ -33,6 +33,7 @@ from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.loop import Session
 from invdist.systems.configs import build_system
+from invdist.systems.molecules import suggested_eps
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.version import VERSION
@@ -55,7 +56,7 @@ def run_pipeline(
         source = _source(settings["system"])
     if options.eps is None and isinstance(source, System):
         if source.default_eps is None:
-            raise missing_eps(settings["system"]["name"])
+            raise missing_eps(settings["system"]["name"], suggested_eps(source.parts))
         options = dataclasses.replace(options, eps=source.default_eps)
     if isinstance(source, System):
         options.check_cost(source.dim)
@@ -88,7 +89,7 @@ def _source(config: Settings) -> System | Trajectories:
     if config["name"] == "data":
         taken = inspect.signature(Trajectories.read).parameters
         return Trajectories.read(**{key: value for key, value in config.items() if key in taken and value is not None})
-    return build_system(config)
+    return build_system(config).lasting
 
 
 def _input(folder: RunFolder, settings: Settings, source: System | Trajectories) -> dict[str, Any]:
@@ -185,6 +186,7 @@ def _describe(
         "density_trusted": land.verdict.density_trusted,
         "depth": land.verdict.depth if math.isfinite(land.verdict.depth) else None,
         "reasons": list(land.verdict.reasons),
+        "warnings": list(land.verdict.warnings),
         "notes": notes,
         "problems": problems,
         "input": made_from,

@@ -154,8 +154,10 @@ def _check_source(system: Settings, options: Options) -> None:
         raise missing_eps(name)
 
 
-def missing_eps(system: str) -> InputError:
-    return InputError(f"system={system} has no noise level of its own: add one, such as eps=0.1.")
+def missing_eps(system: str, advice: str | None = None) -> InputError:
+    return InputError(
+        f"system={system} has no noise level of its own{f'. {advice}' if advice else ': add one, such as eps=0.1.'}"
+    )
 
 
 def with_later_defaults(saved: Settings) -> Settings:

@@ -141,5 +141,6 @@ def _refuse_trapped(
             level = 0.0 if name in eliminated else float(-offset / normal.sum()) + 0.0
             raise InputError(
                 f"{NO_DISTRIBUTION} with a density: {name} runs down to {level:g}, where neither the drift nor the "
-                "noise can move it. Give it a supply or constant noise; if it dies out by chance, lower eps."
+                "noise can move it. Clamp it there to solve the rest, or give it a supply or constant noise; if "
+                "it dies out by chance, lower eps."
             )

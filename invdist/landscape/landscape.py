@@ -131,6 +131,7 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
     """
     land = Landscape(**storage.read(path))
     if system is not None:
+        system = system if system.names == land.names else system.lasting
         if system.names != land.names:
             raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
         land.drift, land.graph, land.state_noise = system.sde(land.eps).drift, system.graph, system.noise

@@ -12,8 +12,15 @@ PARTS = {"density": "The density: p, V and the wells", "dynamics": "The dynamics
 
 
 def verdict_box(land: Landscape) -> Html:
+    """The outcome of the checks, and the warnings about the model."""
+    warnings = [
+        tag("div", tag("strong", "Warning."), " ", text, class_="verdict doubtful") for text in land.verdict.warnings
+    ]
+    return joined(_outcome(land.verdict), *warnings)
+
+
+def _outcome(verdict: Verdict) -> Html:
     """One statement, or one for each part where the dynamics were checked apart."""
-    verdict = land.verdict
     failed = {part: [c for c in verdict.checks if not c.passed and _part(c) == part] for part in PARTS}
 
     def box(kind: str, headline: str, text: str, checks: list[Check]) -> Html:

@@ -12,6 +12,7 @@ from invdist.systems.arguments import Settings, periodic_names
 from invdist.systems.builders import drift_from_graph
 from invdist.systems.expressions.parsed_model import Event, Model, Reaction
 from invdist.systems.expressions.parser import Call, Dialect, Expression
+from invdist.systems.expressions.printer import listed
 from invdist.systems.formats.equations import model_from_text
 from invdist.systems.reduction.elimination import is_listed
 from invdist.systems.reduction.lift import LiftedSigma, Reduction
@@ -49,7 +50,7 @@ class Definition:
         return replace(self, source=model)
 
     def clamped(self, values: Mapping[str, Any]) -> "Definition":
-        """With variables turned into parameters of these values, and taken out of the settings."""
+        """With variables turned into parameters of these values."""
         if not isinstance(values, Mapping):
             raise InputError(f"clamp must map variables to values, such as {{x: 0}}, not {values!r:.60}.")
         if not values:
@@ -58,25 +59,40 @@ class Definition:
         held = {_clampable(model, name): _level(model, name, value) for name, value in values.items()}
         if model.equations.keys() <= held.keys():
             raise InputError("Every variable is clamped, so nothing is left to have a landscape. Leave one free.")
+        levels = ", ".join(f"{name} = {value}" for name, value in values.items())
+        return self._without(held, f"Clamped, and so parameters now: {levels}.", parameters=model.parameters | held)
+
+    def without_counters(self, names: Sequence[str]) -> "Definition":
+        """Without these variables, on which nothing depends."""
+        zeros = {self.model.key(name): Expression((0.0,), name) for name in names}
+        if self.model.equations.keys() <= zeros.keys():
+            raise InputError(
+                f"Nothing is left to have a landscape: no rate depends on {listed(list(names))}, so the reactions only "
+                "add to them or take from them, without bound. Give a species a decay."
+            )
+        note = f"These only count what has happened, as no rate reads them, and were dropped: {listed(list(names))}."
+        return self._without(zeros, note, helpers=self.model.helpers | {key: ((), zero) for key, zero in zeros.items()})
+
+    def _without(self, held: Mapping[str, Expression], note: str, **changes: Any) -> "Definition":
+        """With variables taken out of the model and the settings. The `changes` to the model define them anew."""
+        model = self.model
 
         def without(entries: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in entries.items() if name not in held}
 
         reactions = [replace(reaction, changes=without(reaction.changes)) for reaction in model.reactions]
-        levels = ", ".join(f"{name} = {value}" for name, value in values.items())
         changed = replace(
             model,
             equations=without(model.equations),
-            parameters=model.parameters | held,
             helpers=without(model.helpers),
             initial=without(model.initial),
             reactions=[reaction for reaction in reactions if reaction.changes],
             events=[replace(event, assignments=without(event.assignments)) for event in model.events],
             settings={},
-            notes=[*model.notes, f"Clamped, and so parameters now: {levels}."],
+            notes=[*model.notes, note],
         )
         given = {key: model.settings.get(key) if value is None else value for key, value in vars(self.settings).items()}
-        return Definition(changed, _for_the_rest(Settings(**given), model, held))
+        return Definition(replace(changed, **changes), _for_the_rest(Settings(**given), model, held))
 
     def to_json(self) -> dict[str, Any] | None:
         """Names, numbers and postfix expressions; or None if σ is a Python function."""

@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -22,6 +23,7 @@ from invdist.systems.definition import Definition
 from invdist.systems.expressions.printer import listed
 from invdist.systems.formats.equations import model_from_text
 from invdist.systems.formats.readers import is_python, read_function, read_model
+from invdist.systems.molecules import counters, dropping_extinct, molecule_counts
 from invdist.systems.noise.state_dependent import missing_walls, state_noise
 from invdist.systems.parts import Parts, parts_of_function, parts_of_model
 from invdist.systems.periodic import apparent_periods, repeated, seams
@@ -231,6 +233,36 @@ class System:
             raise _no_equations("variables to clamp")
         return self._remade(self.definition.clamped(_merged(values, more)))
 
+    @cached_property
+    def lasting(self) -> "System":
+        """What is left of a chemical system in the long run, which is what `fit` solves; any other system itself.
+
+        Species that run down to 0 for good are dropped, and so are those that only count what has happened.
+        """
+        if self.definition is None or self.parts.settings.noise != "chemical":
+            return self
+        system, definition = self, self.definition
+        while True:
+            if names := counters(system.parts):
+                definition = definition.without_counters(names)
+            elif model := dropping_extinct(definition.model, system.parts):
+                definition = replace(definition, source=model)
+            else:
+                return self if system.names == self.names else system
+            system = self._remade(definition)
+
+    def molecules(self, eps: float) -> dict[str, float]:
+        """The typical number of molecules of each species, under chemical noise of strength eps = 1 / size.
+
+        It is the mean over the late part of the noise-free path from the initial state. The chemical Langevin equation
+        needs about ten of every species that matters.
+        """
+        if self.parts.settings.noise != "chemical":
+            raise InputError('Only an SBML model that is read with noise="chemical" has numbers of molecules.')
+        if not checked_eps(eps):
+            raise InputError("eps is 1 / system size, so it must be above 0.")
+        return molecule_counts(self.lasting.parts, eps)
+
     def _remade(self, definition: Definition) -> "System":
         system = system_from(definition)
         system.about |= {key: value for key, value in self.about.items() if key == "source"}
@@ -259,6 +291,7 @@ class System:
         """The same system on another domain, with that domain's walls. Periodic variables and cuts stay as they are."""
         moved, box = copy.copy(self), within(box, self._space, self._bounds)
         moved.box, moved.walls = box, box.walls
+        vars(moved).pop("lasting", None)
         if isinstance(self._drift, PythonDrift):
             moved._drift = moved._wrap(self._drift.function)
         return moved

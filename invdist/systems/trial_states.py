@@ -1,8 +1,9 @@
 """States at which to try a system before anything is known of its landscape."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -38,8 +39,14 @@ def scattered_states(space: Box, near: Tensor, count: int) -> Tensor:
     return space.clamp(draws * sizes.where(sizes > 0, 1) * torch.logspace(-6, 6, count, dtype=torch.float64)[:, None])
 
 
-def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-    """The states after each of a limited number of steps, up to where the path rests, fails or leaves its walls."""
+def noise_free_steps(
+    drift: Drift, start: Tensor, precision: float = 1e-4, end: float | None = None
+) -> Iterator[tuple[float, Tensor]]:
+    """The time and the state after each step of a stiff solver, until it fails, or until the `end`.
+
+    `precision` is relative, and holds down to a hundred thousandth of a variable's starting value. With no `end` the
+    path goes on until its rates cancel to rounding, after which rounding would only move its conserved totals.
+    """
     from scipy.integrate import LSODA
 
     size = float(start.abs().max()) or 1.0
@@ -53,20 +60,36 @@ def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Ten
         values = rates(np.vstack([x, x + np.diag(steps)]))
         return np.nan_to_num((values[1:] - values[0]).T / steps)
 
-    path = [start]
-    tolerance = 1e-9 * start.abs().where(start != 0, min(size, 1.0)).numpy()
+    tolerance = 1e-5 * precision * start.abs().where(start != 0, min(size, 1.0)).numpy()
     solver = LSODA(
-        lambda _, x: rates(x[None])[0], 0, start.numpy().copy(), _END, rtol=1e-4, atol=tolerance, jac=jacobian
+        lambda _, x: rates(x[None])[0],
+        0,
+        start.numpy().copy(),
+        end or 1e30,
+        rtol=precision,
+        atol=tolerance,
+        jac=jacobian,
     )
-    with warnings.catch_warnings(action="ignore"):
-        while solver.status == "running" and len(path) < _STEPS:
+    checked = 0.0
+    while solver.status == "running":
+        with warnings.catch_warnings(action="ignore"):
             solver.step()
-            x = torch.tensor(solver.y)
-            if not (x.abs() < 1e9 * max(size, 1.0)).all():  # It runs away, and only its start says anything.
-                return start[None]
-            path.append(x if confine is None else confine(x))
-            if ((path[-1] - x).abs() > 1e-3 * (x.abs() + size)).any():
-                break
+        yield solver.t, torch.tensor(x := solver.y)
+        if end is None and solver.t > 2 * checked:
+            checked, gross = solver.t, np.abs(jacobian(0, x)) @ (1e-11 * np.abs(x) + 1e-3 * tolerance)
+            if not (np.abs(rates(x[None])[0]) > gross).any():
+                return
+
+
+def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The states after each of a limited number of steps, up to where the path rests, fails or leaves its walls."""
+    path, size = [start], float(start.abs().max()) or 1.0
+    for _, x in islice(noise_free_steps(drift, start, end=_END), _STEPS - 1):
+        if not (x.abs() < 1e9 * max(size, 1.0)).all():  # It runs away, and only its start says anything.
+            return start[None]
+        path.append(x if confine is None else confine(x))
+        if ((path[-1] - x).abs() > 1e-3 * (x.abs() + size)).any():
+            break
     return torch.stack(path)
 
 

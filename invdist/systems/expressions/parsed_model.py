@@ -60,12 +60,14 @@ class Model:
     spellings: dict[str, str] = field(default_factory=dict)
     species: set[str] = field(default_factory=set)  # Quantities that the format declares to be amounts of something.
     sizes: set[str] = field(default_factory=set)  # Factors of a rate that are no rate constants: compartments' sizes.
+    molecule: dict[str, Expression] = field(default_factory=dict)  # What a unit of substance adds to each species.
     reactions: list[Reaction] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     wieners: list[str] = field(default_factory=list)  # Names that stand for white noise.
     wiener_calculus: str = "ito"
     notes: list[str] = field(default_factory=list)  # Where the reading is in doubt.
     preferred: list[str] = field(default_factory=list)  # The variables to keep, if conservation laws leave a choice.
+    drops_extinct: bool = False  # Whether the species that run down to 0 for good are held there.
     # The parameters with a factor, whose logarithm is a further variable of every graph.
     scaled: list[str] = field(default_factory=list)
     # The values at which time, and the parameters that events change, are frozen.

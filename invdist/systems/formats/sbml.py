@@ -115,6 +115,7 @@ class _Reader:
         rate = [item for reaction, amount in terms for item in (*amount, reaction, Call("mul", 2))]
         self._define(name, start, Expression((*rate, Call("sum", len(terms)), *scaling), place) if terms else None)
         self.model.species.add(name)
+        self.model.molecule[name] = Expression((1.0, *scaling), place)
 
     def _define(self, name: str, value: list[Instruction], rate: Expression | None = None) -> None:
         """Make a quantity a variable, a helper or a parameter, as its rule or its `rate` says."""

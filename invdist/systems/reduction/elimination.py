@@ -15,6 +15,7 @@ from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.expressions.printer import listed
 from invdist.systems.expressions.program import Program
 from invdist.systems.noise.state_dependent import SigmaProgram
+from invdist.systems.reduction.extinction import run_down
 from invdist.systems.reduction.formulas import Formulas
 from invdist.systems.reduction.laws import is_noisy, written_sum, written_terms
 from invdist.systems.reduction.lift import Reduction, keeps_its_sign, reduction_by, resting_values
@@ -48,6 +49,7 @@ class Elimination:
     Attributes:
         formulas: Those given, with the variables that stay constant held at their values.
         state: The one that sets the totals.
+        extinct: The axes of the species that run down to 0 for good, if the model drops those.
         remedy: What the user can do about a law that is left.
     """
 
@@ -55,6 +57,8 @@ class Elimination:
         self._model, self._settings, self._timeline, self._names = model, settings, timeline, model.names
         self.formulas, self.state, self.reduction = formulas, start, Reduction.none(len(start))
         self.notes: list[str] = []
+        self.extinct: set[int] = set()
+        self._lifetime = 0.0
         self.remedy = "Use it to eliminate a variable"
         self._space = self._space_of_all()
 
@@ -132,6 +136,13 @@ class Elimination:
             needed = bool(len(laws) > len(driven.laws()) or laws[:, sorted(timeline.jumping)].any())
             if needed or timeline.jumping or self.formulas.sigma:  # The model's own noise may not move it off 0.
                 self.state = timeline.final_state(needed)
+        if self._model.drops_extinct:
+            extinct, end, self._lifetime = run_down(self.formulas, self.state, self._model)
+            if extinct:
+                self.extinct, self.state = extinct, end
+                self.formulas = self.formulas.with_constants(dict.fromkeys(extinct, 0.0))
+                laws, moving = self.formulas.laws(), [self.formulas.graph.value(k) != 0 for k in self.formulas.drift]
+                quiet = {k for k in self.formulas.unreached({row for row, _ in self.formulas.sigma}) if moving[k]}
         if quiet and (values := resting_values(self.formulas, quiet, self.state)):
             rested = self.formulas.with_constants(values)
             # A law that holds only once they rest has a total that their transient decides, so they have to stay.
@@ -164,6 +175,11 @@ class Elimination:
                 ranks[law != 0] = -1
         ranks[[names.index(name) for name in angles]] = -1
         reduction = reduction_by(laws, formulas, self.state, ranks)
+        if not reduction.free and self.extinct:
+            raise InputError(
+                f"Nothing is left to have a landscape: no reaction fires once these have run down to 0 for good: "
+                f"{self._listed(self.extinct)}. Give a species a supply, or clamp it above 0."
+            )
         if not reduction.free:
             remedy = "For free diffusion, give a domain with walls on both sides"
             if self._model.species and not self.state.any():
@@ -178,7 +194,13 @@ class Elimination:
         written = {
             k: f"{self._names[k]} = {written_terms(lift[k, :-1], free, lift[k, -1])}" for k in self.reduction.dropped
         }
-        if constants := [text for k, text in written.items() if not lift[k, :-1].any()]:
+        if self.extinct:
+            self.notes.append(
+                f"These run down to 0 for good, by about t = {self._lifetime:.1g}, and were dropped: "
+                f"{self._listed(self.extinct)}. The others keep what the noise-free model leaves them. Clamp one to "
+                "study the time before."
+            )
+        if constants := [text for k, text in written.items() if not lift[k, :-1].any() and k not in self.extinct]:
             self.notes.append(
                 f"These stay constant, or come to rest with no noise, and were dropped: {listed(constants, '; ')}."
             )

@@ -47,7 +47,13 @@ def _reference():
     public.sort(key=lambda member: (isinstance(member, type), getattr(member, "__module__", "") == "invdist.errors"))
     paths = [f"{member.__module__}.{member.__name__}" for member in public]
     introduction = "# API reference\n\nFirst what `import invdist` offers, and then the results that it returns."
-    return "\n\n".join([introduction, *(f"::: {path}" for path in dict.fromkeys([*paths, *RESULTS]))])
+    return "\n\n".join([introduction, *map(_entry, dict.fromkeys([*paths, *RESULTS]))])
+
+
+def _entry(path):
+    """Users make systems and data themselves, and are handed the rest, whose constructors are left out."""
+    is_made = re.search(r"\.(System|Trajectories|Snapshots)$", path)
+    return f"::: {path}\n    options:\n      merge_init_into_class: {str(bool(is_made)).lower()}"
 
 
 def _tutorial():

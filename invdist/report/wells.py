@@ -28,7 +28,7 @@ def findings(land: Landscape, metrics: Mapping[str, Any]) -> Html:
     titles = [f"“{well.name}”" if well.name else f"well {k}" for k, well in enumerate(wells)]
     if len(wells) == 1:
         kind = KINDS.get(wells[0].kind, "one well, whose bottom is a continuum of states")
-        place = descriptions[0].removeprefix(f"{wells[0].kind} with ")
+        place = descriptions[0].removeprefix(f"{wells[0].kind} around ")
         return tag("p", f"{level} the landscape has {kind}, around {place}.", class_="findings")
     sentences = [f"{level} the landscape has {len(wells)} wells."]
     for k, well in enumerate(wells[:MOST_TOLD]):

@@ -122,7 +122,7 @@ class Contrast:
         """For each well, as "NANOG high, GATA6 low"."""
         chosen = self.differing[: max(FEWEST_TERMS, len(self._sufficient))] or sorted(self.ranking[:FEWEST_TERMS])
         terms = zip(*(self._terms(i) for i in chosen), strict=True)
-        kinds = {"cycle": "cycle with ", "set": "set with "}
+        kinds = {"cycle": "cycle around ", "set": "set around "}
         return [kinds.get(well.kind, "") + ", ".join(own) for well, own in zip(self.wells, terms, strict=True)]
 
     @cached_property

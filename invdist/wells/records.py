@@ -19,26 +19,43 @@ LEG_STEPS = 300
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """A well of V with its basin; from `attractors()`, an attractor of the drift with its own."""
+    """A well of V with its basin; from `attractors()`, an attractor of the drift with its own.
 
-    position: np.ndarray  # Where V is lowest in it.
-    depth: float  # V there, above the deepest well's.
+    Attributes:
+        position: Where V is lowest in it.
+        depth: V there, above the deepest well's.
+        probability: That of its basin.
+        kind: "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
+        orbit: (k, d), the whole cycle or set; of a point, the position.
+        interval: The probability's 90% interval.
+        name: As given by `name_wells`, or empty.
+    """
+
+    position: np.ndarray
+    depth: float
     probability: float
-    kind: str  # "point"; "cycle", which stands for any recurrent motion; or "set", a continuum of rest points.
-    orbit: np.ndarray = field(repr=False)  # (k, d), the whole cycle or set; of a point, the position.
-    interval: tuple[float, float] | None = None  # The probability's 90% interval, if there are error bars.
-    name: str = ""  # As given by `name_wells`.
+    kind: str
+    orbit: np.ndarray = field(repr=False)
+    interval: tuple[float, float] | None = None
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """A saddle of V, as seen from one of its two wells. Wells are numbered as `wells()` lists them."""
+    """A saddle of V, as seen from one of its two wells.
+
+    Attributes:
+        source, target: The wells' numbers, as `wells()` lists them.
+        position: The saddle.
+        height: V at the saddle, above V in the source.
+        interval: The height's 90% interval.
+    """
 
     source: int
     target: int
     position: np.ndarray
-    height: float  # V at the saddle, above V in the source.
-    interval: tuple[float, float] | None = None  # The height's 90% interval.
+    height: float
+    interval: tuple[float, float] | None = None
 
 
 def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barrier]:

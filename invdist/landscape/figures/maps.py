@@ -17,7 +17,7 @@ from invdist.landscape.figures.marks import Pairs, draw_marks
 from invdist.landscape.projection import Projection
 from invdist.landscape.queries import Queries
 
-ELEVATIONS = (32, 52)  # For a few wells, and for many, which must be seen from above.
+ELEVATIONS = (32, 52)  # For a few wells, and for cycles or many wells, which must be seen from above.
 AZIMUTHS = (-60, -120, -30, -150, 30, 150, 60, 120)  # Of the views that a surface chooses from.
 MOST_STATES = 3000  # That are drawn as dots.
 
@@ -82,7 +82,7 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
     tiles = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[1:, 1:], nodes[:-1, 1:]], 2).reshape(-1, 4, 3)
     tiles = tiles[tiles[..., 2].min(1) < view.top]
     scale = ScalarMappable(Normalize(0, view.top), colormaps[COLOURS])
-    box = np.array([1, 1, 0.62])
+    box = np.array([1, 1, 0.75])
     scaled = tiles * box / [np.ptp(x), np.ptp(y), view.top]
     normals = np.cross(scaled[:, 2] - scaled[:, 0], scaled[:, 3] - scaled[:, 1])
     light = np.abs(normals @ LightSource(300, 50).direction) / np.linalg.norm(normals, axis=1)
@@ -94,16 +94,20 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
     )
     axes.add_collection3d(Poly3DCollection(tiles, facecolors=colours, edgecolors=colours, linewidths=0.3, zorder=2))
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), zlim=(floor, view.top))
-    axes.view_init(ELEVATIONS[len(land.wells()) > 3], _azimuth(land, view))
+    from_above = len(land.wells()) > 3 or any(well.kind != "point" for well in land.wells())
+    axes.view_init(ELEVATIONS[from_above], _azimuth(land, view))
     axes.set_box_aspect(box, zoom=0.96)
-    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-        axis.set_major_locator(MaxNLocator(4))
+    inset = 0.06 * np.ptp(y)  # Ticks at a corner would run into those of the next axis.
+    spans = (x[0], x[-1]), (y[0] + inset, y[-1] - inset), (0, view.top)
+    for axis, (low, high) in zip((axes.xaxis, axes.yaxis, axes.zaxis), spans, strict=True):
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+        axis.set_ticks([tick for tick in ticks if low <= tick <= high])
         axis.set_pane_color((1, 1, 1, 0))
-    axes.set_zticks([tick for tick in MaxNLocator(4).tick_values(0, view.top) if 0 <= tick <= view.top])
     axes.grid(False)
     axes.tick_params(labelsize=9, pad=1)
     label(axes, *view.names)
-    axes.set_zlabel(_quantity(view), **PLAIN)
+    axes.zaxis.set_rotate_label(False)
+    axes.set_zlabel(_quantity(view), rotation=90, **PLAIN)
     draw_marks(axes, land, view, pairs, view.lifted)
     for artist in (*axes.collections, *axes.lines):
         artist.set_in_layout(False)  # Their extent is not known until they are projected.

@@ -1,5 +1,6 @@
 """What a map and a surface show on top of the landscape: wells, saddles and paths."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -81,7 +82,8 @@ def draw_marks(axes: Axes, land: Queries, view: Projection, pairs: Pairs, lift: 
         if k < MOST_LABELLED and (len(names) > 1 or well.name):
             for place in in_view(well.position):
                 described = not well.name and land.dim > 2 and len(names) <= MOST_DESCRIBED
-                texts.append(f"{k}: {land.contrast.descriptions[k]}".replace(", ", "\n") if described else names[k])
+                description = f"{k}: {land.contrast.descriptions[k]}".replace(", ", "\n")
+                texts.append(description if described else textwrap.fill(names[k], 18))
                 places.append(place)
     label_points(axes, texts, np.reshape(places, (-1, saddles.shape[1])), saddles, lines)
     legend_below(axes)

@@ -67,7 +67,7 @@ class Network:
             look: dict[str, Any] = {"facecolor": (INK, shade), "edgecolor": INK, "lw": 1}
             boxes.append(FancyBboxPatch(place - BOX / 2, BOX[0], BOX[1], "round,pad=0,rounding_size=0.08", **look))
             axes.add_patch(boxes[-1])
-            terms = land.contrast.descriptions[k].replace(" with ", ", ").split(", ")
+            terms = land.contrast.descriptions[k].replace(" around ", " around, ", 1).split(", ")
             terms = terms if len(terms) <= 4 else [*terms[:3], "…"]
             lines = textwrap.wrap(well.name, 16) or [f"well {k}", *(shortened(term, 22) for term in terms)]
             text = "\n".join([*lines, f"P = {probability_text(well.probability)}"])
@@ -76,7 +76,7 @@ class Network:
         if self.strength:
             self._draw_arrows(axes, boxes)
         low, high = self.places.min(0) - 0.42, self.places.max(0) + 0.42
-        axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), xticks=[], yticks=[], frame_on=False)
+        axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), xticks=[], yticks=[], frame_on=False, aspect=0.85)
         remarks = [f"The {self.count} likeliest of {len(wells)} wells."] if len(wells) > self.count else []
         label(axes, " ".join(remarks if self.has_all_links else [*remarks, "The rarest passages are left out."]))
 
@@ -96,7 +96,7 @@ class Network:
                 align["va"] = ("bottom", "center", "top")[1 + round(side[1])]
                 place = (start + end) / 2 + 1.5 * BULGE * side
                 texts.append(axes.text(place[0], place[1], self._arrow_text(i, j), fontsize=9, **align, **PLAIN))
-        fit_into_cells(axes, texts, 1.2, 0.28)
+        fit_into_cells(axes, texts, 1.1, 0.28)
         if not labelled:
             if self.rates is None:
                 scale, name = ScalarMappable(Normalize(-high, -low), ARROWS.reversed()), "barrier / ε"
@@ -121,12 +121,10 @@ def _strongest_links(strength: dict[tuple[int, int], float], most: int) -> list[
 def layout(count: int, links: list[tuple[int, ...]]) -> Array:
     """(count, 2): cells of a grid, such that no link passes through a box, few cross, and all are short."""
     if count <= MOST_LABELLED:
-        hub = max(range(count), key=lambda k: sum(k in link for link in links))
-        if count == 3 and len(links) == 3:
-            return np.array([[0, 0], [2.4, 0], [1.2, 1.6]])
-        order = [k for k in range(count) if k != hub]
-        order.insert(count // 3, hub)
-        return np.column_stack([2.0 * np.argsort(order), np.zeros(count)])
+        if count < 3:
+            return np.array([[0.0, 0], [1.9, 0]])[:count]
+        order = sorted(range(3), key=lambda k: sum(k in link for link in links))  # The hub goes to the apex.
+        return np.array([[0, 0], [2.4, 0], [1.2, 1.4]])[np.argsort(order)]
     side = 4 if count <= 8 else 5
     cells = np.indices((side, side), dtype=float).reshape(2, -1).T
     steps = cells - cells[:, None]

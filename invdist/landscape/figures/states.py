@@ -38,7 +38,9 @@ class States:
             chosen = contrast.ranking[
                 : MOST_VARIABLES if land.dim <= MOST_VARIABLES else max(8, len(contrast.differing))
             ]
-            chosen = sorted(chosen[:MOST_VARIABLES], key=lambda i: tuple(levels[:, i] < 0))  # Alike ones side by side.
+            chosen = sorted(
+                chosen[:MOST_VARIABLES], key=lambda i: (i not in contrast.differing, *(levels[:, i] < 0))
+            )  # Alike ones side by side.
         self.is_selection = not variables and len(chosen) < land.dim
         self.names = [known[i] for i in chosen]
         self.values, self.levels, self.widths = values[:, chosen], levels[:, chosen], widths[chosen]
@@ -72,7 +74,7 @@ class States:
             for (i, j), text in np.ndenumerate(cells)
         ]
         fit_into_cells(axes, texts, 0.88, 0.85)
-        turned = not self.is_tall and max(map(len, names)) > 6
+        turned = not self.is_tall and len(names) > 3 and max(map(len, names)) > 7
         axes.set_xticks(range(len(columns)), columns, rotation=90 if turned else 0, fontsize=9, **PLAIN)
         axes.set_yticks(range(len(rows)), rows, fontsize=9, **PLAIN)
         axes.set(ylim=(len(rows) - 0.5, -0.5), frame_on=False)

@@ -14,7 +14,9 @@ from invdist.simulation.flow import Flow, evenly
 from invdist.simulation.sde import SDE
 
 LEG_POINTS = 100
-LEG_STEPS = 300
+LEG_STEPS, LEG_TOLERANCE = 300, 1e-4
+ARRIVED = 3e-3  # The distance from a well, in widths of the box, at which a leg ends.
+PATIENCE = 15  # Steps without a move, after which it ends where it rests.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +94,18 @@ def _leg(flow: Flow, saddle: Tensor, well: Well) -> Tensor:
 
     towards = to_orbit(saddle[None])[0]
     fractions = torch.tensor([2e-3, -2e-3, 0.01, 0.03, 0.1, 0.2, 0.4], dtype=torch.float64)
-    paths = flow.trace(box.clamp(saddle + fractions[:, None] * towards), LEG_STEPS)[0]
+    states = []
+    for x, _ in flow.follow(box.clamp(saddle + fractions[:, None] * towards), LEG_STEPS, LEG_TOLERANCE):
+        states.append(x)
+        arrived = (to_orbit(x[:2]) / box.widths).norm(dim=1).min() < ARRIVED
+        if arrived or (
+            len(states) > PATIENCE and ((x - states[-PATIENCE]) / box.widths).norm(dim=1).max() < ARRIVED / 5
+        ):
+            break
+    paths = torch.stack(states, 1)
     gaps = torch.stack([(to_orbit(path) / box.widths).norm(dim=1) for path in paths]).nan_to_num(math.inf)
     near = gaps.min() + 0.1 * float((towards / box.widths).norm())
     k = int((gaps.amin(1) <= near).nonzero()[0])
-    path = paths[k, : int((gaps[k] <= gaps[k].min() + 3e-3).nonzero()[0]) + 1]
+    path = paths[k, : int((gaps[k] <= gaps[k].min() + ARRIVED).nonzero()[0]) + 1]
     path = torch.cat([saddle[None], path, path[-1:] + to_orbit(path[-1:])])
     return evenly(torch.cat([path[:1], box.shortest(path.diff(dim=0))]).cumsum(0)[None], box.widths, LEG_POINTS)[0]

@@ -20,6 +20,8 @@ passage_times: auto # true or false; auto computes them after a trusted fit, unl
 well_names: null # as [off,on] or {1:on}; wells are numbered from the likeliest
 axes: null # of the figures and of landscape.csv, as [x,y]; by default those that best separate the wells
 figure_format: null # pdf or svg, beside the report's png
+sensitivity: null # true, terms, or as [passage_time:0:1,barrier:0:1,probability:1,mean:x]
+sensitivity_parameters: null # terms, or as [a,b,eps]; by default all the named ones
 progress: true
 accelerator: auto # cpu or cuda
 

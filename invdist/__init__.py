@@ -10,6 +10,7 @@ from invdist.version import VERSION
 if TYPE_CHECKING:
     from invdist.fitting import fit
     from invdist.landscape.landscape import Landscape, load
+    from invdist.scans.scanning import scan
     from invdist.systems.system import System
     from invdist.trajectories.trajectories import Trajectories
 
@@ -24,6 +25,7 @@ __all__ = [
     "UntrustedWarning",
     "fit",
     "load",
+    "scan",
 ]
 
 # Imported on first use, so that the command line answers --help without loading torch.
@@ -33,6 +35,7 @@ _HOMES = {
     "Trajectories": "trajectories.trajectories",
     "fit": "fitting",
     "load": "landscape.landscape",
+    "scan": "scans.scanning",
 }
 
 

@@ -11,7 +11,7 @@ LAYERS = [
     *("checks", "estimate", "compiling", "undisturbed", "settings", "angles", "box"),
     *("sampling", "trajectories", "simulation", "systems", "dynamics", "networks", "optimisers", "datamodules"),
     *("objectives", "density", "wells", "passage", "landscape", "verdict", "solvers", "reference", "fitting"),
-    *("report", "cli", "run"),
+    *("scans", "report", "cli", "run"),
 ]
 FORMER_HOMES = {"verdict.assessment"}  # They only pass on a name that a release documented.
 PACKAGE = Path(invdist.__file__).parent

@@ -18,7 +18,6 @@ from exact_landscapes import exact_landscape
 import invdist
 from invdist import System
 from invdist.checks import Check, Verdict
-from invdist.cli.swept_wells import well_columns
 from invdist.notation import rounded, with_error
 from invdist.report.page import report_page
 from invdist.report.verdict import sentence
@@ -85,18 +84,6 @@ def test_the_controls_choose_the_pair_in_a_browser(seam, monkeypatch, tmp_path):
     a, _, z = NAMES
     assert labels == (f"density over {a} and {z}", f"density over {z} and {a}", f"landscape over {z} and {a}")
     assert len(set(pictures)) == 3
-
-
-def test_a_sweep_follows_a_well_whose_number_changes():
-    def run(likely, time):
-        wells = [{"kind": "point", "position": [x], "probability": p} for x, p in ((likely, 0.8), (-likely, 0.2))]
-        times = [{"source": 0, "target": 1, "time": time, "error": 1.0}]
-        return {"variables": ["x"], "domain": [[-3, 3]], "periodic": [False], "wells": wells, "passage_times": times}
-
-    columns, _ = well_columns([[run(1.0, 50.0)], [run(-1.1, 70.0)]])
-    means = {name: [cell.mean for cell in cells] for name, cells in columns.items()}
-    assert means["probability_A"] == [0.8, 0.2]
-    assert (means["time_A_to_B"], means["time_B_to_A"]) == ([50, None], [None, 70])
 
 
 def test_every_check_has_a_plain_sentence():

@@ -38,7 +38,8 @@ def help_text() -> str:
         "datasets": defaults(asdict(DataSettings()), "data."),
         "others": defaults({name: value for name, value in FLAT_OPTIONS.items() if value is not None}),
         "afterwards": "passage_times=auto|true|false (auto: after a trusted fit, unless it is a large one) "
-        "'well_names=[off,on]' 'axes=[x,y]' figure_format=pdf|svg. With resume=FOLDER, these add to a finished run.",
+        "'well_names=[off,on]' 'axes=[x,y]' figure_format=pdf|svg sensitivity=true|terms|passage_time:0:1|mean:x "
+        "'sensitivity_parameters=[a,b]'. With resume=FOLDER, these add to a finished run.",
         "running": "progress=false accelerator=cpu|cuda hydra.run.dir=FOLDER hydra.sweep.dir=FOLDER",
     }
     return f"""\

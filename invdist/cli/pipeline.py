@@ -14,15 +14,17 @@ import torch
 from matplotlib.image import imread
 from pytorch_lightning.loggers import TensorBoardLogger
 
+from invdist.cli import sensitivities
 from invdist.cli.board import log_outcome, run_logger, system_name
 from invdist.cli.folder import RunFolder, cause_of, write_whole
-from invdist.cli.metrics import passage_metrics, well_metrics, why_no_times
+from invdist.cli.metrics import why_no_times
 from invdist.cli.monitor import ErrorMonitor
 from invdist.cli.settings import Settings, missing_eps
 from invdist.errors import InputError, UntrustedWarning
 from invdist.fitting import solve
 from invdist.landscape.figures.canvas import Canvas
 from invdist.landscape.landscape import Landscape, load
+from invdist.landscape.metrics import passage_metrics, well_metrics
 from invdist.landscape.projection import axis_names
 from invdist.progress import ProgressBar
 from invdist.reference.grid import fits_a_grid, grid_reference
@@ -62,6 +64,7 @@ def run_pipeline(
         options.check_cost(source.dim)
     if not folder.status().get("fitted"):  # A slip in these should not be found only after the fit.
         checked_names(folder.status().get("well_names") or [])
+        sensitivities.check_request(folder.status(), source)
         variables = [*source.names, *getattr(source, "eliminated", ())]
         axis_names(variables, folder.status().get("axes") or [], len(source.names))
     logger = run_logger(folder.path, settings, options.eps)
@@ -196,6 +199,7 @@ def _describe(
     curves = {**land.curves, **({"error against the reference/rRMSE": monitor.curve} if monitor.curve else {})}
     _add_passage_times(folder, land, metrics)
     images = _draw(folder, land, axes, scored.get("converged") or scored.get("paper"), curves, problems)
+    images |= _add_sensitivities(folder, land, metrics)
     with _optional("The set of CSV tables", problems):
         land.export(folder.path, *axes, passages=False)
     metrics["wall_seconds"] = elapsed()
@@ -230,6 +234,22 @@ def _add_passage_times(folder: RunFolder, land: Landscape, metrics: dict[str, An
         land.save(folder.path / "landscape.npz")  # With its rates. The file is replaced whole or not at all.
 
 
+def _add_sensitivities(folder: RunFolder, land: Landscape, metrics: dict[str, Any]) -> dict[str, bytes]:
+    """Returns their figures. One that fails leaves the others."""
+    found, problems = [], metrics["problems"]
+    questions, parameters = sensitivities.requested(folder.status(), land)
+    for question in questions:
+        with _optional(f"The sensitivity {':'.join(map(str, question))}", problems):
+            found.append(sensitivities.answer(land, question, parameters))
+    if not found:
+        return {}
+    metrics["sensitivities"] = [sensitivities.as_metrics(one) for one in found]
+    with _optional("The table of sensitivities", problems):
+        sensitivities.joined_table(found).write(folder.path, "sensitivities.csv")
+        land.save(folder.path / "landscape.npz")  # With what was simulated for them.
+    return _saved_figures(folder, {f"sensitivity_{k}": one.plot for k, one in enumerate(found)}, problems)
+
+
 def _draw(
     folder: RunFolder,
     land: Landscape,
@@ -257,6 +277,12 @@ def _draw(
         drawings["comparison"] = lambda: details.comparison_figure(land, reference.potential)
     if curves:
         drawings["training"] = lambda: details.training_figure(curves)
+    return _saved_figures(folder, drawings, problems)
+
+
+def _saved_figures(
+    folder: RunFolder, drawings: dict[str, Callable[[], Canvas]], problems: list[str]
+) -> dict[str, bytes]:
     (folder.path / "figures").mkdir(exist_ok=True)
     images, suffix = {}, folder.status().get("figure_format") or "png"
     for name, draw in drawings.items():

@@ -21,8 +21,10 @@ Settings = dict[str, Any]
 
 GROUPS = ("solver", "data", "method")
 FLAT_OPTIONS = {field.name: field.default for field in fields(Options) if field.name not in GROUPS}
-PRESENTATION = ("well_names", "axes", "figure_format")  # A finished run is described again if it is given one.
+# A finished run is described again if it is given one of these.
+PRESENTATION = ("well_names", "axes", "figure_format", "sensitivity", "sensitivity_parameters")
 LAUNCH_SETTINGS = ("resume", "progress", "accelerator", "passage_times", *PRESENTATION)  # They leave the fit as it is.
+SENSITIVE = ("probability", "passage_time", "barrier", "mean")
 FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
@@ -108,6 +110,16 @@ def check_launch_settings(config: DictConfig) -> None:
         raise InputError(f"figure_format must be one of {', '.join(FIGURE_FORMATS)}, but is {config.figure_format!r}.")
     if not isinstance(wanted.get("well_names", []), list | dict):
         raise InputError(f"well_names must be as [off,on] or {{1:on}}, in quotes, but is {config.well_names!r}.")
+    asked = wanted.get("sensitivity", False)
+    for question in (
+        [] if isinstance(asked, bool) or asked == "terms" else asked if isinstance(asked, list) else [asked]
+    ):
+        if (quantity := str(question).partition(":")[0]) not in SENSITIVE or ":" not in str(question):
+            hint = "" if quantity in SENSITIVE else suggestion(quantity, SENSITIVE)
+            raise InputError(
+                f"sensitivity must be true, terms, or as probability:1, passage_time:0:1, barrier:0:1 or mean:x, "
+                f"or a list of those, but has {question!r}.{hint}"
+            )
 
 
 def presentation(config: DictConfig) -> Settings:

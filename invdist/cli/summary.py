@@ -9,13 +9,14 @@ from typing import Any
 from invdist.cli.folder import RunFolder, cause_of, runs_under, write_whole
 from invdist.cli.job import resume_command, shown
 from invdist.cli.settings import flattened, with_later_defaults
-from invdist.cli.swept_wells import well_columns
 from invdist.errors import InputError
 from invdist.report import ERRORS
+from invdist.scans.tracking import FollowedWells, Metrics
 from invdist.tabular import Spread, Table
 
 MAIN_SETTINGS = {"system.name": "system", "mode": "mode", "solver.name": "solver", "eps": "eps"}
 MEASURES = (*ERRORS, "fit_seconds", "wall_seconds")
+MOST_WELLS, MOST_VARIABLES = 5, 3  # Of one run, that get columns. Five wells give twenty columns of times.
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,20 @@ def summarise(folder: Path) -> bool:
     header = [*(MAIN_SETTINGS.get(key, key) for key in varied), "seeds", *measures, "trusted", "unfinished"]
     print(Table(header, rows, notes).text())
     order = sorted(groups, key=lambda values: [(_number(value) or 0, value) for value in values])
-    wells, legend = well_columns([outcomes[values] for values in order])
+    followed = FollowedWells([outcomes[values] for values in order], MOST_WELLS)
+    wells, legend = _well_columns(followed), _legend(followed)
     cells = {values: [column[k] for column in wells.values()] for k, values in enumerate(order)}
-    if wells:  # Beside the others, they would not fit in a terminal.
-        print("\n" + Table([*header[: len(varied)], *wells], [[*v, *cells[v]] for v in order], legend).text())
+    for quantity in dict.fromkeys(name.partition("_")[0] for name in wells):  # Together they would not fit a terminal.
+        names = [name for name in wells if name.startswith(quantity)]
+        lines = [[*values, *(wells[name][k] for name in names)] for k, values in enumerate(order)]
+        print("\n" + Table([*header[: len(varied)], *names], lines).text())
+    if legend:
+        print("\n".join(legend))
     rows = [[*row, *cells[values]] for values, row in zip(groups, rows, strict=True)]
     table = Table([*header, *wells], rows, notes + legend)
     for suffix, content in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
         write_whole(folder / f"summary.{suffix}", content)
-    plotted = _plotted(folder / "summary.png", header[: len(varied)], order, wells)
+    plotted = _plotted(folder / "summary.png", header[: len(varied)], order, followed)
     plot = ", with the plot summary.png," if plotted else ""
     print(f"Saved as summary.csv, summary.md and summary.tex{plot} in {shown(folder)}")
     if unfinished:
@@ -70,17 +76,42 @@ def summarise(folder: Path) -> bool:
     return not unfinished
 
 
-def _plotted(path: Path, settings: list[str], rows: list[tuple[str, ...]], wells: dict[str, list[Spread]]) -> bool:
+def _well_columns(wells: FollowedWells) -> dict[str, list[Spread]]:
+    """probability_A, position_A_x, barrier_A_to_B, time_A_to_B and so on, if some run has several wells."""
+    if len(wells.births) < 2:
+        return {}
+    places = [wells.of("position", variable) for variable in wells.variables()[:MOST_VARIABLES]]
+    groups = [wells.of("probability"), *places, wells.of("barrier"), wells.of("time")]
+    return {key.name: cells for group in groups for key, cells in group.items()}
+
+
+def _legend(wells: FollowedWells) -> list[str]:
+    if len(wells.births) < 2:
+        return []
+    runs: list[Metrics] = [run for row in wells.rows for run in row]
+    notes = [f"Well {letter} is the {wells.described(letter)}." for letter in wells.births]
+    notes.append("A well's ± is the deviation over seeds, or the runs' own standard error if that is larger.")
+    if any(len(run.get("wells") or []) > MOST_WELLS for run in runs):
+        notes.append(f"Only each run's {MOST_WELLS} likeliest wells are listed.")
+    if doubted := sum(bool(run.get("passage_caveats")) for run in runs):
+        notes.append(f"The times of {doubted} of the runs are in doubt: see passage_caveats in their metrics.json.")
+    if lacking := sum(bool(run.get("no_passage_times")) for run in runs):
+        notes.append(f"{lacking} of the runs have no passage times. To add them: resume=FOLDER passage_times=true")
+    return notes
+
+
+def _plotted(path: Path, settings: list[str], rows: list[tuple[str, ...]], wells: FollowedWells) -> bool:
     """Plot the wells against the numeric setting that took the most values, if there is one."""
     numeric = [k for k in range(len(settings)) if all(_number(row[k]) is not None for row in rows)]
-    if not wells or not numeric or len(rows) < 2:
+    if len(wells.births) < 2 or not numeric or len(rows) < 2:
         return False
     axis = max(numeric, key=lambda k: len({row[k] for row in rows}))
     others = [", ".join(f"{name}={row[k]}" for k, name in enumerate(settings) if k != axis) for row in rows]
-    from invdist.report.sweep_figure import sweep_figure  # Slow to import.
+    from invdist.scans.figure import Diagram  # Slow to import.
 
     try:
-        path.write_bytes(sweep_figure(settings[axis], [float(row[axis]) for row in rows], others, wells).png())
+        diagram = Diagram(wells, settings[axis], [float(row[axis]) for row in rows], others, wells.variables()[0])
+        path.write_bytes(diagram.figure().png())
     except Exception as error:  # The tables are saved, and the runs' exit status stands.
         print(f"The plot is missing: {cause_of(error)}")
         return False

@@ -27,7 +27,7 @@ def export(
         "barriers": lambda: tables.barriers_table(land, land.barriers()),
         "landscape": lambda: _landscape_table(land, axes),
         "paths": lambda: _paths_table(land, axes),
-        "passages": lambda: _passages_table(land, passages),
+        "passages": lambda: passages_table(land, passages),
     }
     written = [make().write(folder, f"{name}.csv") for name, make in makers.items()]
     if view.oblique:
@@ -72,7 +72,7 @@ def _paths_table(land: PassageQueries, axes: Sequence[str | int]) -> Table:
     return tables.with_states(land, [*tables.PAIR, "step", "V", *(view.names if view.oblique else ())], rows, states)
 
 
-def _passages_table(land: PassageQueries, compute: bool) -> Table:
+def passages_table(land: PassageQueries, compute: bool) -> Table:
     times = rates = Estimate(np.empty((0, 0)), np.empty((0, 0)))
     if len(land.wells()) > 1 and (land.has_rates or (compute and land.has_drift)):
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):  # The caveats have a column.

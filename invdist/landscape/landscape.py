@@ -13,6 +13,8 @@ from invdist.landscape import storage
 from invdist.landscape.export import export
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.result_tables import Records
+from invdist.landscape.sensitivity.front import sensitivities
+from invdist.landscape.sensitivity.result import Sensitivities
 from invdist.systems.system import System
 from invdist.wells.naming import renamed
 from invdist.wells.records import Barrier, Well
@@ -56,6 +58,21 @@ class Landscape(PassageQueries):
                 name, and None takes a name away.
         """
         self._wells = renamed(self._wells, names)
+
+    def sensitivity(self, quantity: str, *of: Any, parameters: str | Sequence[str] | None = None) -> Sensitivities:
+        """How one quantity changes with the logarithm of each parameter θ, and of ε.
+
+        Args:
+            quantity: "probability", for d log P / d log θ; "passage_time", for d log T / d log θ; "barrier", for
+                d height / d log θ of the lowest between two wells; or "mean", for d E[x] / d log θ.
+            of: The well; the source and the target; or the variable, or a function of (n, d) arrays.
+            parameters: By default every named parameter, and "eps". "terms" puts a factor on each reaction or additive
+                term instead. A list chooses some, by name.
+
+        Returns:
+            A dictionary of `Estimate`s, the largest first. It prints as a table, and has `plot()` and `to_pandas()`.
+        """
+        return sensitivities(self, quantity, of, parameters)
 
     def plot(
         self,

@@ -17,6 +17,7 @@ from invdist.report.marginal_panels import marginals_section
 from invdist.report.markup import Html, aside, bullets, facts, joined, table, tag
 from invdist.report.model_section import model_section
 from invdist.report.pairs import pairs_section
+from invdist.report.sensitivities import sensitivities_section
 from invdist.report.verdict import checks_section, doubtful_rates_box, verdict_box
 from invdist.report.wells import findings, passages_section, wells_section
 
@@ -63,6 +64,7 @@ def report_page(
             figure("network", "Each well with its probability P. The thicker an arrow, the likelier the passage."),
             passages_section(land, metrics),
         ),
+        "Sensitivities": lambda: sensitivities_section(metrics, figure),
         "Other views": lambda: joined(
             figure("surface", "The same landscape as a surface."), figure("density", "The invariant density p.")
         ),

@@ -9,6 +9,11 @@ ROUTES = {
     "simulation": "invdist.solvers.simulation.route:SimulationLed",
 }
 
+# Where a route gives its own sensitivities: see `landscape/sensitivity/question.py`. The others' come from simulation.
+SENSITIVITIES = {
+    "residual": "invdist.solvers.residual.sensitivity:slopes",
+}
+
 
 def imported(place: str) -> Any:
     """The object at "module:name"."""

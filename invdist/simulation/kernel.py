@@ -48,10 +48,12 @@ def advance(
     first: int,
     last: int,
     stop: np.ndarray,
+    summed: np.ndarray,
 ) -> int:
     """Fill `records[:, first:last]`, of (count, n, d), with states `interval` apart. Returns the steps taken.
 
-    Another thread can end it early, by setting `stop[0]`.
+    Another thread can end it early, by setting `stop[0]`. Unless `summed` is empty, the noise that moved each walker
+    in each interval is added to it.
     """
     dim, count, entries = starts.shape[1], len(records), len(model.entries)
     r, normals = np.zeros((model.registers, LANES)), np.zeros((model.columns + 1, LANES))
@@ -85,7 +87,11 @@ def advance(
             confine(model, r, sigma)
             evaluate(model.codes, model.numbers, r)
             _limit(model, r, x, slope, inverse, turn, allowed, moved, changed)
+            if len(summed) and model.kind == ITO:  # Its second stage adds a kick of its own; the others redo the first.
+                _add_kicks(kick, taken, summed, block)
             _second_stage(model, r, x, slope, kick, sigma, state, normals, root, h)
+            if len(summed):
+                _add_kicks(kick, taken, summed, block)
             confine(model, r, sigma)
             total += active
             active -= record(r, h, interval, left, taken, records, block)
@@ -113,6 +119,13 @@ def record(
             finished += taken[i] == count
             left[i] = interval if taken[i] < count else 0.0
     return finished
+
+
+@compiled
+def _add_kicks(kick: np.ndarray, taken: np.ndarray, summed: np.ndarray, block: int) -> None:
+    for i in range(len(taken)):
+        for j in range(len(kick) if taken[i] < len(summed) else 0):
+            summed[taken[i], block + i, j] += kick[j, i]
 
 
 @compiled

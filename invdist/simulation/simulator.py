@@ -86,6 +86,19 @@ class Simulator:
             records = self._finished(records, interval, generator)
         return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan))
 
+    @property
+    def has_kicks(self) -> bool:
+        return self.sde.is_written and not self.control.fastest
+
+    def run_with_kicks(
+        self, x: Tensor, interval: float, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """As `run`, and the noise sqrt(2ε) ∫ σ dW of each interval, which walls hide. Only where `has_kicks`."""
+        assert self.has_kicks
+        kicks = np.zeros((count, *x.shape))
+        records = self._compiled_run(x, float(interval), count, generator, kicks)
+        return self.sde.region.wrap(records.nan_to_num_(torch.nan, torch.nan, torch.nan)), torch.from_numpy(kicks)
+
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
         simulator, count = self, 64
@@ -134,7 +147,9 @@ class Simulator:
         places = np.array(entries, np.uint32).reshape(-1, 2)
         return kernel.Equations._make([*self._tape, kind, places, values, columns, float(sde.eps), *geometry])
 
-    def _compiled_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
+    def _compiled_run(
+        self, x: Tensor, interval: float, count: int, generator: torch.Generator, kicks: np.ndarray | None = None
+    ) -> Tensor:
         from invdist.simulation import kernel, stiff_kernel
         from invdist.simulation.interpreter import LANES
 
@@ -153,7 +168,7 @@ class Simulator:
             task = (scale, interval, records, first, min(first + share, len(x)), stop)
             if control.fastest:
                 return stiff_kernel.advance(*walkers, control.levels, *task)
-            return kernel.advance(*walkers, centre, *task)
+            return kernel.advance(*walkers, centre, *task, records[:0] if kicks is None else kicks)
 
         if threads == 1 and work < 10 * THREAD_WORK:
             self.steps_taken += part(0)

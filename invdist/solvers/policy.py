@@ -5,6 +5,7 @@ import dataclasses
 import torch
 
 from invdist.checks import Verdict
+from invdist.networks.potential import PotentialNetwork
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
 from invdist.simulation.stiffness import is_stiff
@@ -28,6 +29,17 @@ def was_passed_over(route: str, problem: Problem) -> bool:
     """Whether a nearly equal system needed a later route. A network takes too long to fail again at each value."""
     order = list(ROUTES)
     return problem.previous is not None and problem.previous.route in order[order.index(route) + 1 :]
+
+
+def network_to_polish(problem: Problem) -> PotentialNetwork | None:
+    """That of a nearly equal system with as many attractors. A well that is new has to be found from the start."""
+    previous = problem.previous
+    if previous is None or not isinstance(network := previous.density.network, PotentialNetwork):
+        return None
+    sde, portrait, *_ = problem.survey
+    walls = previous.density.support.limits, sde.region.limits
+    same_space = all(torch.equal(*pair) for pair in zip(*walls, strict=True)) and not len(sde.region.cuts)
+    return network if same_space and len(previous.attractors()) == len(portrait.attractors) else None
 
 
 def simulation_suits(problem: Problem) -> bool:

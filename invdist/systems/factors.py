@@ -105,6 +105,13 @@ class Factors:
             found |= more
         return found
 
+    def upstream(self, axes: Iterable[int]) -> set[int]:
+        """These variables and all that drive them, which together follow an SDE of their own."""
+        found = set(axes)
+        while more := {k for axis in found for k in self._reads[axis] if k < self._dim} - found:
+            found |= more
+        return found
+
     def eliminated(self, factors: Mapping[str, float]) -> np.ndarray:
         """The rows of `System.eliminated`, in order, with these factors."""
         change = sum((factor - 1) * self._moves[self.index(name)] for name, factor in factors.items())

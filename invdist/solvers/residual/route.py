@@ -53,7 +53,11 @@ class Residual(Route):
             session = replace(session, callbacks=[*session.callbacks, watch])
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
         settings = replace(self.settings, effort=self.effort * self.settings.effort)
-        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, self.rough)
+        borrowed = policy.network_to_polish(self.problem) if attempt == 0 else None
+        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, borrowed or self.rough)
+        if watch.hopeless and borrowed is not None:
+            self.problem = replace(self.problem, previous=None)
+            return self.fit(attempt)
         if watch.hopeless:
             raise FitError("The residual falls too slowly.")
         self.rough = solution.network
@@ -95,6 +99,9 @@ class Residual(Route):
 
     def retry(self, verdict: Verdict) -> bool:
         """More polish cures a rough V. One that is fed through the edge has to start again, on a wider region."""
+        if policy.network_to_polish(self.problem) is not None and self.hands_over(verdict):
+            self.problem, self.rough = replace(self.problem, previous=None), None
+            return True
         doubtful_drift = self.problem.resample is not None and not all(c.passed for c in self.problem.checks)
         if doubtful_drift or not self.hands_over(verdict) or (self.may_leave and not policy.is_near_miss(verdict)):
             return False

@@ -1,0 +1,111 @@
+"""The response of a mean within the wells, from runs with the same noise and one parameter raised or lowered."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.estimate import Estimate
+from invdist.landscape.passages import PassageQueries
+from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.landscape.sensitivity.tangents import basins_of
+from invdist.progress import ProgressBar
+from invdist.sampling.resampling import resampled
+from invdist.seeds import stream
+from invdist.simulation.derivatives import jacobian
+from invdist.simulation.runs import piloted
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+
+STEP, STEP_IF_MOVING = 0.01, 0.05  # In log θ. On a cycle or in chaos paired paths part, and only a larger one shows.
+DURATION = 12  # In relaxation times, at first. The response is read in its second half.
+RECORDS = 32
+DOUBLINGS = 4
+WORK = 1e11  # In the simulator's products, at the most for one duration.
+WALKERS = (256, 2048, 32768)  # The fewest, the first, and the most.
+
+
+class PairedRuns:
+    """Walkers from p, with as many from each well.
+
+    Attributes:
+        wells: (n,), where each starts.
+    """
+
+    def __init__(self, land: PassageQueries, changes: Changes, question: Question, shares: Tensor) -> None:
+        """`shares` weigh the wells, by how much each may matter."""
+        assert question.function is not None
+        self.changes, self.function, generator = changes, question.function, stream(0, "paired runs")
+        self.names = [name for name in changes.names if changes.can_matter(name, question)]
+        self.base = land._shooter.simulator.sde
+        particles = land.density.draw(2**14, generator)
+        labels, self.probabilities = (
+            basins_of(land)(particles.x),
+            shares.new_tensor([w.probability for w in land.wells()]),
+        )
+        masses = shares.new_zeros(len(shares)).index_add(0, labels, particles.weights)
+        odds = (particles.weights * ((shares / shares.sum() + 0.1 / len(shares)) / masses)[labels]).nan_to_num(0)
+        rows = resampled(odds, WALKERS[-1], generator)[torch.randperm(WALKERS[-1], generator=generator)]
+        self.starts, self.wells = particles.x[rows], labels[rows]
+        self.step = STEP if all(well.kind == "point" for well in land.wells()) else STEP_IF_MOVING
+        self.duration = DURATION * _relaxation(land)
+        self.simulator = piloted(self.base, self.starts[:1024], self.duration, generator, self.duration / RECORDS)
+
+    def response(self, weights: Estimate, precision: float) -> Estimate:
+        """d E/d log θ, given the (wells, k) slopes of the wells' log probabilities.
+
+        The runs grow longer until the response has settled, and then take more walkers until it is precise.
+        """
+        duration, count = self.duration, WALKERS[1]
+        for doubling in range(DOUBLINGS + 1):
+            affordable = WORK / (2 * len(self.names) * duration / self.simulator.step * self.simulator.cost)
+            most = int(min(max(affordable, WALKERS[0]), WALKERS[-1]))
+            count = min(count, most)
+            value, scatter, drift, inherited = self._run(duration, count, weights)
+            goal = precision * np.abs(value).max()
+            if (drift > np.maximum(goal, 4 * scatter)).any() and affordable > WALKERS[0] and doubling < DOUBLINGS:
+                duration *= 2
+            elif scatter.max() > goal and 2 * count <= most:
+                count = math.ceil(min(count * max(2, 1.2 * (scatter.max() / max(goal, 1e-300)) ** 2), most))
+            else:
+                break
+        # The step's own error is about the precision to which it was checked.
+        return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + (0.005 * value) ** 2))
+
+    def _run(self, duration: float, count: int, weights: Estimate) -> tuple[np.ndarray, ...]:
+        """The slopes; their scatter; their change over the last quarter; and the error that the weights pass on."""
+        members = torch.nn.functional.one_hot(self.wells[:count], len(self.probabilities)).double()
+        averaging = members / members.sum(0).clamp(min=1)  # (walkers, wells)
+        shares, base = averaging @ self.probabilities, self._values(self.base, duration, count)
+        # A well's gain in weight fades as its walkers leave, and the runs' own difference takes over.
+        of_wells = base.where(base.isfinite(), base.nanmean()) @ averaging
+        levers = (self.probabilities * (of_wells - (of_wells @ self.probabilities)[:, None])).numpy()
+        slopes, scatter = levers @ weights.value, np.zeros(len(self.changes.names))
+        with ProgressBar("paired runs", len(self.names)) as bar:
+            for name in self.names:
+                sdes = (self.changes.sde(name, sign * self.step, self.base) for sign in (1, -1))
+                raised, lowered = (self._values(sde, duration, count) for sde in sdes)
+                change, k = ((raised - lowered) / (2 * self.step)).nan_to_num(0), self.changes.names.index(name)
+                slopes[:, k] += (change @ shares).numpy()
+                own = change.mean(0) + (base.nan_to_num(0).mean(0) * (members @ torch.from_numpy(weights.value[:, k])))
+                scatter[k] = float((shares * (own - members @ (own @ averaging))).norm())
+                bar.update()
+        inherited = np.abs(levers.mean(0)) @ weights.error
+        return slopes.mean(0), scatter, np.abs(slopes[1] - slopes[0]), inherited
+
+    def _values(self, sde: SDE, duration: float, count: int) -> Tensor:
+        """(2, walkers): the function's mean in the third quarter of the run, and in the last."""
+        simulator, starts = Simulator(sde, self.simulator.control), sde.region.clamp(self.starts[:count])
+        records = simulator.run(starts, duration / RECORDS, RECORDS, stream(0, "paired noise"))[RECORDS // 2 :]
+        return self.function(records.flatten(0, 1)).view(2, -1, count).mean(1)
+
+
+def _relaxation(land: PassageQueries) -> float:
+    """The slowest of the wells' own times, by the linearised drift; or where that is flat, the time to diffuse."""
+    x, sde = land.density.particles.x, land.sde("A sensitivity")
+    bottoms = torch.from_numpy(np.array([well.position for well in land.wells()]))
+    rates = torch.linalg.eigvals(jacobian(sde.drift, bottoms)[1].nan_to_num(0, 0, 0)).real.abs()
+    mean = land.density.particles.mean
+    spreading = land.eps * sde.diffusion.diagonal() / mean((x - mean(x)[0]).square())[0]
+    return 1 / max(float(rates.min()), float(spreading[spreading > 0].min()) / 2)

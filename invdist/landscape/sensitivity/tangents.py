@@ -1,0 +1,82 @@
+"""Sensitivities from the tangent of U = −log p + constant, for a route that can solve its linearised equation."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.density.normalised import CHUNK, Particles
+from invdist.errors import InputError
+from invdist.estimate import Estimate
+from invdist.landscape.passages import PassageQueries
+from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.wells.terrain import Terrain
+from invdist.wells.topography import Basins
+
+Tangent = Callable[[Tensor], Tensor]  # ∂U/∂log θ at fixed states, but for a constant: (n, d) to (n, k).
+
+NUDGE = 1e-2  # Across a ridge, in its own widths.
+LAPLACE_ERROR = 0.3  # Of a ridge's probability from the curvatures at its saddle, beyond one variable.
+
+
+def from_tangent(land: PassageQueries, changes: Changes, question: Question, tangent: Tangent) -> Estimate:
+    """The slopes of a probability, a barrier or a mean. The errors leave out the tangent's own. Walls stay in place."""
+    if (barrier := question.barrier) is not None and question.kind == "barrier":
+        # V is stationary at both ends, so their own moves add nothing.
+        bottom, top = tangent(torch.from_numpy(np.stack([land.wells()[barrier.source].position, barrier.position])))
+        slopes = land.eps * (top - bottom)
+        slopes[-1] += barrier.height  # V = εU
+        return Estimate(slopes.numpy(), np.zeros(len(slopes)))
+    particles = land.density.particles
+    particles = Particles(*(part[particles.log_ratios.isfinite()] for part in particles))
+    values = torch.cat([tangent(part) for part in particles.x.split(CHUNK)])
+    if question.function is not None:
+        observed = question.function(particles.x)
+        slopes, errors = particles.mean(
+            (observed - particles.mean(observed)[0])[:, None] * (particles.mean(values)[0] - values)
+        )
+        return Estimate(slopes.numpy(), errors.numpy())
+    (well,), basins = question.wells, basins_of(land)
+    if "basins" not in changes.kept:
+        changes.kept["basins"] = basins(particles.x)
+    inside = changes.kept["basins"] == well
+    # As the difference from the other wells, which keeps its digits when this one holds nearly everything.
+    (own, own_error), (rest, rest_error) = (
+        Particles(particles.x[rows], particles.log_ratios[rows]).mean(values[rows]) for rows in (inside, ~inside)
+    )
+    others, others_error = particles.mean((~inside).double())
+    errors = (others * own_error.hypot(rest_error)).hypot(others_error * (rest - own))
+    gained = _across_ridges(land, basins, well, tangent) / (
+        1 - others if others < 0.5 else particles.weights[inside].sum()
+    )
+    errors = errors.hypot(gained * (LAPLACE_ERROR if land.dim > 1 else 0.01))
+    return Estimate((others * (rest - own) + gained).numpy(), errors.numpy())
+
+
+def basins_of(land: PassageQueries) -> Basins:
+    if "wells/anchors" not in land.arrays:
+        raise InputError("This file is from the first invdist, which did not save the wells' basins. Fit it again.")
+    rims = torch.from_numpy(np.reshape([b.position for b in land.barriers() if b.source < b.target], (-1, land.dim)))
+    spread, anchors, owners = (land.arrays[f"wells/{key}"] for key in ("spread", "anchors", "owners"))
+    return Basins(Terrain(land.density, spread), anchors, owners, rims)
+
+
+def _across_ridges(land: PassageQueries, basins: Basins, well: int, tangent: Tangent) -> Tensor:
+    """The probability that a well gains as its ridges move. It matters only where the well is shallow."""
+    terrain, bottom = basins.terrain, torch.from_numpy(land.wells()[well].position)[None]
+    gained = 0 * tangent(bottom)[0]
+    for saddle in (torch.from_numpy(b.position)[None] for b in land.barriers() if b.source == well):
+        (curvatures,), (directions,) = terrain.curvatures(saddle)
+        if curvatures[0] >= 0 or (curvatures[1:] <= 0).any():
+            continue
+        width = (-curvatures[0]) ** -0.5
+        step = width * directions[:, 0] * terrain.spread
+        if basins(terrain.inside(saddle + 0.3 * step))[0] == well:
+            step = -step
+        behind, ahead = tangent(torch.cat([saddle - NUDGE * step, saddle + NUDGE * step]))
+        shift = width * (ahead - behind) / (2 * NUDGE)  # Outward, in spreads.
+        log_area = (math.tau / curvatures[1:]).log().sum() / 2 + terrain.spread.log().sum()
+        gained += shift * (land.log_prob(saddle)[0] + log_area).exp()
+    return gained

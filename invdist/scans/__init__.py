@@ -1,0 +1,1 @@
+"""Landscapes along a parameter, from `invdist.scan` or from the runs of a sweep."""

@@ -11,7 +11,7 @@ from invdist.errors import UntrustedWarning
 from invdist.estimate import Estimate
 from invdist.landscape import result_tables as tables
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.projection import projection
+from invdist.landscape.projection import axis_names, projection
 from invdist.landscape.sections import known_path
 from invdist.progress import ProgressBar
 from invdist.tabular import Table
@@ -21,7 +21,7 @@ def export(
     land: PassageQueries, folder: str | os.PathLike[str], axes: Sequence[str | int], passages: bool
 ) -> list[Path]:
     """Write the quick tables first, so that a folder that cannot be written is found before any long work."""
-    view = projection(land, axes)
+    axis_names([*land.names, *land.eliminated], axes, land.dim)
     makers = {
         "wells": lambda: tables.wells_table(land, land.wells()),
         "barriers": lambda: tables.barriers_table(land, land.barriers()),
@@ -30,7 +30,7 @@ def export(
         "passages": lambda: passages_table(land, passages),
     }
     written = [make().write(folder, f"{name}.csv") for name, make in makers.items()]
-    if view.oblique:
+    if (view := projection(land, axes)).oblique:
         rows = [[name, *row] for name, row in zip(land.names, view.directions.tolist(), strict=True)]
         written.append(
             Table(["variable", *view.names], [*rows, ["(constant)", *-view.offsets]]).write(folder, "axes.csv")

@@ -75,10 +75,10 @@ def short_wells_table(land: Queries, wells: Sequence[Well]) -> Table:
     rows = []
     for well in wells:
         k, description = _identified(land, well)
-        interval = " to ".join(probability_text(end) for end in well.interval or ())
+        interval = interval_text(well)
         level = rounded(well.depth / land.eps, 0.01)
-        rows.append([k, well.name, description, probability_text(well.probability), interval or "unchecked", level])
-    return Table(["Well", "Name", "Description", "Probability", "90% interval", "V / ε"], rows, _doubts(land))
+        rows.append([k, well.name, probability_text(well.probability), interval or "unchecked", level, description])
+    return Table(["Well", "Name", "Probability", "90% interval", "V / ε", "Description"], rows, _doubts(land))
 
 
 def barriers_table(land: Queries, barriers: Sequence[Barrier]) -> Table:
@@ -133,13 +133,22 @@ def is_checked(land: Queries, barrier: Barrier) -> bool:
     return land.wells()[barrier.source].depth + barrier.height <= land.verdict.depth * land.eps
 
 
-def probability_text(probability: float) -> str:
-    """To two digits of P or of 1 − P, so that a likely well is never shown as a certain one."""
+def interval_text(well: Well) -> str:
+    """Its ends, with more digits where they would otherwise look alike."""
+    if not well.interval:
+        return ""
+    low, high = well.interval
+    digits = next((n for n in (2, 3) if probability_text(low, n) != probability_text(high, n)), 4)
+    return f"{probability_text(low, digits)} to {probability_text(high, digits)}"
+
+
+def probability_text(probability: float, digits: int = 2) -> str:
+    """To so many digits of P or of 1 − P, so that a likely well is never shown as a certain one."""
     if not 0.9 < probability < 1:
-        return number(probability, 2)
+        return number(probability, digits)
     if probability > 0.9999:
-        return f"1 − {number(1 - probability, 2)}"
-    return number(probability, 1 - math.floor(math.log10(1 - probability)))
+        return f"1 − {number(1 - probability, digits)}"
+    return number(probability, digits - 1 - math.floor(math.log10(1 - probability)))
 
 
 def _identified(land: Queries, well: Well) -> tuple[int | None, str]:

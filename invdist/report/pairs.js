@@ -114,7 +114,9 @@
   }
 
   // A well's first point is its bottom, and the others are its orbit, which is dotted so that it may cross a seam.
+  // Wells that lie close together share one label.
   function markWells(pen, at, x, y) {
+    const labels = [];
     data.kinds.forEach((kind, well) => {
       x.wells[well].forEach((u, k) => {
         const v = y.wells[well][k];
@@ -125,11 +127,17 @@
         pen.arc(a, b, k ? 0.9 : 3.5, 0, 2 * Math.PI);
         pen.fill();
         if (k) return;
-        [pen.strokeStyle, pen.fillStyle, pen.lineWidth, pen.textAlign] = ["white", "#1c2630", 3, "left"];
-        pen.strokeText(well, a + 5, b - 8);
-        pen.fillText(well, a + 5, b - 8);
+        const near = labels.find((label) => Math.abs(label.a - a) < 36 && Math.abs(label.b - b) < 14);
+        if (near) near.text += `, ${well}`;
+        else labels.push({ a, b, text: `${well}`, side: u > 0.85 ? -1 : 1 });
       });
     });
+    [pen.strokeStyle, pen.fillStyle, pen.lineWidth] = ["white", "#1c2630", 3];
+    for (const { a, b, text, side } of labels) {
+      pen.textAlign = side > 0 ? "left" : "right";
+      pen.strokeText(text, a + 5 * side, b - 8);
+      pen.fillText(text, a + 5 * side, b - 8);
+    }
   }
 
   function draw() {

@@ -69,7 +69,9 @@ def _axis(marginal: Marginal, sets: list[np.ndarray], marks: list[np.ndarray]) -
     low, high = marginal.frame[0]
     if not marginal.periodic[0]:
         ends = np.quantile(values[-1], [0.002, 0.998]).clip(2 * low - high, 2 * high - low)
-        low, high = min(low, ends[0]), max(high, ends[1])
+        wells = [marginal.project(mark)[:, 0] for mark in marks]
+        held = np.concatenate([[low, high], ends, *wells])
+        low, high = held.min(), held.max()
 
     def share(value: Any) -> Any:
         return (value - low) / (high - low)

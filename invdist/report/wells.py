@@ -7,7 +7,7 @@ import numpy as np
 
 from invdist.density.marginals import wrapped
 from invdist.landscape.landscape import Landscape
-from invdist.landscape.result_tables import is_checked, probability_text
+from invdist.landscape.result_tables import interval_text, is_checked, probability_text
 from invdist.notation import number, rounded, with_error
 from invdist.report.markup import Html, aside, folded, joined, shortened, table, tag
 
@@ -33,7 +33,8 @@ def findings(land: Landscape, metrics: Mapping[str, Any]) -> Html:
     sentences = [f"{level} the landscape has {len(wells)} wells."]
     for k, well in enumerate(wells[:MOST_TOLD]):
         title = titles[k] if well.name else titles[k].capitalize()
-        sentences.append(f"{title} ({descriptions[k]}) has probability {probability_text(well.probability)}.")
+        interval = f" (90% interval {interval_text(well)})" if well.interval and k < 2 else ""
+        sentences.append(f"{title} ({descriptions[k]}) has probability {probability_text(well.probability)}{interval}.")
     if rest := wells[MOST_TOLD:]:
         together = probability_text(sum(well.probability for well in rest))
         sentences.append(f"The {'last has' if len(rest) == 1 else f'other {len(rest)} share'} {together}.")

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from invdist.simulation.metastable import stationary, weighed_wells
 
 from invdist import System
 from invdist.compiling import source_digest
 from invdist.seeds import stream
 from invdist.simulation import kernel
 from invdist.simulation.interpreter import LANES, evaluate
-from invdist.simulation.metastable import stationary, weighed_wells
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 from invdist.simulation.step_control import StepControl

@@ -17,9 +17,9 @@ from invdist.reference.grid import fits_a_grid
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
-from invdist.solvers import residual
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.loop import Session
+from invdist.solvers.residual import training as residual
 from invdist.verdict import equation_checks as verdict
 from invdist.verdict.assessment import assess
 

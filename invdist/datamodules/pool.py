@@ -26,7 +26,7 @@ class Pool(NamedTuple):
     """States drawn from p exp(lift)."""
 
     x: Tensor
-    lift: Callable[[Tensor], Tensor]
+    lift: Callable[[Tensor], Tensor] = lambda x: x.new_zeros(len(x))
     rarity: Callable[[Tensor], Tensor] = lambda x: x.new_ones(len(x))  # From 0 where states are plentiful, to 1.
 
 
@@ -57,11 +57,10 @@ def lifted_pool(
     plain: Tensor,
     tails: tuple[Tensor, Tensor, Tensor],
     height: Height,
-    boost: Height,
     count: int,
     generator: torch.Generator,
 ) -> Pool:
-    """Join the states of the plain run to those of `split`, and draw `count` of them. Both stand for p exp(boost)."""
+    """Join the states of the plain run to those of `split`, and draw `count` of them."""
     heights, (split_x, split_weights, split_heights) = height(plain), tails
     seam = float(np.quantile(heights.numpy(), PLAIN_SHARE))
     own, other = ((2 * (seam - heights)).sigmoid(), split_weights * (2 * (split_heights - seam)).sigmoid())
@@ -86,4 +85,4 @@ def lifted_pool(
     def rarity(x: Tensor) -> Tensor:
         return (1.5 * (height(x) - seam - SCARCE)).sigmoid()
 
-    return Pool(x[rows], lambda x: lift_at(height(x)) + boost(x), rarity)
+    return Pool(x[rows], lambda x: lift_at(height(x)), rarity)

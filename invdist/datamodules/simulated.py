@@ -105,6 +105,20 @@ class SimulatedData(StepData):
         return batches
 
 
+class ContrastData(StepData):
+    """States and noise samples, in the network's coordinates, whose log odds are the network's value alone."""
+
+    def __init__(self, states: Tensor, noise: Tensor, seed: int) -> None:
+        super().__init__()
+        self.parts, self.seed = (states.float(), noise.float()), seed
+
+    def batch(self, step: int) -> list[tuple[Contrast, None]]:
+        generator, zero = stream(self.seed, "contrast", step), torch.zeros(2 * CONTRASTED)
+        size = (STEPS_AT_ONCE, CONTRASTED)
+        u = torch.cat([part[torch.randint(len(part), size, generator=generator)] for part in self.parts], 1)
+        return [(Contrast(rows, zero, zero), None) for rows in u]
+
+
 def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torch.Generator) -> Tensor:
     """Offsets that treat the hot states as noise samples, and so raise U beyond x as steeply as Gaussian tails.
 

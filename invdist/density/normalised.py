@@ -141,11 +141,15 @@ def normalised_on(
     """
     states = states[support.contains(states)]
     proposal = proposal or WarpedMixture.fitted(states, support, stream(0, "proposal"))
-    some = states[:: 1 + len(states) // 20_000]
-    if not (heights := network(some)).isfinite().all():
+    density = Density(network, eps, proposal, states[0])
+    return replace(density, bottom=lowest_point(density, states[:: 1 + len(states) // 20_000]))
+
+
+def lowest_point(density: Density, x: Tensor) -> Tensor:
+    """The minimum of V that the lowest of these states descends to."""
+    if not (heights := density.network(x)).isfinite().all():
         raise FitError("The fit diverged: V is not finite. Try another seed, or check that the drift is smooth.")
-    density = Density(network, eps, proposal, some[heights.argmin()])
-    return replace(density, bottom=_descend(density, density.bottom, some.std(0)))
+    return _descend(density, x[heights.argmin()], x.std(0))
 
 
 def _first_proposal(eps: float, support: Box, portrait: Portrait, walkers: Tensor) -> Mixture:

@@ -11,6 +11,7 @@ from invdist.box import Box
 from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.dynamics.natural_walls import confined, with_natural_walls
 from invdist.dynamics.portrait import Portrait, spread_starts, survey
+from invdist.dynamics.search import searched
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian
@@ -25,7 +26,9 @@ NO_DISTRIBUTION = "The system has no invariant distribution"
 REMEDY = "Check the signs in the drift, or confine it with a domain and walls=True."
 
 
-def explore(system: System, eps: float, domain: Box, margin: float, seed: int) -> tuple[SDE, Portrait]:
+def explore(
+    system: System, eps: float, domain: Box, margin: float, seed: int, thorough: bool = True
+) -> tuple[SDE, Portrait]:
     """The process on a region that holds the domain with a margin, and every attractor that was found around it."""
     space = with_natural_walls(system, eps)
     domain = confined(domain, space)
@@ -37,6 +40,8 @@ def explore(system: System, eps: float, domain: Box, margin: float, seed: int) -
         if system.initial is not None:
             starts.append(domain.clamp(system.initial[None]))
         portrait = survey(sde, torch.cat(starts))
+        if thorough and not len(portrait.escaping[domain.contains(portrait.escaping)]):
+            portrait = searched(sde, portrait, torch.cat(starts), stream(seed, "search"))
         if (escaping := portrait.escaping[domain.contains(portrait.escaping)]).numel():
             raise InputError(f"{NO_DISTRIBUTION}: it runs off to infinity from {_shown(escaping[0])}. {REMEDY}")
         if not (domain.has_walls or domain.periodic.all()) and _never_contracts(sde, portrait, torch.cat(starts)):
@@ -65,7 +70,7 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
     _refuse_unrolled_angles(system, space)
     box = _first_box(system, space, eps, stream(seed, "scales"))
     for _ in range(4):
-        sde, portrait = explore(system, eps, box, MARGIN, seed)
+        sde, portrait = explore(system, eps, box, MARGIN, seed, thorough=False)
         sde = replace(sde, region=confined(sde.region.widened(3), space))
         walked = draw_collocation_points(sde, portrait, 16_000, reach(system.dim) * eps, stream(seed, "extent")).walked
         if sde.region.widened(0.8).contains(walked).double().mean() > 0.998:

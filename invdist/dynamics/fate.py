@@ -110,7 +110,7 @@ def refuse_collapse(simulator: Simulator, names: Sequence[str], eliminated: Mapp
             "Give sigma an entry for it, or make it a parameter."
         )
     sizes, axes = torch.linalg.eigh(torch.corrcoef(x.T).view(x.shape[1], -1))
-    if len(x) > 2 * x.shape[1] and sizes[0] < 1e-13:
+    if len(x) > 2 * x.shape[1] and sizes[0] < 1e-13 and not simulator.sde.has_full_noise(x):
         tied = ", ".join(names[k] for k in (axes[:, 0].abs() > 1e-3).nonzero()[:8, 0])
         raise InputError(
             f"{NO_DISTRIBUTION} with a density: the noise does not spread in every direction, and {tied} stay tied "

@@ -56,9 +56,9 @@ class Portrait:
         return max(heights, default=None)
 
 
-def survey(sde: SDE, starts: Tensor) -> Portrait:
+def survey(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Portrait:
     """The attractors that the drift leads to from `starts`, (n, d), and the saddles between them."""
-    flow = Flow(sde.drift, sde.region, None if sde.drift(starts).any() else _mixing_rate(sde, starts))
+    flow = kind(sde.drift, sde.region, None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
     if not attractors:
         raise InputError(
@@ -119,7 +119,9 @@ def _covariance(sde: SDE, attractor: Attractor) -> Tensor | None:
     solved = scipy.linalg.solve_continuous_lyapunov(slopes.numpy(), -2 * (diffusion / scale).numpy())
     covariance = torch.from_numpy(solved + solved.T) / 2
     variances = torch.linalg.eigvalsh(covariance)
-    if variances[0] <= 1e-13 * variances[-1]:
+    if variances[0] <= 1e-13 * variances[-1] and sde.has_full_noise(attractor.orbit):  # It is only very thin.
+        covariance = covariance + (1e-13 * variances[-1] - variances[0].clamp(max=0)) * torch.eye(sde.dim)
+    elif variances[0] <= 1e-13 * variances[-1]:
         raise InputError(
             "The noise does not spread in every direction around the attractor at "
             f"{[round(v, 4) for v in attractor.orbit[0].tolist()]}, so the distribution has no density. "
@@ -133,6 +135,13 @@ def _find_saddles(flow: Flow, attractors: list[Attractor], starts: Tensor) -> tu
     if len(attractors) == 1:
         return [], attractors
     points, slopes = flow.rest_points(torch.cat([_near_boundaries(flow, attractors), starts[::3]]), 25)
+    return saddles_among(flow, attractors, points, slopes)
+
+
+def saddles_among(
+    flow: Flow, attractors: list[Attractor], points: Tensor, slopes: Tensor, explore: bool = True
+) -> tuple[list[Saddle], list[Attractor]]:
+    """Those of these rest points that join two attractors; and the attractors, with new ones if `explore`."""
     values, vectors = torch.linalg.eig(slopes)
     one_exit = (values.real > 0).sum(1) == 1
     if not one_exit.any():
@@ -143,7 +152,7 @@ def _find_saddles(flow: Flow, attractors: list[Attractor], starts: Tensor) -> tu
     nudge = 1e-3 * direction / (direction / flow.box.widths).norm(dim=1, keepdim=True)
     paths = flow.trace(flow.box.clamp(torch.cat([points + nudge, points - nudge])), 150)[0]
     astray = distances(flow, paths[:, -1], attractors).amin(1) > 0.01
-    if astray.any():
+    if explore and astray.any():
         more = find_attractors(flow, paths[astray, -1])[0]
         attractors = attractors + [a for a in more if distances(flow, a.orbit, attractors).min() > 0.01]
     ends = basins(flow, paths[:, -1], attractors).where(~flow.escaped(paths[:, -1]), -1).view(2, -1).T.tolist()

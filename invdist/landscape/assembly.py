@@ -18,7 +18,7 @@ from invdist.settings import dimensions
 from invdist.simulation.flow import Flow, StiffFlow
 from invdist.simulation.sde import SDE
 from invdist.simulation.stiffness import is_stiff
-from invdist.wells.records import Barrier, Well
+from invdist.wells.records import NINETY_PERCENT, Barrier, Well
 from invdist.wells.terrain import Terrain
 from invdist.wells.topography import SOLVED, Resolution, Topography, find_minima, survey
 
@@ -132,7 +132,15 @@ def _weighed(
     """The wells, the likeliest first, and the place of each shape among them."""
     mass = torch.zeros(len(shapes), dtype=torch.float64).index_add(0, labels, particles.weights)
     levels = density.potential(torch.stack([position for position, _, _ in shapes]))
-    intervals = None if bars is None else bars.probability_intervals(particles, labels, len(shapes), density.eps)
+    if bars is None:  # Only the error of sampling. The route adds that of V.
+        rest = mass @ (1 - torch.eye(len(shapes)).double())
+        squares = labels.bincount(particles.weights**2, len(shapes))
+        variances = squares / mass**2 + squares @ (1 - torch.eye(len(shapes)).double()) / rest**2
+        reach = NINETY_PERCENT * variances.nan_to_num(0, 0).sqrt()
+        intervals = ((mass / rest).log() + torch.stack([-reach, reach])).sigmoid()
+        intervals[1] = intervals[1].where(mass > 0, 3 / particles.effective)
+    else:
+        intervals = bars.probability_intervals(particles, labels, len(shapes), density.eps)
     wells = [
         Well(
             position.numpy(),
@@ -140,7 +148,7 @@ def _weighed(
             float(mass[k] / mass.sum()),
             kind,
             orbit.numpy(),
-            None if intervals is None else (float(intervals[0, k]), float(intervals[1, k])),
+            (float(intervals[0, k]), float(intervals[1, k])),
         )
         for k, (position, kind, orbit) in enumerate(shapes)
     ]

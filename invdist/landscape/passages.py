@@ -1,11 +1,14 @@
 """What can be asked of a landscape about the passages between its wells."""
 
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +19,25 @@ from invdist.landscape.result_tables import PairEstimate
 from invdist.passage import chain
 from invdist.passage.committor import committor
 from invdist.passage.cores import Cores
-from invdist.passage.kinetics import METHODS, Kinetics, estimate, find_kinetics
+from invdist.passage.escapes import Region
+from invdist.passage.from_wells import counts_between, states_in, times_to_region
+from invdist.passage.kinetics import (
+    METHODS,
+    ROUGH,
+    UNFINISHED,
+    Kinetics,
+    caveats,
+    estimate,
+    find_kinetics,
+    kinetics_of_sets,
+)
+from invdist.passage.regions import is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar
 from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+
+Target = int | str | Callable[[np.ndarray], Any]
 
 
 class PassageQueries(Queries):
@@ -34,18 +52,24 @@ class PassageQueries(Queries):
         """Whether the rates and times are at hand, so that asking for them starts no simulation."""
         return "passage/auto/rates" in self.arrays
 
-    def passage_time(self, source: int | str, target: int | str, *, method: str = "auto") -> Estimate:
-        """The mean time from one well until the core of another is first reached, by any way.
+    def passage_time(self, source: int | str, target: Target, *, method: str = "auto") -> Estimate:
+        """The mean time from one well until another well's core, or a region, is first reached, by any way.
 
         Args:
-            source, target: The wells' numbers or names.
-            method: "landscape" for V on the ridges and short simulations from there; "splitting", which does not
-                rely on V's values; or "auto", for the first, the second where V is not good enough, and plain
-                simulation where every well is shallow.
+            source: A well's number or name.
+            target: Likewise; or a region, as a condition such as "x > 2 or y < 0", or as a function from (n, d)
+                states to n truth values.
+            method: Between wells: "landscape" for V on the ridges and short simulations from there; "splitting",
+                which does not rely on V's values; or "auto", for the first where V is good enough.
 
         Returns:
-            The time and its standard error, which covers sampling and the error in V.
+            The time and its standard error, which covers sampling, the time step and any error in V.
+
+        Raises:
+            InputError: For a condition that cannot be read, that holds nowhere, or that holds in the source.
         """
+        if callable(target) or (isinstance(target, str) and target not in self.well_labels() and is_condition(target)):
+            return self._time_to_region(self.well_number(source), region_of(target, self.names, self.eliminated))
         source, target = self._two_wells(source, target)
         times = estimate(chain.mean_times(self._kinetics(method).rates))
         self._warn(self.passage_caveats(source, target, method=method))
@@ -53,8 +77,9 @@ class PassageQueries(Queries):
 
     def passage_times(self, *, method: str = "auto") -> Estimate:
         """Every `passage_time`, as (wells, wells) arrays with a row for each source."""
+        rates = self._kinetics(method).rates
         self._warn(self.passage_caveats(method=method))
-        return PairEstimate.of(self, "time", estimate(chain.mean_times(self._kinetics(method).rates)))
+        return PairEstimate.of(self, "time", estimate(chain.mean_times(rates)))
 
     def rates(self, *, method: str = "auto") -> Estimate:
         """The rates of direct jumps between the wells, with their standard errors. `method` is as in `passage_time`.
@@ -63,8 +88,8 @@ class PassageQueries(Queries):
             (wells, wells) arrays. Row i holds the rates out of well i, and on the diagonal minus their sum, so that
             the wells' probabilities evolve as P(0) @ expm(rates × t).
         """
-        self._warn(self.passage_caveats(method=method))
         rates = self._kinetics(method).rates
+        self._warn(self.passage_caveats(method=method))
         return PairEstimate.of(self, "rate", estimate(rates - rates.sum(2).diag_embed()))
 
     def committor(self, x: Any, source: int | str, target: int | str, *, precision: float = 0.005) -> Any:
@@ -93,12 +118,15 @@ class PassageQueries(Queries):
         return values
 
     def passage_caveats(self, *wells: int | str, method: str = "auto") -> list[str]:
-        """A sentence for each reason to doubt the times and rates of these wells, or of all; none if there is none."""
+        """A sentence for each reason to doubt the times and rates of these wells, or of all; none if there is none.
+
+        It computes nothing, so what only the rates can show is said once they have been asked for.
+        """
         numbers = [self.well_number(well) for well in wells] or list(range(len(self._wells)))
-        kinetics = self._kinetics(method)
+        kinetics = self._known_kinetics(method)
         if len(self._wells) < 2:
             return []
-        found = self._doubts() + kinetics.caveats(numbers, self._barriers, self.eps)
+        found = self._doubts() + caveats(kinetics, numbers, self._lowest_barriers, [w.probability for w in self._wells])
         if self.mode == "noisy" and not self.has_error_bars:
             found.append("The landscape has no error bars, so those of the times leave out the randomness of the data.")
         return found
@@ -118,25 +146,56 @@ class PassageQueries(Queries):
         if caveats:
             warnings.warn(" ".join(caveats), UntrustedWarning, stacklevel=3)
 
-    @torch.inference_mode(False)  # V and the drift are differentiated, whatever mode the caller is in.
-    @torch.no_grad()
-    def _kinetics(self, method: str) -> Kinetics:
+    def _known_kinetics(self, method: str) -> Kinetics | None:
         if method not in METHODS:
             raise InputError(f"There is no method {method!r} for passages.{suggestion(str(method), METHODS)}")
         if len(self._wells) < 2:
             nothing = torch.zeros(1, dtype=torch.float64)
             return Kinetics(nothing.expand(2, 1, 1), nothing, nothing.bool(), nothing[0])
         keys = [f"passage/{method}/{field}" for field in Kinetics._fields]
-        if keys[0] not in self.arrays:
+        return Kinetics(*(self.arrays[key] for key in keys)) if keys[0] in self.arrays else None
+
+    @torch.inference_mode(False)  # V and the drift are differentiated, whatever mode the caller is in.
+    @torch.no_grad()
+    def _kinetics(self, method: str) -> Kinetics:
+        if (found := self._known_kinetics(method)) is None:
+            evidence = (self._lowest_barriers, self.verdict, self.error_bars)
             with ProgressBar("passage times"):
-                found = find_kinetics(self._shooter, self._barriers, self.verdict, self.error_bars, method)
-            self.arrays |= dict(zip(keys, found, strict=True))
-        return Kinetics(*(self.arrays[key] for key in keys))
+                found = find_kinetics(lambda: self._shooter, self._split, *evidence, method, self.route != "simulation")
+            self.arrays |= found.arrays(method)
+        return found
+
+    def _split(self) -> Kinetics:
+        sets, counts = counts_between(self._process, self._wells, self._barriers)
+        found = kinetics_of_sets(sets, counts, torch.arange(len(sets)), len(sets))
+        assert found is not None
+        return found
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _time_to_region(self, source: int, region: Region) -> Estimate:
+        inside = states_in(region, self.density, self._wells, source)
+        times, counts = times_to_region(self._process, self._wells, self._barriers, region, inside)
+        value, error = map(float, estimate(times[:, source]))
+        doubts = self._doubts()
+        if not error < ROUGH * value or counts.unfinished > UNFINISHED:
+            doubts.append("Too few paths reached the region for this time to be more than an order of magnitude.")
+        self._warn(doubts)
+        return Estimate(value, error)
+
+    @property
+    def _lowest_barriers(self) -> list[float]:
+        """Each well's, in ε."""
+        heights = [[b.height for b in self._barriers if b.source == k] for k in range(len(self._wells))]
+        return [min(own, default=math.inf) / self.eps for own in heights]
+
+    @property
+    def _process(self) -> SDE:
+        """A simulation may leave the support, and must still meet the domain's walls."""
+        sde, support = self.sde("A passage"), self.density.support
+        return replace(sde, region=self.box.including(torch.stack([support.lower, support.upper])))
 
     @cached_property
     def _shooter(self) -> Shooter:
-        sde, support = self.sde("A passage"), self.density.support
-        # A simulation may leave the support, and must still meet the domain's walls.
-        sde = replace(sde, region=self.box.including(torch.stack([support.lower, support.upper])))
         cores = Cores.of(self.density, self._wells, self._barriers, self.arrays)
-        return Shooter.of(sde, cores, min((b.height for b in self._barriers), default=0) / self.eps)
+        return Shooter.of(self._process, cores, min(self._lowest_barriers) if self._barriers else 0)

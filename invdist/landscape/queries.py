@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from invdist.density.marginals import Marginal, marginal
 from invdist.density.normalised import CHUNK, Density
 from invdist.errors import InputError, InvdistError
 from invdist.estimate import Estimate
+from invdist.passage.cores import saved_basins
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
@@ -25,6 +27,7 @@ from invdist.simulation.steps import Drift
 from invdist.systems.definition import Definition
 from invdist.wells.naming import Contrast, well_number
 from invdist.wells.records import Barrier, Well, lowest_route, path_over
+from invdist.wells.topography import Basins
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -156,6 +159,11 @@ class Queries:
         if known is None or known.wells is not self._wells or known.variables != self.names:
             known = vars(self)["_contrast"] = Contrast(self._wells, self.names, self.density)
         return known
+
+    @cached_property
+    def basins(self) -> Basins:
+        """A function from (n, d) tensors to the number of the well that each state descends to."""
+        return saved_basins(self.density, self._wells, self._barriers, self.arrays)
 
     def attractors(self) -> list[Well]:
         """The attractors of the drift, the likeliest first. The wells tend to them as ε → 0."""

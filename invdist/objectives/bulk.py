@@ -15,13 +15,11 @@ HOLD = 0.05  # as firmly as by this share of the states, since they say nothing 
 
 
 @torch.no_grad()
-def match_bulk(
-    network: ValleyNetwork, states: Tensor, lift: Tensor, mixture: WarpedMixture, generator: torch.Generator
-) -> None:
+def match_bulk(network: ValleyNetwork, states: Tensor, mixture: WarpedMixture, generator: torch.Generator) -> None:
     """Bring the means of the last layer's features under exp(−U) towards those over a sample of p.
 
     Args:
-        states: (n, d), with weights exp(−lift).
+        states: (n, d), from p.
         mixture: A proposal that covers the tails too.
     """
 
@@ -32,10 +30,7 @@ def match_bulk(
     x = x[mixture.box.contains(x)]
     heights = torch.cat([network(part.float()) for part in x.split(CHUNK)]).double() / network.energy
     weights, held = (-heights - mixture.log_density(x)).softmax(0), (heights < heights.min() + HEIGHT).double()
-    shares = (-lift).softmax(0)
-    simulated = sum(
-        w @ features(part).double() for w, part in zip(shares.split(CHUNK), states.split(CHUNK), strict=True)
-    )
+    simulated = sum(features(part).double().sum(0) for part in states.split(CHUNK)) / len(states)
     misfit = curvature = x.new_zeros(())
     for part, weight, hold in zip(x.split(CHUNK), weights.split(CHUNK), (held / held.sum()).split(CHUNK), strict=True):
         offsets = features(part).double() - simulated

@@ -7,6 +7,8 @@ digits (Grassmann, Taksar and Heyman, 1985).
 import torch
 from torch import Tensor
 
+DRAWS = 400  # Of rates, that scatter as their errors do.
+
 
 def _reduced(rates: Tensor, kept: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """From each well: the chance that each kept well is the first of them to be reached, and the mean time to it."""
@@ -30,8 +32,27 @@ def mean_times(rates: Tensor) -> Tensor:
     return times.masked_fill(torch.eye(rates.shape[-1], dtype=torch.bool), 0)
 
 
+def rates_between(rates: Tensor, kept: tuple[int, ...]) -> Tensor:
+    """Those of the chain that is only seen in the kept wells, in their order."""
+    chances, times = _reduced(rates, kept)
+    reduced = (chances / times[..., None]).nan_to_num(0)[..., kept, :][..., kept]
+    return reduced * (1 - torch.eye(len(kept)))
+
+
 def committors(rates: Tensor, source: int, target: int) -> Tensor:
     """From each well, the chance of reaching the target before the source."""
     chances = _reduced(rates, (source, target))[0][..., target]
     chances[..., source], chances[..., target] = 0, 1
     return chances
+
+
+def stationary(rates: Tensor) -> Tensor:
+    """The chain's stationary probabilities. A trace of every jump is added, so that it has only one set of them."""
+    rates = rates + 1e-12 * (float(rates[rates > 0].min()) if rates.any() else 1.0)
+    for k in range(rates.shape[-1] - 1, 0, -1):
+        rates[..., :k, k] /= rates[..., k, :k].sum(-1, keepdim=True)
+        rates[..., :k, :k] += rates[..., :k, k, None] * rates[..., k, None, :k]
+    weights = torch.ones_like(rates[..., 0])
+    for k in range(1, rates.shape[-1]):
+        weights[..., k] = (weights[..., :k] * rates[..., :k, k]).sum(-1)
+    return weights / weights.sum(-1, keepdim=True)

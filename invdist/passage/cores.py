@@ -38,15 +38,8 @@ class Cores:
     def of(cls, density: Density, wells: list[Well], barriers: list[Barrier], saved: dict[str, Tensor]) -> "Cores":
         generator = stream(0, "cores")
         particles = density.draw(DRAWS, generator)
-        terrain = (
-            Terrain(density, saved["wells/spread"]) if "wells/spread" in saved else Terrain.over(density, particles.x)
-        )
-        orbits = [torch.from_numpy(well.orbit[:: max(1, len(well.orbit) // 48)]) for well in wells]  # For format 1.
-        owners = torch.cat([torch.full((len(orbit),), k) for k, orbit in enumerate(orbits)])
-        rims = torch.cat(
-            [orbits[0][:0], *(torch.from_numpy(b.position)[None] for b in barriers if b.source < b.target)]
-        )
-        basins = Basins(terrain, saved.get("wells/anchors", torch.cat(orbits)), saved.get("wells/owners", owners), rims)
+        basins = saved_basins(density, wells, barriers, saved)
+        terrain = basins.terrain
         order = terrain.height(particles.x).argsort()
         x, weights = particles.x[order], particles.weights[order]
         members = torch.nn.functional.one_hot(basins(x), len(wells)).T.double()
@@ -87,3 +80,13 @@ class Cores:
         if len(rows):
             rows = rows[self.side(x[rows]) == wells[rows]]
         return torch.full_like(wells, NOWHERE).index_put((rows,), wells[rows])
+
+
+def saved_basins(density: Density, wells: list[Well], barriers: list[Barrier], saved: dict[str, Tensor]) -> Basins:
+    """From a landscape's arrays. Format 1 has none, and its wells' orbits serve."""
+    spread = saved.get("wells/spread")
+    terrain = Terrain.over(density, density.particles.x) if spread is None else Terrain(density, spread)
+    orbits = [torch.from_numpy(well.orbit[:: max(1, len(well.orbit) // 48)]) for well in wells]
+    owners = torch.cat([torch.full((len(orbit),), k) for k, orbit in enumerate(orbits)])
+    rims = torch.cat([orbits[0][:0], *(torch.from_numpy(b.position)[None] for b in barriers if b.source < b.target)])
+    return Basins(terrain, saved.get("wells/anchors", torch.cat(orbits)), saved.get("wells/owners", owners), rims)

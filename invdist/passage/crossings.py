@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
@@ -59,20 +60,15 @@ def draw_crossings(shooter: Shooter, proposal: Mixture, count: int, generator: t
 
 def spanning_tree(traffic: Tensor) -> list[tuple[int, int, Tensor]]:
     """The busiest borders that connect the wells, each with a mask of the wells on one side of it in that tree."""
-    wells = len(traffic)
-    groups, edges = torch.arange(wells), []
-    for face in traffic.triu(1).flatten().argsort(descending=True).tolist():
-        i, j = divmod(face, wells)
-        if traffic[i, j] > 0 and groups[i] != groups[j]:
-            groups[groups == groups[j]] = int(groups[i])
-            edges.append((i, j))
-    tree = []
-    for cut in edges:
-        groups = torch.arange(wells)
-        for i, j in (edge for edge in edges if edge != cut):
-            groups[groups == groups[j]] = int(groups[i])
-        tree.append((*cut, groups == groups[cut[0]]))
-    return tree
+    ranks = 1 + traffic.flatten().argsort(descending=True).argsort().view_as(traffic)
+    tree = scipy.sparse.csgraph.minimum_spanning_tree((ranks * (traffic > 0)).triu(1).numpy()).toarray()
+    cuts = []
+    for i, j in torch.from_numpy(tree).nonzero().tolist():
+        rest = tree.copy()
+        rest[i, j] = 0
+        groups = torch.from_numpy(scipy.sparse.csgraph.connected_components(rest, directed=False)[1])
+        cuts.append((i, j, groups == groups[i]))
+    return cuts
 
 
 def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -> Mixture:

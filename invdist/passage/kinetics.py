@@ -1,8 +1,8 @@
-"""The rates between the wells by the best of three methods, with every error that is known of them."""
+"""The rates between the wells by the reactive flux or by splitting, with every error that is known of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,53 +10,69 @@ from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.estimate import Estimate
 from invdist.passage import accuracy, chain
-from invdist.passage.counting import counted_rates
-from invdist.passage.reactive import REPLICAS, reactive_rates
+from invdist.passage.engine import Counts
+from invdist.passage.metastable import MetastableSets
+from invdist.passage.reactive import reactive_rates
 from invdist.passage.shots import Shooter
-from invdist.passage.splitting import escapes
 from invdist.seeds import stream
-from invdist.wells.records import Barrier
 
 METHODS = ("auto", "landscape", "splitting")
 STEP_ERROR = 0.01  # Of the shots: a little over what their step does to a variance.
-COUNTABLE = 3.0  # In ε. If every well has a lower barrier, plain simulation is tried first.
+COUNTABLE = 3.0  # In ε. If every well has a lower barrier, counting the jumps is cheapest.
 GOOD_ENOUGH = 0.1  # With a larger relative error in a well's rate of escape, splitting is tried too.
 SHALLOW = 0.1  # A well that is left within ten descents has no time to forget how it was entered.
 LOWEST = 2.0  # Nor has one whose barrier, in ε, is within the usual swings of V.
 ROUGH = 0.5  # With a larger relative error, a rate is only an order of magnitude.
 UNFINISHED = 0.01
+TOO_SHALLOW = "Well {} is too shallow for a rate to mean much: it {}, so its times depend on where one starts and ends."
+DISAGREEMENT = 0.3  # In the log of a probability, beyond chance.
 
 
 class Kinetics(NamedTuple):
     """All tensors, so that it is saved with the landscape."""
 
-    rates: Tensor  # (1 + REPLICAS, wells, wells): the estimate, then draws that scatter as its errors do.
+    rates: Tensor  # (1 + chain.DRAWS, wells, wells): the estimate, then draws that scatter as its errors do.
     memory: Tensor  # (wells,): a descent from a saddle, over the mean stay in the well.
     split: Tensor  # (wells,): whether its rates came from splitting.
     unfinished: Tensor  # The share of shots that reached no core.
 
-    def caveats(self, wells: list[int], barriers: list[Barrier], eps: float) -> list[str]:
-        """What is wrong with the rates out of these wells."""
-        found, errors = [], _escape_errors(self.rates)
-        for k in wells:
-            lowest = min((b.height / eps for b in barriers if b.source == k), default=torch.inf)
-            if not self.rates[0, k].sum() > 0:
-                found.append(f"No passage out of well {k} was found, so its times are unknown. Try a larger eps.")
-            elif self.memory[k] > SHALLOW or lowest < LOWEST:
-                stay = f"is left within {1 / self.memory[k]:.2g} descents from a saddle"
-                found.append(
-                    f"Well {k} is too shallow for a rate to mean much: it "
-                    f"{f'has a barrier of only {lowest:.2g} eps' if lowest < LOWEST else stay}, "
-                    "so its times depend on where one starts and ends."
-                )
-            elif errors[k] > ROUGH:
-                found.append(f"The rates out of well {k} are only orders of magnitude. Raise solver.effort, or eps.")
-        if self.unfinished > UNFINISHED:
-            found.append(
-                f"{self.unfinished:.0%} of the simulations from the ridges reached no well's core. They ran off, or "
-                "linger where V has no well."
-            )
+    def arrays(self, method: str) -> dict[str, Tensor]:
+        """Under the names that a landscape keeps them by."""
+        return {f"passage/{method}/{field}": value for field, value in self._asdict().items()}
+
+
+def caveats(
+    kinetics: Kinetics | None, wells: list[int], barriers: list[float], probabilities: list[float]
+) -> list[str]:
+    """What is wrong with the rates out of these wells. `barriers` has each well's lowest, in ε."""
+    found = []
+    for k in wells:
+        if kinetics is not None and not kinetics.rates[0, k].sum() > 0:
+            found.append(f"No passage out of well {k} was found, so its times are unknown. Try a larger eps.")
+        elif barriers[k] < LOWEST:
+            found.append(TOO_SHALLOW.format(k, f"has a barrier of only {barriers[k]:.2g} eps"))
+        elif kinetics is not None and kinetics.memory[k] > SHALLOW:
+            found.append(TOO_SHALLOW.format(k, f"is left within {1 / kinetics.memory[k]:.2g} descents from a saddle"))
+        elif kinetics is not None and _escape_errors(kinetics.rates)[k] > ROUGH:
+            found.append(f"The rates out of well {k} are only orders of magnitude. Raise solver.effort, or eps.")
+    if kinetics is None:
         return found
+    weights = chain.stationary(kinetics.rates).log()
+    misses = (weights[0] - weights.new_tensor(probabilities).log()).abs() - 3 * weights[1:].std(0)
+    # The probability of a shallow well's basin is not that of having last been in its core.
+    deep = weights.new_tensor(barriers) > COUNTABLE
+    if (wrong := (misses > DISAGREEMENT + 3 * kinetics.memory) & deep & kinetics.rates[0].any(1).all()).any():
+        k = int(wrong.nonzero()[0])
+        found.append(
+            f"The rates give well {k} a probability of {weights[0, k].exp():.2g}, and the landscape gives it "
+            f"{probabilities[k]:.2g}, so one of them is wrong. Raise solver.effort."
+        )
+    if kinetics.unfinished > UNFINISHED:
+        found.append(
+            f"{kinetics.unfinished:.0%} of the simulations from the ridges reached no well's core. They ran off, or "
+            "linger where V has no well."
+        )
+    return found
 
 
 def estimate(draws: Tensor) -> Estimate:
@@ -67,52 +83,70 @@ def estimate(draws: Tensor) -> Estimate:
 
 
 def find_kinetics(
-    shooter: Shooter, barriers: list[Barrier], verdict: Verdict, bars: ErrorBars | None, method: str
+    shooter: Callable[[], Shooter],
+    splitting: Callable[[], Kinetics],
+    barriers: list[float],
+    verdict: Verdict,
+    bars: ErrorBars | None,
+    method: str,
+    solved: bool,
 ) -> Kinetics:
+    """By the reactive flux where V is good enough on the ridges, as that takes seconds; and else by splitting.
+
+    Args:
+        shooter, splitting: Each is called only if it is needed.
+        barriers: Each well's lowest, in ε.
+        solved: Whether V solves its equation on the ridges, and was not only learned from samples.
+    """
+    by_flux = method == "auto" and solved and verdict.density_trusted and max(barriers) > COUNTABLE
+    if not (by_flux or method == "landscape" or bars is not None):
+        return splitting()
+    found, by_data = _by_reactive_flux(shooter(), verdict, bars)
+    rough = _escape_errors(found.rates) > GOOD_ENOUGH
+    if method != "landscape" and (not by_flux or rough.any()):
+        other = splitting()
+        better = (_escape_errors(other.rates) < _escape_errors(found.rates)) | (not by_flux)
+        rates = other.rates.where(better[:, None], found.rates)
+        found = Kinetics(rates, other.memory.where(better, found.memory), better, found.unfinished * ~better.all())
+    return found._replace(rates=found.rates * by_data.exp())
+
+
+def kinetics_of_sets(sets: MetastableSets, counts: Counts, homes: Tensor, wells: int) -> Kinetics | None:
+    """From the engine's counts. `homes` has each set's well; None if a well has no set."""
+    if len(homes.unique()) < wells:
+        return None
+    rates = counts.rates(stream(0, "rates"))[..., : len(sets)]
+    weights = chain.stationary(rates[0])
+    kept = tuple(int(weights.where(homes == well, -1).argmax()) for well in range(wells))  # Each well's likeliest.
+    rates = chain.rates_between(rates, kept)
+    descents = rates.new_tensor([2 * sets.sets[k].relaxation for k in kept])
+    return Kinetics(rates, rates[0].sum(1) * descents, torch.ones(wells).bool(), torch.tensor(counts.unfinished))
+
+
+def _by_reactive_flux(shooter: Shooter, verdict: Verdict, bars: ErrorBars | None) -> tuple[Kinetics, Tensor]:
+    """The rates, and draws of the changes that other data would make to their logs."""
     generator, wells = stream(0, "passages"), len(shooter.cores)
 
     def normal(*shape: int) -> Tensor:
-        draws = torch.randn(1 + REPLICAS, *shape, generator=generator, dtype=torch.float64)
+        draws = torch.randn(1 + chain.DRAWS, *shape, generator=generator, dtype=torch.float64)
         return draws.index_fill(0, torch.tensor(0), 0)
 
-    rates, unfinished = torch.zeros(1 + REPLICAS, wells, wells, dtype=torch.float64), 0.0
+    rates, crossings, imbalance, unfinished = reactive_rates(shooter, generator)
     by_data = torch.zeros_like(rates)
-    plain, counted, eps = rates, False, shooter.simulator.sde.eps
-    if method == "auto" and len({b.source for b in barriers if b.height < COUNTABLE * eps}) == wells:
-        plain = counted_rates(shooter, generator) * (STEP_ERROR * normal(wells, 1)).exp()
-        times, scatters = estimate(chain.mean_times(plain))
-        counted = bool(np.isfinite(times).all() and (scatters <= GOOD_ENOUGH / 2 * times).all())
-    if (method != "splitting" and not counted) or bars is not None:
-        rates, crossings, imbalance, unfinished = reactive_rates(shooter, generator)
-        if crossings.weights.sum() > 0:
-            x, means = accuracy.on_borders(crossings, wells, generator)
-            # A ridge is fed from both sides, so its level is off by half of the error in the wells' relative depth.
-            imbalance = max([imbalance, *(c.value for c in verdict.checks if "imbalance" in c.name and c.value >= 0)])
-            others = (imbalance / 2) ** 2 + (4 * unfinished) ** 2 + STEP_ERROR**2
-            errors = (accuracy.error_of_equation(shooter, x, means, generator).square() + others).sqrt()
-            rates = rates * (errors.clamp(max=10) * normal(wells, 1)).exp()
-            if bars is not None:
-                changes = accuracy.changes_by_data(shooter, bars, x, means)
-                by_data = torch.einsum("br,rij->bij", normal(len(changes)), changes) / (len(changes) - 1) ** 0.5
-
-    rates = plain if counted else rates
-    distrusted = any(not check.passed and check.part == "density" for check in verdict.checks)
-    errors, split = _escape_errors(rates), torch.zeros(wells, dtype=torch.bool)
-    for k in range(wells):
-        forced = method == "splitting" or (method == "auto" and not counted and distrusted)
-        if forced or (method == "auto" and not counted and errors[k] > GOOD_ENOUGH):
-            runs, step_error = escapes(shooter, k, barriers, generator)
-            mean = runs.mean(0)
-            scatter = (
-                normal(len(runs)) @ (runs - mean) / (len(runs) * (len(runs) - 3)) ** 0.5
-            )  # As wide as Student's t.
-            row = mean * ((scatter / mean).nan_to_num(0) + step_error * normal(1)).exp()
-            if forced or _escape_errors(row[:, None]) < errors[k]:
-                rates[:, k], split[k] = row.nan_to_num(0), True
+    if crossings.weights.sum() > 0:
+        x, means = accuracy.on_borders(crossings, wells, generator)
+        # A ridge is fed from both sides, so its level is off by half of the error in the wells' relative depth.
+        imbalance = max([imbalance, *(c.value for c in verdict.checks if "imbalance" in c.name and c.value >= 0)])
+        others = (imbalance / 2) ** 2 + (4 * unfinished) ** 2 + STEP_ERROR**2
+        errors = (accuracy.error_of_equation(shooter, x, means, generator).square() + others).sqrt()
+        rates = rates * (errors.clamp(max=10) * normal(wells, 1)).exp()
+        if bars is not None:
+            changes = accuracy.changes_by_data(shooter, bars, x, means)
+            by_data = torch.einsum("br,rij->bij", normal(len(changes)), changes) / (len(changes) - 1) ** 0.5
     memory = rates[0].sum(1) * shooter.descent
     # Where a passage starts, and what it remembers of the last one, changes its time by a part of a descent.
-    rates = rates * (by_data + (memory.clamp(max=2)[:, None] / 2) * normal(wells, 1)).exp()
-    return Kinetics(rates, memory, split, torch.tensor(unfinished))
+    rates = rates * ((memory.clamp(max=2)[:, None] / 2) * normal(wells, 1)).exp()
+    return Kinetics(rates, memory, torch.zeros(wells).bool(), torch.tensor(unfinished)), by_data
 
 
 def _escape_errors(rates: Tensor) -> Tensor:

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.passage.chain import DRAWS
 from invdist.passage.crossings import Crossings, adapted_proposal, draw_crossings, pooled, spanning_tree
 from invdist.passage.shots import Shooter
 
-DRAWS = 2**11  # In a batch, for each pair of saddles.
+BATCH = 2**11  # In a batch, for each pair of saddles.
 SHOTS = 8  # From each crossing. Its position then adds about as much scatter as its shots do, at about their cost.
-REPLICAS = 400
 GROUPS = 1024  # The bootstrap reweighs groups of crossings, so that its cost does not grow with their number.
 PRECISION = 0.025  # Sampling stops at this relative error of each well's rate of escape,
 MOST_BATCHES = 40  # or here,
@@ -28,14 +28,14 @@ MOST_WORK = 2e11  # or at this cost of the shots, in the simulator's products: a
 
 
 class Reactive(NamedTuple):
-    rates: Tensor  # (1 + REPLICAS, wells, wells): the estimate, and then its bootstrap.
+    rates: Tensor  # (1 + DRAWS, wells, wells): the estimate, and then its bootstrap.
     crossings: Crossings
     imbalance: float  # The largest net flux across a cut, as a share of its passages, beyond what chance explains.
     unfinished: float  # The share of shots that reached no core.
 
 
 def reactive_rates(shooter: Shooter, generator: torch.Generator) -> Reactive:
-    count = DRAWS * min(1 + len(shooter.cores.rims) // 2, 4)
+    count = BATCH * min(1 + len(shooter.cores.rims) // 2, 4)
     proposal = adapted_proposal(shooter, count, generator)
     batches: list[Crossings] = []
     outcomes, wanted = [], 2
@@ -72,12 +72,12 @@ def _estimate(
 
     net = grouped(net)
     scatter = net.norm(dim=0)
-    counts = torch.randn(1 + REPLICAS, GROUPS, generator=generator).double()
+    counts = torch.randn(1 + DRAWS, GROUPS, generator=generator).double()
     counts[0] = 0
     counts += 1 - counts.mean(1, keepdim=True) * (count > 4 * GROUPS)  # A group's own mean is no scatter.
     balanced = counts - (counts @ (net / scatter)) @ torch.linalg.pinv(net / scatter)
 
-    flux, lingering = chances.new_zeros(1 + REPLICAS, wells, wells), chances.new_zeros(1 + REPLICAS, wells)
+    flux, lingering = chances.new_zeros(1 + DRAWS, wells, wells), chances.new_zeros(1 + DRAWS, wells)
     for i in range(wells):
         change = found.weights * ((found.source == i).double() - (found.target == i).double())
         flux[:, i], lingering[:, i] = (
@@ -87,7 +87,7 @@ def _estimate(
     flux = flux.clamp(min=0) * (1 - torch.eye(wells))
     probabilities, errors = cores.probabilities
     errors = ((errors / probabilities) ** 2 + cores.terrain.density.log_normaliser.error**2).sqrt()
-    noise = errors * torch.randn(1 + REPLICAS, wells, generator=generator)
+    noise = errors * torch.randn(1 + DRAWS, wells, generator=generator)
     noise[0] = 0
     last_in = (probabilities * noise.exp() + lingering).clamp(min=0.1 * probabilities)
 

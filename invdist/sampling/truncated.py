@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from invdist.box import Box
+
+CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
+NEGLIGIBLE = 25  # In the log of a component, below the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,56 @@ class Mixture:
         return torch.stack(columns, 1) - self.box.dim / 2 * math.log(2 * math.pi)
 
     def log_density(self, x: Tensor) -> Tensor:
-        return self.log_components(x).logsumexp(1)
+        """Differentiable. The cut is worked out only for the components that matter at each state."""
+        (count, dim), parts = self.means.shape, []
+        whitening, heights, cuts = self._terms
+        spreads = self.factors.diagonal(dim1=1, dim2=2)
+        for part in x.split(max(16, CACHED_NUMBERS // (count * dim))):
+            if self.box.has_angles:
+                normal = (self.box.shortest(part - self.means[:, None]) @ whitening).transpose(0, 1)
+            else:
+                shifts = (self.means[:, None] @ whitening).flatten()
+                normal = torch.addmm(-shifts, part, whitening.transpose(0, 1).flatten(1)).view(-1, count, dim)
+            logs = heights - torch.linalg.vecdot(normal, normal) / 2
+            guess = logs.detach().nan_to_num(-math.inf) - cuts
+            rows, k = (guess >= guess.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
+            centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
+            low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
+            exact = logs[rows, k] - (high - low).clamp(min=1e-15).log().sum(1)
+            parts.append(torch.full_like(logs, -math.inf).index_put((rows, k), exact).logsumexp(1))
+        return torch.cat(parts)
+
+    @cached_property
+    def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each component's whitening matrix, the log of its peak, and that of its share inside the box, roughly."""
+        spreads = self.factors.diagonal(dim1=1, dim2=2)
+        whitening = torch.linalg.inv(self.factors).mT.contiguous()
+        low, high = self._quantiles(self.means, spreads, self.means, slice(None))
+        heights = self.shares.log() - (spreads * math.sqrt(2 * math.pi)).log().sum(1)
+        return whitening, heights, (high - low).clamp(min=1e-15).log().sum(1)
+
+    @classmethod
+    def matching(cls, means: Tensor, covariances: Tensor, shares: Tensor, box: Box) -> "Mixture":
+        """The components that have these moments once they are cut off.
+
+        Each variable's law, given those before it, is matched exactly at their means, and to first order around them.
+        """
+        factors = torch.linalg.cholesky(covariances)
+        spreads = factors.diagonal(dim1=1, dim2=2)
+        gaps = (torch.stack([means - box.lower, box.upper - means]) / spreads).where(~box.periodic, math.inf)
+        gap, side = gaps.min(0)
+        # A normal law that is cut t deviations below its centre has its mean this many of its own from the cut.
+        t = torch.linspace(-1, 8, 901, dtype=means.dtype)  # Below −1, the first order would overshoot.
+        hazard = (-(t**2) / 2).exp() / math.sqrt(2 * math.pi) / ndtr(t)
+        narrowing = (1 - hazard * (t + hazard)).sqrt()
+        row = torch.searchsorted((t + hazard) / narrowing, gap.contiguous()).clamp(max=len(t) - 1)
+        wider = (spreads / narrowing[row]).minimum(gap * spreads / (t + hazard)[row])
+        centres = means - (1 - 2 * side) * wider * hazard[row]
+        identity = torch.eye(box.dim, dtype=means.dtype)
+        slopes = (identity - spreads[:, :, None] * torch.linalg.inv(factors)) / narrowing[row, None] ** 2
+        chain = torch.linalg.inv(identity - slopes.tril(-1))
+        centres = chain @ (centres[:, :, None] - slopes.tril(-1) @ means[:, :, None])
+        return cls(centres[:, :, 0], (chain * wider[:, None]).tril(), shares, box)
 
     def refitted(self, x: Tensor, log_weights: Tensor, inflation: float) -> "Mixture":
         """Match each component to the weighted points it is responsible for, as far as they can support it."""
@@ -80,5 +133,6 @@ class Mixture:
 
     def _quantiles(self, centre: Tensor, spread: Tensor, mean: Tensor, axis: int | slice) -> tuple[Tensor, Tensor]:
         box = self.box
-        shift = (mean - box.centre).where(box.periodic, 0)
-        return ndtr(((box.lower + shift)[axis] - centre) / spread), ndtr(((box.upper + shift)[axis] - centre) / spread)
+        shift = (mean - box.centre).where(box.periodic, 0) if box.has_angles else 0
+        lower, upper = (box.lower + shift)[..., axis], (box.upper + shift)[..., axis]
+        return ndtr((lower - centre) / spread), ndtr((upper - centre) / spread)

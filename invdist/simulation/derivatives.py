@@ -1,4 +1,4 @@
-"""Derivatives of a vector field, by autograd."""
+"""Derivatives of a vector field."""
 
 import torch
 from torch import Tensor
@@ -36,3 +36,11 @@ def spectral_radii(field: Drift, x: Tensor) -> Tensor:
     """The field's fastest rate at each point where it is finite."""
     slopes = jacobian(field, x)[1]
     return torch.linalg.eigvals(slopes[slopes.isfinite().all(2).all(1)]).abs().amax(1)
+
+
+def jacobian_by_differences(field: Drift, x: Tensor, scale: Tensor) -> Tensor:
+    """(n, d, d), to about six digits. One batch of n·d states is far quicker than d passes of autograd."""
+    nudges = 1e-7 * (scale + x.abs())
+    values = field(torch.cat([x[:, None], x[:, None] + nudges.diag_embed()], 1).flatten(0, 1))
+    values = values.reshape(len(x), 1 + x.shape[1], x.shape[1])
+    return ((values[:, 1:] - values[:, :1]) / nudges[:, :, None]).mT.nan_to_num(0, 0, 0)

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from invdist.sampling.cells import Cells
-from invdist.simulation.metastable import WellWeights
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
@@ -18,7 +17,6 @@ REMEMBERED = 0.15  # Above this it cannot be trusted: the burn-in was then short
 STUCK = 0.7  # Above this, a run four times as long would not forget either.
 DOUBLINGS = 2
 CELLS = 24
-RARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +26,6 @@ class Equilibrium:
     interval: float
     memory: float  # See `memory_of`.
     lost: float  # The share of the walkers that were lost on the way, and are left out.
-    wells: WellWeights | None = None  # Where walkers stay in their wells, and splitting had to weigh those.
 
     @property
     def states(self) -> Tensor:
@@ -37,19 +34,6 @@ class Equilibrium:
     @property
     def work(self) -> float:
         return len(self.states) * self.interval / self.simulator.step * self.simulator.cost
-
-    def weights(self, x: Tensor) -> Tensor:
-        """Those that make an even selection of the states a sample of p."""
-        if self.wells is None:
-            return x.new_full((len(x),), 1 / len(x))
-        labels = self.wells.labels(x)
-        return (self.wells.probabilities / labels.bincount(minlength=len(self.wells.probabilities)))[labels]
-
-    def boost(self, x: Tensor) -> Tensor:
-        """The log of the factor by which a rare well is oversampled, so that its shape is learned too."""
-        if self.wells is None:
-            return x.new_zeros(len(x))
-        return (RARE / self.wells.probabilities).clamp(min=1).log()[self.wells.labels(x)]
 
 
 def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator) -> tuple[Simulator, Tensor]:
@@ -89,8 +73,8 @@ def equilibrium(
     return Equilibrium(simulator, records, interval, memory, 1 - records.shape[1] / walkers)
 
 
-def memory_of(records: Tensor, generator: torch.Generator, wells: WellWeights | None = None) -> float:
-    """How well walkers remember their starts; given `wells`, apart from which of those they are in.
+def memory_of(records: Tensor, generator: torch.Generator) -> float:
+    """How well walkers remember their starts.
 
     That is the largest share of a function's variance which lies between the walkers' own means, or ten times what
     lies between the halves of the time. It is about 1 over the independent states that a walker saw, and 1 if it
@@ -99,8 +83,7 @@ def memory_of(records: Tensor, generator: torch.Generator, wells: WellWeights | 
     records = records[:: max(1, len(records) // 400)]
     states = records.flatten(0, 1)
     features = one_hot(Cells.of(states, CELLS, generator).labels(states), CELLS).double()
-    groups = torch.ones_like(features[:, :1]) if wells is None else one_hot(wells.labels(states)).double()
-    features = features - groups @ (groups.T @ features / groups.sum(0).clamp(min=1)[:, None])
+    features = features - features.mean(0)
     variances, axes = torch.linalg.eigh(features.T @ features / len(features))
     if not (varying := variances > 1e-3).any():  # A feature that a few states make up says nothing of the rest.
         return 1.0

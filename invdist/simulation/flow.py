@@ -36,10 +36,7 @@ class Flow:
 
     def field(self, x: Tensor) -> Tensor:
         """The drift, slowed to a stop at the walls so that states slide along them."""
-        if not self.box.has_walls:
-            return self.drift(x)
-        reach = 0.05 / self.rate
-        return (self.box.clamp(x + reach * self.drift(self.box.clamp(x))) - x) / reach
+        return projected_on_walls(self.drift, self.box, 0.05 / self.rate)(x)
 
     def distance(self, x: Tensor, targets: Tensor) -> Tensor:
         """From each state to the nearest target."""
@@ -136,3 +133,10 @@ def evenly(paths: Tensor, spread: Tensor, count: int) -> Tensor:
     fraction = ((wanted - travelled.gather(1, piece)) / lengths.gather(1, piece)).nan_to_num(0, 0, 0).clamp(0, 1)
     rows = torch.arange(len(paths))[:, None]
     return paths[rows, piece].lerp(paths[rows, piece + 1], fraction[:, :, None])
+
+
+def projected_on_walls(drift: Drift, box: Box, reach: float) -> Drift:
+    """The drift, slowed to a stop over the last `reach` of time before a wall."""
+    if not box.has_walls:
+        return drift
+    return lambda x: (box.clamp(x + reach * drift(box.clamp(x))) - x) / reach

@@ -51,12 +51,21 @@ def piloted(
             return simulator
         seen = seen[torch.randperm(len(seen), generator=generator)[:PILOTS]]
         simulator = Simulator.around(sde, seen)
-    if duration / simulator.step * simulator.cost * len(starts) > PATIENT_WORK and is_stiff(sde, seen):
-        faster, reached = implicit(simulator, seen[:: PILOTS // 256], generator)
-        longest = min(faster.step, interval)
-        faster = Simulator(sde, faster.control._replace(step=longest))
-        steps_each = math.ceil(min(PILOT_WORK / faster.cost / PILOTS, duration / longest))
-        faster = faster.checked(reached[torch.arange(PILOTS) % len(reached)], steps_each, generator)
-        if faster.step / faster.cost > WORTHWHILE * simulator.step / simulator.cost:
+    if duration / simulator.step * simulator.cost * len(starts) > PATIENT_WORK:
+        faster = cheaper_if_stiff(simulator, seen, generator, interval, duration)
+        if faster is not simulator:
             return faster
     return simulator.checked(seen, math.ceil(min(steps, duration / simulator.step)), generator)
+
+
+def cheaper_if_stiff(
+    simulator: Simulator, x: Tensor, generator: torch.Generator, longest: float, duration: float = math.inf
+) -> Simulator:
+    """One with checked implicit steps of at most `longest`, if those pay at these states; and else the same."""
+    if longest < WORTHWHILE**2 * simulator.step or not is_stiff(simulator.sde, x):
+        return simulator
+    faster, reached = implicit(simulator, x[:: math.ceil(len(x) / 256)], generator)
+    faster = Simulator(simulator.sde, faster.control._replace(step=min(faster.step, longest)))
+    steps_each = math.ceil(min(PILOT_WORK / faster.cost / PILOTS, duration / faster.step))
+    faster = faster.checked(reached[torch.arange(PILOTS) % len(reached)], steps_each, generator)
+    return faster if faster.step / faster.cost > WORTHWHILE * simulator.step / simulator.cost else simulator

@@ -51,6 +51,13 @@ class SDE:
         """(n, d, d)"""
         return self.diffusion.expand(len(x), -1, -1) if self.noise is None else self.noise.diffusion(x)
 
+    def has_full_noise(self, x: Tensor) -> bool:
+        """Whether D has full rank at all of these states."""
+        diffusion = self.diffusion_at(x).nan_to_num(0)
+        sizes = diffusion.diagonal(dim1=1, dim2=2).sqrt()
+        correlations = (diffusion / (sizes[:, :, None] * sizes[:, None])).nan_to_num(0)
+        return bool((torch.linalg.eigvalsh(correlations)[:, 0] > 1e-10).all())
+
     def flux_drift(self, x: Tensor) -> Tensor:
         """f̃ = f − ε div D, with which the flux is p (f̃ + D∇V)."""
         return self.drift(x) if self.noise is None else self.drift(x) - self.eps * self.noise.divergence(x)

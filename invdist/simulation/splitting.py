@@ -1,11 +1,10 @@
 """The weighted ensemble of Huber and Kim (1996): walkers are split and merged, so that rare states get their share."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.compiling import compiled
 from invdist.simulation.simulator import Simulator
 
 
@@ -29,25 +28,34 @@ class WeightedEnsemble:
         self.x, self.weights = x[left], self.weights[left]
         return left
 
-    def resample(self, bins: Tensor, each: int, generator: torch.Generator) -> Tensor:
-        """Leave `each` walkers in every occupied bin, which share its weight equally. Returns their parents."""
-        order = np.argsort(bins.numpy(), kind="stable")
-        weights, ordered = self.weights.numpy()[order], bins.numpy()[order]
-        firsts = np.flatnonzero(np.diff(ordered, prepend=ordered[0] - 1))
-        totals, sizes = np.add.reduceat(weights, firsts), np.diff(firsts, append=len(order))
-        # Scaled bin by bin, so that bin k covers (k, k + 1) however light it is. Evenly spaced marks then pick from it.
-        reached = np.cumsum(weights / np.repeat(totals, sizes))
-        offsets = torch.rand(len(totals), 1, generator=generator, dtype=torch.float64).numpy()
-        marks = np.arange(len(totals))[:, None] + (np.arange(each) + offsets) / each
-        picked = np.searchsorted(reached, marks).clip(firsts[:, None], (firsts + sizes - 1)[:, None])
-        parents = torch.from_numpy(order[picked.ravel()])
-        self.x, self.weights = self.x[parents], torch.from_numpy(np.repeat(totals / each, each)).clamp(min=1e-200)
+    def resample(self, bins: Tensor, each: int, generator: torch.Generator, by_weight: int = 0) -> Tensor:
+        """Leave `each` walkers in every occupied bin, which share its weight equally. Returns their parents.
+
+        A bin gets `by_weight` times its weight more.
+        """
+        offsets = torch.rand(1 + int(bins.max()), generator=generator, dtype=torch.float64).numpy()
+        parents, weights = map(
+            torch.from_numpy, _resample(bins.numpy(), self.weights.numpy(), each, by_weight, offsets)
+        )
+        self.x, self.weights = self.x.index_select(0, parents), weights
         return parents
 
-    def sweep(
-        self, bins: Callable[[Tensor], Tensor], each: int, interval: float, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Resample and advance once. Returns the states and their weights."""
-        self.resample(bins(self.x), each, generator)
-        self.advance(interval, generator)
-        return self.x, self.weights
+
+@compiled
+def _resample(
+    bins: np.ndarray, weights: np.ndarray, each: int, by_weight: int, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Systematically within each bin: a walker has a child for every evenly spaced mark that its weight covers."""
+    totals = np.zeros(len(offsets))
+    for k in range(len(bins)):
+        totals[bins[k]] += weights[k]
+    counts = np.where(totals > 0, each + (by_weight * totals).astype(np.int64), 0)
+    parents, shares = np.empty(counts.sum(), np.int64), np.empty(counts.sum())
+    reached, made, total = offsets.copy(), np.zeros(len(offsets), np.int64), 0
+    for k in range(len(bins)):
+        own = bins[k]
+        reached[own] += weights[k] / totals[own] * counts[own]
+        while made[own] < counts[own] and made[own] + 1 <= reached[own]:
+            parents[total], shares[total] = k, max(totals[own] / counts[own], 1e-200)
+            made[own], total = made[own] + 1, total + 1
+    return parents[:total], shares[:total]

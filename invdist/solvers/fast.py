@@ -46,7 +46,7 @@ def trajectory(task: Task) -> Landscape:
 
 def solve_problem(problem: Problem, task: Task) -> Landscape:
     """The first candidate that passes its checks; or if none does, the one that fails by the least."""
-    attempts: list[tuple[Problem, str, Candidate, Verdict]] = []
+    attempts: list[tuple[Route, Problem, str, Candidate, Verdict]] = []
     retries, checking, failure = fast_settings(task).retries, 0.0, None
     for name, route in _routes(problem, task):
         try:
@@ -55,7 +55,7 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
                 with ProgressBar("checking the fit"):
                     verdict = route.checks(candidate)
                 checking += time.perf_counter() - started
-                attempts.append((route.problem, name, candidate, verdict))
+                attempts.append((route, route.problem, name, candidate, verdict))
                 if verdict.trusted or attempt == retries or not route.retry(verdict):
                     break
         except (FitError, InputError, torch.linalg.LinAlgError) as error:
@@ -69,7 +69,8 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
         raise failure
     started = time.perf_counter()
     with ProgressBar("finding the wells"):
-        land = landscape_of(*min(attempts, key=lambda attempt: attempt[-1].shortfall))
+        route, problem, name, candidate, verdict = min(attempts, key=lambda attempt: attempt[-1].shortfall)
+        route.finish(land := landscape_of(problem, name, candidate, verdict))
     land.seconds = {"verdict": checking + time.perf_counter() - started}
     if len(attempts) > 1:
         land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")

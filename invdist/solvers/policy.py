@@ -1,13 +1,18 @@
 """Every choice between routes, with its evidence. `settings/dimensions.py` has the thresholds in the dimension."""
 
 import dataclasses
+import math
 
 import torch
 
 from invdist.checks import Verdict
+from invdist.dynamics.attractors import distances
+from invdist.dynamics.portrait import Portrait
 from invdist.networks.potential import PotentialNetwork
+from invdist.passage.metastable import MetastableSets
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
+from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.simulation.stiffness import is_stiff
 from invdist.solvers.problem import Problem, Survey
 from invdist.verdict.equation_checks import BALANCE, RESIDUAL
@@ -70,6 +75,23 @@ def is_near_miss(verdict: Verdict) -> bool:
     return all(
         check.value <= NEAR_MISS[check.name] * check.limit for check in verdict.checks if check.name in NEAR_MISS
     )
+
+
+def is_deep(sets: MetastableSets) -> bool:
+    """Whether a plain run is bound to be too short. It lasts some 10⁵ relaxation times, and needs 10³ passages."""
+    return any(math.log(1e5 / 1e3) < one.barrier < math.inf for one in sets.sets)
+
+
+def weighs_the_wells(run: Equilibrium, portrait: Portrait) -> bool:
+    """Whether the run has forgotten its start, and been near each attractor often enough to weigh it."""
+    if len(portrait.attractors) == 1:
+        return True
+    states = run.states[:: 1 + len(run.states) // 20_000]
+    nearest = distances(portrait.flow, states, portrait.attractors).argmin(1)
+    shares = nearest.bincount(minlength=len(portrait.attractors)) / len(states)
+    points = torch.tensor([attractor.kind == "point" for attractor in portrait.attractors])
+    independent = run.records.shape[1] / max(run.memory, 1e-3)
+    return run.memory <= REMEMBERED and bool((shares[points] * independent > 100).all())
 
 
 def recording_routes(mixed: bool, diffusive: bool, scattered: bool, steady: bool, needs_drift: bool) -> list[str]:

@@ -10,6 +10,7 @@ from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.assembly import assemble
+from invdist.landscape.intervals import set_barrier_errors_by_residual
 from invdist.landscape.landscape import Landscape
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
@@ -79,6 +80,10 @@ class Route:
     def hands_over(self, verdict: Verdict) -> bool:
         """Whether another route might pass where this one did not."""
         return not verdict.trusted
+
+    def finish(self, land: Landscape) -> None:
+        """Add what the route knows of the result's errors. By default, barriers get intervals from V's residual."""
+        set_barrier_errors_by_residual(land)
 
 
 def landscape_of(problem: Problem, route: str, candidate: Candidate, verdict: Verdict) -> Landscape:

@@ -1,21 +1,20 @@
 """Checks of a fitted landscape that need no reference solution, on points that the fit has not seen."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from invdist.angles import centre_and_spread, embedded
-from invdist.box import Box
 from invdist.checks import Check
 from invdist.density.normalised import Density
+from invdist.density.reversed_paths import residual_integrals, within_sides
 from invdist.dynamics.balance import Basins
 from invdist.dynamics.collocation_points import CollocationPoints, reach
 from invdist.dynamics.faces import HAIR, quiet_faces
 from invdist.dynamics.portrait import Portrait
-from invdist.simulation.derivatives import spectral_radii, with_divergence
-from invdist.simulation.sde import SDE, diffusion_on, times
+from invdist.simulation.derivatives import spectral_radii
+from invdist.simulation.sde import SDE, diffusion_on
 
 RESIDUAL = "error implied by the residual"
 INFLOW = "probability entering through the edge"
@@ -26,7 +25,6 @@ COLLAPSE = "probability caught at a wall"
 SOLVER_CHECKS = {RESIDUAL, INFLOW, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
 
 PROBES = 256
-PATH_STEPS, RESIDUAL_EVERY = 160, 4
 WALKERS, WALKER_STEPS = 2000, 300
 RELAXATIONS = 4
 FLAT = 0.1  # In ε. Where V varies by less, p is even, and what is left of V is no statistic to go by.
@@ -47,41 +45,10 @@ def probe_points(
 def residual_checks(
     density: Density, sde: SDE, portrait: Portrait, probes: Tensor, eps: float, generator: torch.Generator
 ) -> list[Check]:
-    """To first order, V's error at x is the mean of ∫ r dt along the time-reversed process from x.
-
-    Those paths are the ways by which probability came to x. If they leave the support, it came from outside.
-    """
-    x, support, spread = probes[:PROBES], density.support, centre_and_spread(probes, density.support.periods)[1]
+    """The error that the residual implies, and the share of the reversed paths that show probability coming in."""
+    x, spread = probes[:PROBES], centre_and_spread(probes, density.support.periods)[1]
     size = density.potential(x).square().mean().sqrt().clamp(min=sde.eps)  # A flat V is judged by the error of log p.
-
-    def g(x: Tensor) -> Tensor:
-        return sde.flux_velocity(x, density.gradient(x))
-
-    def backwards(x: Tensor) -> Tensor:
-        """The reversed process's drift, −f − 2D∇V + 2ε div D."""
-        velocity = -sde.drift(x) - times(2 * density.gradient(x), diffusion_on(sde, x))
-        return velocity if sde.noise is None else velocity + 2 * sde.eps * sde.noise.divergence(x)
-
-    duration = RELAXATIONS / portrait.slowest_rate
-    remaining = x.new_full((len(x), 1), duration)
-    dt, left = remaining * 1e-4, torch.zeros(len(x), dtype=torch.bool)
-    visited, steps = [], []
-    for _ in range(PATH_STEPS):
-        velocity = backwards(x)
-        # A path's step follows the stiffness and the speed where it is.
-        shift = 1e-4 * velocity / (velocity / spread).norm(dim=1, keepdim=True).clamp(min=1e-300)
-        rate = ((backwards(x + shift) - velocity) / spread).norm(dim=1) / 1e-4 + 2 * (velocity / spread).norm(dim=1)
-        dt = (0.7 / rate[:, None]).nan_to_num(0).minimum(3 * dt).minimum(remaining).clamp(max=2 * duration / PATH_STEPS)
-        visited.append(x)
-        steps.append(dt[:, 0])
-        moved = sde.step(x, dt, generator, eps, backwards)
-        left |= ~_within_sides(support, moved)
-        x, remaining = moved.where(~left[:, None], x), (remaining - dt) * ~left[:, None]
-    points = torch.cat(visited[RESIDUAL_EVERY // 2 :: RESIDUAL_EVERY])
-    flux_velocity, divergence = with_divergence(g, points)
-    residual = (density.gradient(points) * flux_velocity).sum(1) - eps * divergence
-    spans = torch.stack(steps).view(-1, RESIDUAL_EVERY, len(x)).sum(1)
-    errors = (residual.view_as(spans) * spans).where(spans > 0, 0).sum(0)
+    errors, left = residual_integrals(density, sde, x, RELAXATIONS / portrait.slowest_rate, spread, generator, eps=eps)
     error = (errors - errors.median()).square().mean().sqrt() / size
     too_rough = "V does not satisfy its equation closely enough. Raise solver.effort, or solver.steps of solver=paper."
     inflow = "V depends on states beyond those it was solved on. Widen the domain, or give it walls."
@@ -116,7 +83,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     x = start
     for _ in range(min(math.ceil(RELAXATIONS / portrait.slowest_rate / dt), WALKER_STEPS)):
         x = sde.step(x, dt, generator)
-    inside = _within_sides(density.support, x)
+    inside = within_sides(density.support, x)
 
     def statistics(x: Tensor) -> Tensor:
         z = embedded(x[inside], centre, spread, density.support.periods)
@@ -216,8 +183,3 @@ def normalisation_check(density: Density) -> Check:
         advice,
         meaning="The relative error of sampling in the constant that normalises p",
     )
-
-
-def _within_sides(support: Box, x: Tensor) -> Tensor:
-    """A path that is reflected into a corner may stay a rounding error behind a slanted wall, and has not left."""
-    return replace(support, cuts=support.cuts[:0]).contains(x)

@@ -13,6 +13,7 @@ from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import normalised
 from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.errors import FitError
+from invdist.landscape.intervals import widen_probabilities
 from invdist.landscape.landscape import Landscape
 from invdist.networks.potential import PotentialNetwork
 from invdist.networks.stored import StoredNetwork
@@ -27,7 +28,7 @@ from invdist.solvers.residual.training import solve_fast
 from invdist.solvers.route import Candidate, Route, landscape_of
 from invdist.verdict import equation_checks
 from invdist.verdict.coverage import scatter_check
-from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
+from invdist.verdict.equation_checks import BALANCE, INFLOW, OUTSIDE, SOLVER_CHECKS
 from invdist.wells.topography import LEARNED, SOLVED
 
 FRESH_POINTS = 4000
@@ -114,6 +115,12 @@ class Residual(Route):
     def hands_over(self, verdict: Verdict) -> bool:
         return bool(verdict.failed & SOLVER_CHECKS)
 
+    def finish(self, land: Landscape) -> None:
+        """A basin's imbalance is about the error in the log of its weight."""
+        imbalance = sum(check.value for check in land.verdict.checks if check.name == BALANCE)
+        widen_probabilities(land, torch.full((len(land.wells()),), imbalance, dtype=torch.float64))
+        super().finish(land)
+
 
 @torch.no_grad()
 def assess(
@@ -142,6 +149,7 @@ def assess(
     if rough:
         candidate = replace(candidate, resolution=LEARNED)
     land = landscape_of(problem, "residual", candidate, route.checks(candidate, zero_noise))
+    route.finish(land)
     land.seconds = {"verdict": time.perf_counter() - started}
     return land
 

@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from invdist.checks import Check, Verdict
 from invdist.datamodules.pool import LEVEL_WIDTH, split
 from invdist.density.normalised import CHUNK, Density
 from invdist.sampling.cells import Cells
+from invdist.sampling.resampling import evenly_weighted
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
@@ -28,6 +30,17 @@ REGIONS = 8  # At each level, so that errors on opposite sides of the attractor 
 # The error in U that counts as agreement at a level: this much, and this share of the level.
 TOLERANCE, RELATIVE_TOLERANCE = 0.25, 0.04
 SWEEPS, SWEEP_STEPS = 600, 4
+HOLE = "depth of a hole that no path reached"
+STARTS, CANDIDATES = 128, 8192
+DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
+VISITED, HELD_OUT = 20_000, 1000
+BULK = 0.9  # The share of the probability whose level a hole must go below.
+MORE_EFFORT = "Raise solver.effort, which lengthens both the simulation and the training."
+
+
+class States(NamedTuple):
+    x: Tensor
+    weights: Tensor  # They add up to 1.
 
 
 def judged(
@@ -48,82 +61,30 @@ def judged(
     generator = stream(seed, "verdict")
     records = validation.records[:: math.ceil(len(validation.states) / CONSIDERED)]
     x = records.flatten(0, 1)
-    weights = validation.weights(x)
-    chosen = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
-    half = torch.zeros_like(weights).masked_scatter(
-        chosen, validation.weights(x[chosen])
-    )  # Of half of the walkers alone.
+    weights = x.new_full((len(x),), 1 / len(x))
+    half = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
     drawn = density.draw(CONSIDERED, generator)
-    inside = density.support.contains(x)
-    heights = (density.potential(x) / density.eps).where(inside, torch.inf)
-    drawn_heights = density.potential(drawn.x) / density.eps
-
-    def compared(simulated: Tensor, modelled: Tensor) -> tuple[float, float]:
-        return _distance(simulated, weights, half, modelled, drawn.weights)
-
-    edges = x[:: 1 + len(x) // 50_000].sort(0).values
-    lower, upper = edges[len(edges) // 2000], edges[-1 - len(edges) // 2000]
-    bins, drawn_bins = (
-        ((y - lower) / (upper - lower) * BINS).clamp(0, BINS - 1).long().T.contiguous() for y in (x, drawn.x)
-    )
-    pairs = list(combinations(range(len(bins)), 2)) or [(0, 0)]
-    distances = [
-        compared(BINS * bins[i] + bins[j], BINS * drawn_bins[i] + drawn_bins[j])
-        for i, j in pairs[:: math.ceil(len(pairs) / MOST_PAIRS)]
-    ]
-    # Pairs of variables cannot see how thin the attractor is, and the distribution of V itself can.
-    by_level = compared(*((h.clamp(0, 200) * 2 / len(bins) ** 0.5).long() for h in (heights, drawn_heights)))[0]
-
-    more = "Raise solver.effort, which lengthens both the simulation and the training."
-    beyond = "The system spends time beyond the states that V was fitted on. " + more
-    lost = "Paths run off to infinity, or to where the drift is undefined. Check its signs, or add walls."
-    checks = [
+    checks, depth = bulk_checks(density, States(x, weights), States(drawn.x, drawn.weights), half, generator)
+    checks += [
         Check.at_most(
-            PAIRS,
-            max(d for d, _ in distances),
-            0.035,
-            f"p differs from where the system spends its time. {more}",
-            meaning="The share of p that lies elsewhere than a long simulation, in the worst pair of variables,",
+            "the simulation's memory of its start",
+            run.memory,
+            REMEMBERED,
+            "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps.",
+            "How much the simulation still remembers of where it started",
         ),
-        Check.at_most(
-            LEVELS,
-            by_level,
-            0.035,
-            f"p is thinner or broader than the simulated states. {more}",
-            meaning="The share of p that lies at other heights of V than that simulation",
-        ),
-        Check.at_most(
-            "scatter of that simulation",
-            max(s for _, s in distances),
-            0.05,
-            f"It is too short to judge p by. {more}",
-            meaning="The share of that simulation's histogram that chance alone moves",
-        ),
-        *_mixing_checks(run),
         Check.at_most(
             "share of the paths that were lost",
             max(run.lost, validation.lost),
             0.02,
-            lost,
-            meaning="The share of simulated paths that ran off or met an undefined drift",
-        ),
-        Check.at_most(
-            OUTSIDE,
-            weights[~inside].sum(),
-            0.005,
-            beyond,
-            meaning="The share of simulated states that lie beyond those V was solved on",
+            "Paths run off to infinity, or to where the drift is undefined. Check its signs, or add walls.",
+            "The share of simulated paths that ran off or met an undefined drift",
         ),
         hole_check(density, x, weights, stream(seed, "holes")),
-        normalisation_check(density),
     ]
     if problem.coverage is not None and problem.domain is not None:
         probes = density.sample(1000, generator)
         checks += [*problem.coverage.checks(probes), problem.coverage.fence_check(probes, problem.domain)]
-
-    cells = Cells.of(x, REGIONS, generator)
-    model = _masses(cells, drawn.x, drawn.weights, drawn_heights)
-    depth = _agreed_depth(_masses(cells, x, weights, heights), model, 30 / len(x))
     if tails is not None:
         agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
         depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
@@ -140,29 +101,75 @@ def judged(
     return Verdict(checks, depth)
 
 
-def _mixing_checks(run: Equilibrium) -> list[Check]:
-    slow = "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps."
+def bulk_checks(
+    density: Density,
+    simulated: States,
+    drawn: States,
+    half: Tensor,
+    generator: torch.Generator,
+    reweighed: tuple[Tensor, Tensor] | None = None,
+) -> tuple[list[Check], float]:
+    """The checks of p against simulated states, and the depth to which the two agree.
+
+    Args:
+        drawn: From p.
+        half: A mask of the simulated states that come from half of the walkers.
+        reweighed: Other weights for the two samples, under which their shapes are to be compared.
+    """
+    x, inside = simulated.x, density.support.contains(simulated.x)
+    heights = (density.potential(x) / density.eps).where(inside, torch.inf)
+    drawn_heights = density.potential(drawn.x) / density.eps
+    weights, drawn_weights = reweighed or (simulated.weights, drawn.weights)
+    halved = weights * half / (weights @ half.double())
+
+    edges = x[evenly_weighted(weights, 50_000)].sort(0).values
+    lower, upper = edges[len(edges) // 2000], edges[-1 - len(edges) // 2000]
+    bins, drawn_bins = (
+        ((y - lower) / (upper - lower) * BINS).clamp(0, BINS - 1).long().T.contiguous() for y in (x, drawn.x)
+    )
+    pairs = list(combinations(range(len(bins)), 2)) or [(0, 0)]
+    distances = [
+        _distance(BINS * bins[i] + bins[j], weights, halved, BINS * drawn_bins[i] + drawn_bins[j], drawn_weights)
+        for i, j in pairs[:: math.ceil(len(pairs) / MOST_PAIRS)]
+    ]
+    # Pairs of variables cannot see how thin the attractor is, and the distribution of V itself can.
+    levels, drawn_levels = ((h.clamp(0, 200) * 2 / len(bins) ** 0.5).long() for h in (heights, drawn_heights))
     checks = [
         Check.at_most(
-            "the simulation's memory of its start",
-            run.memory,
-            REMEMBERED,
-            slow,
-            meaning="How much the simulation still remembers of where it started",
-        )
+            PAIRS,
+            max(distance for distance, _ in distances),
+            0.035,
+            f"p differs from where the system spends its time. {MORE_EFFORT}",
+            "The share of p that lies elsewhere than a long simulation, in the worst pair of variables,",
+        ),
+        Check.at_most(
+            LEVELS,
+            _distance(levels, weights, halved, drawn_levels, drawn_weights)[0],
+            0.035,
+            f"p is thinner or broader than the simulated states. {MORE_EFFORT}",
+            "The share of p that lies at other heights of V than that simulation",
+        ),
+        Check.at_most(
+            "scatter of that simulation",
+            max(scatter for _, scatter in distances),
+            0.05,
+            f"It is too short to judge p by. {MORE_EFFORT}",
+            "The share of that simulation's histogram that chance alone moves",
+        ),
+        Check.at_most(
+            OUTSIDE,
+            weights[~inside].sum(),
+            0.005,
+            f"The system spends time beyond the states that V was fitted on. {MORE_EFFORT}",
+            "The share of simulated states that lie beyond those V was solved on",
+        ),
+        normalisation_check(density),
     ]
-    if run.wells is not None:
-        rough = "Splitting could not weigh the wells; each one's shape may be right. Raise solver.effort, or eps."
-        checks.append(
-            Check.at_most(
-                "standard error of the wells' probabilities",
-                run.wells.error,
-                0.025,
-                rough,
-                meaning="The error with which simulation weighed the wells",
-            )
-        )
-    return checks
+    cells, least = Cells.of(x, REGIONS, generator), 30 * float(simulated.weights.square().sum())
+    model = _masses(cells, *drawn, drawn_heights)
+    depth = _agreed_depth(_masses(cells, *simulated, heights), model, least)
+    # In many dimensions the bulk itself lies high up. Along one variable, the run only saw what is this rare.
+    return checks, min(depth, round(1 - math.log(least)))
 
 
 def _distance(
@@ -231,13 +238,6 @@ def _by_splitting(
             on_side = y[:: len(y) // CHUNK].index_fill(1, axis, side[axis])
             edge = min(edge, float(height(on_side).where(box.contains(on_side), torch.inf).min()))
     return min(DEEPEST, _agreed_depth(_masses(cells, *reached), model, 1e-300, start)), edge
-
-
-HOLE = "depth of a hole that no path reached"
-STARTS, CANDIDATES = 128, 8192
-DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
-VISITED, HELD_OUT = 20_000, 1000
-BULK = 0.9  # The share of the probability whose level a hole must go below.
 
 
 def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Generator) -> Check:

@@ -1,4 +1,4 @@
-"""The plain simulation that a simulation-led fit starts from: its starts, its diagnosis, and its wells' weights."""
+"""The plain simulation that a simulation-led fit starts from: its starts, and its diagnosis."""
 
 import math
 from dataclasses import replace
@@ -9,12 +9,15 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.dynamics.fate import STAGES, first_escape, followed, refuse_collapse, refuse_spreading
+from invdist.dynamics.natural_walls import confined
+from invdist.dynamics.portrait import Portrait, survey
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.agreement import agree
-from invdist.simulation.equilibrium import FORGOTTEN, REMEMBERED, Equilibrium, equilibrium, memory_of, warmed_up
-from invdist.simulation.metastable import weighed_wells
+from invdist.simulation.equilibrium import FORGOTTEN, Equilibrium, equilibrium, warmed_up
+from invdist.simulation.flow import Flow, StiffFlow
 from invdist.simulation.runs import PILOTS
+from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.stiffness import implicit, is_stiff
 from invdist.solvers.policy import is_too_stiff
@@ -27,7 +30,6 @@ WALKERS, WALKERS_IN_TORCH = 256, 1024
 EXCURSION = 20  # Times the range of the starts.
 MOST_HALVINGS = 3
 AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
-SWEEPS = 1500  # Of splitting, for each well.
 
 
 def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
@@ -36,9 +38,7 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
     Raises:
         InputError: If the system escapes, spreads without bound or collapses.
     """
-    sde, names, generator, system = problem.sde, problem.names, stream(seed, "long run"), problem.system
-    if problem.coverage is not None:
-        sde = replace(sde, region=problem.coverage.fenced(sde.region))
+    sde, names, generator, system = simulated_sde(problem), problem.names, stream(seed, "long run"), problem.system
     eliminated = system.eliminated if system else {}
     work = effort * WORK * max(1, sde.dim / 16)
     starts = _starts(problem, sde.region, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
@@ -63,11 +63,24 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
     if run.lost > 0.5:
         raise _lost(run.lost)
     refuse_collapse(simulator, names, eliminated, run.records[-1])
-    if run.memory > REMEMBERED and (
-        wells := weighed_wells(simulator, run.records, math.ceil(SWEEPS * effort), generator)
-    ):
-        return replace(run, wells=wells, memory=memory_of(run.records, generator, wells))
     return run
+
+
+def simulated_sde(problem: Problem) -> SDE:
+    """A fitted drift is unknown beyond its data, so it gets walls at their edge."""
+    sde = problem.sde
+    return sde if problem.coverage is None else replace(sde, region=problem.coverage.fenced(sde.region))
+
+
+def portrait_of_run(run: Equilibrium) -> Portrait | None:
+    """The attractors that the walkers have ended near, for a model that could not be surveyed beforehand."""
+    sde, x = run.simulator.sde, run.records[-1]
+    box = sde.region.spanning(*run.states.aminmax(dim=0)).widened(1.5)
+    box = confined(box, sde.region)
+    try:
+        return survey(replace(sde, domain=box, region=box), x, StiffFlow if is_stiff(sde, x) else Flow)
+    except InputError:
+        return None
 
 
 def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:
@@ -140,7 +153,7 @@ def with_validation(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibri
     most = 0 if run.simulator.control.fastest else MOST_HALVINGS  # The verdict still sees a step that is too long.
     for halving in range(1 + most):
         validation = equilibrium(run.simulator.halved(), run.records[-1], run.work, generator, 0)
-        validation, every = replace(validation, wells=run.wells), max(1, len(run.records) // 400)
+        every = max(1, len(run.records) // 400)
         comparable = validation.records.shape == run.records.shape and validation.memory < FORGOTTEN
         if halving == most or not comparable or agree(run.records[::every], validation.records[::every], generator):
             break

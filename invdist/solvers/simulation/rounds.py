@@ -15,7 +15,6 @@ from invdist.networks.mixture_valley import MixtureValley
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.bulk import match_bulk
 from invdist.objectives.simulation_led import SimulationLedDynamics
-from invdist.sampling.resampling import resampled
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -77,18 +76,17 @@ def trained(
     outer = _outer(plain, sde.region)
     plain = plain[outer.contains(plain)]
     network = _first_network(rounds, plain, outer, sde.eps, generator)
-    ensemble = WeightedEnsemble(simulator, plain[:3000], (-run.boost(plain[:3000])).softmax(0))
+    ensemble = WeightedEnsemble(simulator, plain[:3000])
     hot = _heated(simulator, plain, generator) if has_tails(rounds) else plain[:0]
     for number, this in enumerate(rounds, 1):
         if this.sweeps:
-            height = _height(network, run.boost, plain)
+            height = _height(network, plain)
             sweeps = max(math.ceil(this.sweeps * effort), 12)
-            x, weights, heights = split(ensemble, height, outer, sweeps, SWEEP_STEPS * simulator.step, generator)
-            tails = (x, weights * run.boost(x).exp(), heights)
-            pool = lifted_pool(plain[: 2 * this.states], tails, height, run.boost, this.states, generator)
+            tails = split(ensemble, height, outer, sweeps, SWEEP_STEPS * simulator.step, generator)
+            pool = lifted_pool(plain[: 2 * this.states], tails, height, this.states, generator)
             low = _for_the_residual(pool.x, hot, height, outer, generator)
         else:
-            pool, low = Pool(plain[: this.states], run.boost), hot[outer.contains(hot)][: this.states]
+            pool, low = Pool(plain[: this.states]), hot[outer.contains(hot)][: this.states]
             low = _evened(low, this.states // 4, generator) if len(low) else low
         support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
         # Noise samples go wherever the residual does, or U could sink there unseen and feed the rest.
@@ -97,7 +95,7 @@ def trained(
         steps = math.ceil(this.steps * effort * (HEAD_START if isinstance(network, MixtureValley) else 1))
         objective = SimulationLedDynamics(network, this.equation, this.weights, steps)
         train(objective, data, session, f"{stage}, round {number}", steps)
-    match_bulk(network, plain, run.boost(plain), mixture, generator)
+    match_bulk(network, plain, mixture, generator)
     if isinstance(network, MixtureValley):
         network.bound_by(plain[:50_000])
     return network.double().requires_grad_(False), mixture
@@ -117,9 +115,8 @@ def _first_network(
 
 
 def drawn(run: Equilibrium, count: int, seed: int) -> Tensor:
-    """From p, with rare wells boosted."""
-    weights = run.weights(run.states) * run.boost(run.states).exp()
-    return run.states[resampled(weights, min(count, len(weights)), stream(seed, "drawn states"))]
+    """Its states, in random order."""
+    return run.states[torch.randperm(len(run.states), generator=stream(seed, "drawn states"))[:count]]
 
 
 def _heated(simulator: Simulator, x: Tensor, generator: torch.Generator) -> Tensor:
@@ -142,13 +139,13 @@ def _evened(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return x[draw(sparseness(x, generator) ** 2, count, generator)]
 
 
-def _height(network: ValleyNetwork, boost: Height, plain: Tensor) -> Height:
-    """U as it stands, with a rare well brought down to the level of the others."""
+def _height(network: ValleyNetwork, plain: Tensor) -> Height:
+    """U as it stands, above its minimum."""
     frozen = deepcopy(network)
 
     def value(x: Tensor) -> Tensor:
         parts = [frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(2048)]
-        return torch.cat(parts) - boost(x)
+        return torch.cat(parts)
 
     lowest = value(plain[:20_000]).min()
     return lambda x: value(x) - lowest

@@ -1,0 +1,111 @@
+"""A wider search for attractors and saddles than the survey's few hundred starts."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from invdist.dynamics.attractors import distances
+from invdist.dynamics.portrait import Portrait, saddles_among, spread_starts, survey
+from invdist.simulation.derivatives import jacobian_by_differences
+from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+from invdist.simulation.step_control import StepControl
+
+WORK = 1e9  # Of following the starts, in the simulator's products: a third of a second.
+STEPS = 160
+FEWEST_STARTS, MOST_STARTS = 512, 2**15
+CLIMBS = 6  # Rounds of moving the probes towards where the drift bends most.
+NEWTON_WORK = 3e7  # In guesses times d³.
+FOLLOWED = 96  # Of the states that arrive at no known attractor, so many are followed to their ends.
+
+
+def search_size(sde: SDE) -> int:
+    """The number of starts. A basin with three times their share of the region is found with a chance of 95%."""
+    cost = Simulator(sde, StepControl(1.0, 1.0, sde.region.centre, sde.region.widths)).cost
+    return min(max(int(WORK / cost / STEPS), FEWEST_STARTS), MOST_STARTS)
+
+
+def searched(sde: SDE, portrait: Portrait, starts: Tensor, generator: torch.Generator) -> Portrait:
+    """The portrait that was surveyed from `starts`; or a new one, if the search finds stable points that it lacks."""
+    flow, x = portrait.flow, _unexplained_states(sde, portrait, generator)
+    points = newton(flow, flow.advance(x, 40)) if len(x) else x
+    points = points[_is_stable(flow, points) & (_gaps(portrait, points) > 0.005) & ~flow.escaped(points)]
+    if not len(points) or any(attractor.kind == "set" for attractor in portrait.attractors):
+        return portrait
+    return survey(sde, torch.cat([points, starts]))
+
+
+def _unexplained_states(sde: SDE, portrait: Portrait, generator: torch.Generator) -> Tensor:
+    """States that may lie in the basins of attractors which the portrait lacks; mostly none."""
+    flow, count = portrait.flow, search_size(sde)
+    sharp = _where_the_drift_bends(flow, 4 * count, generator)
+    x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
+    quiet = Simulator.around(replace(sde, eps=0.0), x)
+    quiet = Simulator(quiet.sde, quiet.control._replace(step=2 * quiet.step, scale=sde.region.widths / 8))
+    resting = newton(flow, x[: _affordable(sde.dim) // 2])
+    for _ in range(4):
+        x = quiet.run(x, STEPS // 2 * quiet.step, 1, generator)[0]
+        x = x[x.isfinite().all(1)]
+        x = x[_gaps(portrait, x) > 0.02]
+        if not len(x):
+            break
+    x = torch.cat([resting[_is_stable(flow, resting)], x])
+    return flow.distinct(x[_gaps(portrait, x) > 0.005][: 16 * FOLLOWED], 0.02)[:FOLLOWED]
+
+
+def with_more_saddles(portrait: Portrait, generator: torch.Generator) -> Portrait:
+    """By Newton's method from states between the attractors, in which each variable has gone a way of its own."""
+    flow, bottoms = portrait.flow, torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
+    count = _affordable(flow.box.dim)
+    first, second = bottoms[torch.randint(len(bottoms), (2, count), generator=generator)]
+    common, own = torch.rand(2, count, flow.box.dim, generator=generator, dtype=torch.float64)
+    x = first + common[:, :1].lerp(own, common[:, -1:]) * flow.box.shortest(second - first)
+    x = x + 0.03 * flow.box.widths * torch.randn(x.shape, generator=generator) / flow.box.dim**0.5
+    x = newton(flow, flow.box.clamp(x))
+    if portrait.saddles:
+        x = x[flow.distance(x, torch.stack([saddle.position for saddle in portrait.saddles])) > 1e-3]
+    slopes = jacobian_by_differences(flow.field, x, flow.box.widths)
+    return replace(portrait, saddles=portrait.saddles + saddles_among(flow, portrait.attractors, x, slopes, False)[0])
+
+
+def newton(flow: Flow, x: Tensor) -> Tensor:
+    """The distinct rest points that these states lead to."""
+    widths, found = flow.box.widths, [x[:0]]
+    for _ in range(20):
+        slopes = jacobian_by_differences(flow.field, x, widths) * widths / widths[:, None]
+        move = torch.linalg.solve_ex(slopes, -flow.field(x) / widths)[0].nan_to_num(1, 1, 1)
+        length = move.abs().amax(1, keepdim=True)
+        x, done = flow.box.clamp(x + widths * move * (0.1 / length).clamp(max=1)), length[:, 0] < 1e-8
+        found.append(x[done])
+        if not len(x := x[~done]):
+            break
+    return flow.distinct(flow.box.wrap(torch.cat(found)), 1e-3)
+
+
+def _affordable(dim: int) -> int:
+    return min(max(int(NEWTON_WORK / dim**3), 32), 2048)
+
+
+def _gaps(portrait: Portrait, x: Tensor) -> Tensor:
+    return torch.cat([distances(portrait.flow, part, portrait.attractors).amin(1) for part in x.split(4096)])
+
+
+def _is_stable(flow: Flow, x: Tensor) -> Tensor:
+    return torch.linalg.eigvals(jacobian_by_differences(flow.field, x, flow.box.widths)).real.amax(1) < 0
+
+
+def _where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) -> Tensor:
+    """A narrow pit shows in the drift's second differences much further out than its basin reaches."""
+    box = flow.box
+    x, radius = box.uniform(count, generator), max(count ** (-1 / box.dim), 0.01)
+    for _ in range(CLIMBS):
+        nudge = 0.005 * box.widths * torch.randn(x.shape, generator=generator).sign()
+        here, ahead, behind = (flow.drift(box.clamp(y)) / box.widths for y in (x, x + nudge, x - nudge))
+        bend = (ahead + behind - 2 * here).norm(dim=1) / (ahead - behind).norm(dim=1)
+        best = x[bend.nan_to_num(0, 0, 0).topk(64).indices].repeat(math.ceil(count / 512), 1)
+        steps = radius * box.widths * torch.randn(best.shape, generator=generator) / box.dim**0.5
+        x, radius = (best + steps).clamp(box.lower, box.upper), radius / 1.6
+    return box.clamp(x[:256])

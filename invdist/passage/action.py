@@ -1,0 +1,88 @@
+"""The likeliest paths at small noise: those of least Freidlin–Wentzell action S = ∫ |ẋ − f|²/4 dt, in the metric D⁻¹.
+
+A path is a chain of evenly spaced nodes. Each link takes the time that is best for it, |Δx|/|f|, which is Heymann and
+Vanden-Eijnden's geometric form. With those times held, the action is a sum of squares, and Gauss–Newton applies.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.simulation.derivatives import jacobian_by_differences
+from invdist.simulation.flow import evenly
+from invdist.simulation.sde import SDE
+from invdist.simulation.steps import Drift
+
+NODES = 33
+ITERATIONS = 40
+SETTLED = 1e-3  # The relative fall of the action at which a path is left as it is.
+LEAST_NOISE = 1e-3  # Of D's mean, added to it: a direction with no noise is then only very costly.
+
+
+class Paths(NamedTuple):
+    nodes: Tensor  # (paths, NODES, d)
+    momenta: Tensor  # (paths, NODES − 1, d): D⁻¹(ẋ − f)/2 on each link, which is ∇V as ε → 0.
+    actions: Tensor  # (paths, NODES − 1): of each link.
+    durations: Tensor  # Likewise.
+
+
+def least_action(sde: SDE, drift: Drift, guesses: Tensor, scale: Tensor) -> Paths:
+    """Improve (paths, nodes, d) guesses, with their ends fixed. `scale` is each variable's unit of length."""
+    x = sde.region.clamp(evenly(guesses, scale, NODES))
+    damping, moving = x.new_full((len(x),), 0.1), torch.arange(len(x))
+    for _ in range(ITERATIONS):
+        now = _Links(sde, drift, x[moving], scale)
+        trial = x[moving] + now.newton_step(damping[moving]) * scale
+        trial = sde.region.clamp(evenly(sde.region.clamp(trial), scale, NODES))
+        before = now.actions.sum(1)
+        fall = (before - _Links(sde, drift, trial, scale).actions.sum(1)) / before
+        x[moving[fall > 0]] = trial[fall > 0]
+        damping[moving] *= torch.where(fall > 0, 0.3, 8.0)
+        moving = moving[torch.where(fall > 0, (fall > SETTLED) | (damping[moving] > 0.1), damping[moving] < 1e3)]
+        if not len(moving):
+            break
+    links = _Links(sde, drift, x, scale)
+    return Paths(x, links.pull / links.durations[..., None] / 2 / scale, links.actions, links.durations)
+
+
+class _Links:
+    """The action's terms at the middles of the links, in units of the scale."""
+
+    def __init__(self, sde: SDE, drift: Drift, x: Tensor, scale: Tensor) -> None:
+        self.drift, self.scale, self.middles = drift, scale, ((x[:, 1:] + x[:, :-1]) / 2).flatten(0, 1)
+        steps, dim = x.diff(dim=1) / scale, sde.dim
+        velocity = (drift(self.middles) / scale).nan_to_num(0, 0, 0).view_as(steps)
+        noise = sde.diffusion_at(self.middles[: 1 if sde.noise is None else None]).nan_to_num(0) / scale.outer(scale)
+        noise = noise + LEAST_NOISE * noise.diagonal(dim1=1, dim2=2).mean() * torch.eye(dim)
+        self.metric = torch.linalg.inv(noise).expand(len(self.middles), -1, -1).reshape(*steps.shape, dim)
+        length, speed = ((self._times_metric(v) * v).sum(2).clamp(min=1e-200).sqrt() for v in (steps, velocity))
+        self.durations = length / speed.maximum(1e-3 * speed.amax(1, keepdim=True))
+        miss = steps - self.durations[..., None] * velocity
+        self.pull = self._times_metric(miss)
+        self.actions = (self.pull * miss).sum(2) / self.durations / 4
+
+    def _times_metric(self, vectors: Tensor) -> Tensor:
+        return (self.metric @ vectors[..., None])[..., 0]
+
+    def newton_step(self, damping: Tensor) -> Tensor:
+        """The move of each node. The normal equations are block tridiagonal, and solved by elimination."""
+        identity, dt = torch.eye(len(self.scale)), self.durations[..., None, None]
+        slopes = jacobian_by_differences(self.drift, self.middles, self.scale).view_as(self.metric)
+        slopes = slopes * self.scale / self.scale[:, None]
+        ahead, behind = identity - dt / 2 * slopes, -identity - dt / 2 * slopes  # Of a link's miss, by its two nodes.
+        weight, pull = self.metric / dt, self.pull[..., None] / dt
+        diagonal = (ahead.mT @ weight @ ahead)[:, :-1] + (behind.mT @ weight @ behind)[:, 1:]
+        diagonal = diagonal + damping[:, None, None, None] * weight.median(1, keepdim=True).values * identity
+        upper = (behind.mT @ weight @ ahead)[:, 1:]
+        sides = -(ahead.mT @ pull)[:, :-1] - (behind.mT @ pull)[:, 1:]
+        solved: list[Tensor] = []
+        for k in range(NODES - 2):
+            block = torch.cat([diagonal[:, k], sides[:, k]], 2)
+            if solved:
+                block = block - upper[:, k - 1].mT @ solved[-1]
+            solved.append(torch.linalg.solve_ex(block[..., :-1], torch.cat([upper[:, k], block[..., -1:]], 2))[0])
+        moves = [torch.zeros_like(sides[:, 0])]
+        for part in reversed(solved):
+            moves.insert(0, part[..., -1:] - part[..., :-1] @ moves[0])
+        return torch.stack([moves[-1], *moves], 1)[..., 0].nan_to_num(0, 0, 0)

@@ -1,0 +1,134 @@
+"""The rare-event engine: the rates between metastable sets, their weights, and weighted states along the passes.
+
+Each set has its own ensemble and its own clock. They are coupled only by where walkers enter a core, which is updated
+between rounds, as in Bello-Rivas and Elber's exact milestoning. Rounds go to the sets whose rates are least certain.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.passage import chain
+from invdist.passage.chain import DRAWS
+from invdist.passage.escapes import REPLICAS, Escapes, Region, Sample
+from invdist.passage.metastable import MetastableSets
+from invdist.progress import ProgressBar
+from invdist.sampling.resampling import resampled
+
+BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb. It is run twice.
+ROUND = 12  # In relaxation times.
+ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
+
+
+class Counts(NamedTuple):
+    """What the replicas of one or more runs have counted."""
+
+    arrivals: Tensor  # (sets, replicas, targets)
+    time: Tensor  # (sets, replicas)
+    step_errors: Tensor  # (sets,): the bias that the time step may give the log of each set's rates.
+    unfinished: float  # The largest share of a set's escapes that reached no core.
+
+    def pooled(self, other: "Counts") -> "Counts":
+        arrivals, time = (torch.cat(pair, 1) for pair in zip(self[:2], other[:2], strict=True))
+        return Counts(arrivals, time, self.step_errors.maximum(other.step_errors), max(self[3], other[3]))
+
+    def rates(self, generator: torch.Generator | None = None) -> Tensor:
+        """(1 + DRAWS, sets, targets): the estimate, and then draws that scatter as its errors do.
+
+        Without a generator, the estimate alone. A set's returns to itself are left out.
+        """
+        sets, replicas, targets = self.arrivals.shape
+        arrivals = self.arrivals * (1 - torch.eye(sets, targets))[:, None]
+        mean = arrivals.sum(1) / self.time.sum(1, keepdim=True)
+        if generator is None:
+            return mean[None]
+        normal = torch.randn(1 + DRAWS, sets, replicas + 1, generator=generator, dtype=torch.float64)
+        normal[0] = 0
+        misses = ((arrivals - mean[:, None] * self.time[..., None]) / arrivals.sum(1, keepdim=True)).nan_to_num(0)
+        scatter = torch.einsum("bsr,srt->bst", normal[..., 1:], misses) * (replicas / (replicas - 3)) ** 0.5  # As t's.
+        return mean * (scatter + (self.step_errors * normal[..., 0])[..., None]).exp()
+
+
+class Splitting:
+    """One run of the engine.
+
+    Args:
+        region: A further target, from which walkers are put back.
+        finer: Whether to halve the time step.
+    """
+
+    def __init__(
+        self, sets: MetastableSets, generator: torch.Generator, region: Region | None = None, finer: bool = False
+    ) -> None:
+        self.sets, self.generator = sets, generator
+        self.escapes = [Escapes(sets, k, region, finer, generator) for k in range(len(sets))]
+
+    def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
+        """Until every rate that matters has this relative error, or so many of the simulator's products are spent."""
+        with ProgressBar(title, total=100) as bar:
+            shown = 0
+            settled = self.escapes[0].clock > 0  # Then this goes on from an earlier call.
+            for _ in range(0 if settled else 2):
+                for one in self.escapes:
+                    one.forget()
+                    one.run((BURN_IN + int(one.levels.max()) / 4) * one.home.relaxation, adapt=True)
+                self._exchange_entries()
+            for one in [] if settled else self.escapes:
+                one.forget()
+            wanted = list(self.escapes)
+            while wanted:
+                for one in wanted:
+                    one.run(max(ROUND * one.home.relaxation, one.clock / 4))
+                self._exchange_entries()
+                errors, spent = self.errors(), sum(one.work for one in self.escapes)
+                worst = float(errors.max())
+                # A set that has seen no escape at all must not starve the others.
+                gains = errors.clamp(max=0.5).square() / torch.tensor([one.work for one in self.escapes])
+                gains = gains.where(errors > precision, 0)
+                wanted = [one for one, gain in zip(self.escapes, gains, strict=True) if gain > gains.max() / 2]
+                wanted = wanted if spent < work else []
+                done = int(100 * min(max(spent / work, (precision / max(worst, precision)) ** 2), 1))
+                bar.update(max(done - shown, 0))
+                shown = max(shown, done)
+        return self.counts()
+
+    def counts(self) -> Counts:
+        arrivals = torch.stack([one.arrivals for one in self.escapes])
+        unfinished = [one.unfinished / (one.unfinished + float(one.arrivals.sum()) or 1) for one in self.escapes]
+        step_errors = arrivals.new_tensor([one.home.step_error for one in self.escapes])
+        return Counts(arrivals, torch.stack([one.time for one in self.escapes]), step_errors, max(unfinished))
+
+    def weights(self) -> Tensor:
+        """The probability of having last been in each core."""
+        return chain.stationary(self.counts().rates()[0, :, :-1])
+
+    def errors(self) -> Tensor:
+        """For each set, the largest relative error that its rates give to its own outflow, or to another's inflow."""
+        counts = self.counts()
+        rates = counts.rates()[0]
+        arrivals = counts.arrivals * (rates > 0)[:, None]
+        scatter = (arrivals - rates[:, None] * counts.time[..., None]) / counts.time.sum(1)[:, None, None]
+        outflow = scatter.sum(2).norm(dim=1) / rates.sum(1)
+        weights = self.weights()[:, None]
+        inflow = (weights * scatter.norm(dim=1) / (weights * rates).sum(0)).nan_to_num(0).amax(1)
+        return outflow.nan_to_num(math.inf).maximum(inflow) * (REPLICAS / (REPLICAS - 1)) ** 0.5
+
+    def samples(self, weights: Tensor | None = None) -> list[Sample]:
+        """For each set, states with weights that add up to its probability: by this run, unless those are given."""
+        parts = zip((one.sample() for one in self.escapes), self.weights() if weights is None else weights, strict=True)
+        return [part._replace(weights=part.weights * weight) for part, weight in parts]
+
+    def _exchange_entries(self) -> None:
+        found = [
+            part._replace(weights=part.weights * weight / one.time.sum())
+            for one, weight in zip(self.escapes, self.weights(), strict=True)
+            for part in one.entries
+        ]
+        if not found:
+            return
+        entries = Sample.joined(found)
+        for k, one in enumerate(self.escapes):
+            if (own := entries.take(entries.exits == k)).weights.sum() > 0:
+                one.starts = own.x[resampled(own.weights, ENTRIES, self.generator)]

@@ -1,0 +1,209 @@
+"""The escapes from one metastable set, by a weighted ensemble of the walkers that were last in its core.
+
+A walker that gets past an exit, or into another core, is taken out, and its weight starts again where walkers enter
+this core. The ensemble then settles to the density of the paths that were last here, and the weight taken out in a
+unit of time is the rate of escape (Hill's relation). A sample of those walkers is then followed to the next core.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.passage.exits import PathExit
+from invdist.passage.metastable import NOWHERE, MetastableSets
+from invdist.simulation.simulator import Simulator
+from invdist.simulation.splitting import WeightedEnsemble
+
+REPLICAS = 12  # Independent ensembles, whose scatter gives the errors.
+LEAST_EACH = 6  # Walkers in a bin of one replica.
+SWEEP_WORK = 6e6  # In the simulator's products. With less, a sweep's time would go on Python.
+BOOKKEEPING = (400, 45)  # The cost of binning and resampling a walker: fixed, and for each variable.
+MOVE = 1.2  # The root mean square change of the coordinate in a sweep, in levels, that the sweep's length aims at.
+NEAR = 4  # Levels from an exit's end, within which a walker may be in another core.
+FOLLOWED = 600  # Escapes of a round that are followed to a core.
+PATIENCE = 60  # In relaxation times, after which one of those is given up.
+KEPT_STATES = 6e5  # Of all the sets together, at most.
+
+Region = Callable[[Tensor], Tensor]  # Whether each of (n, d) states lies in it.
+
+
+class Sample(NamedTuple):
+    """Weighted states, each with its exit and its coordinate along that. On the way down, that is past its end."""
+
+    x: Tensor
+    weights: Tensor
+    exits: Tensor
+    progress: Tensor
+
+    @classmethod
+    def joined(cls, parts: list["Sample"]) -> "Sample":
+        return cls(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+    def take(self, rows: Tensor) -> "Sample":
+        return Sample(*(column[rows] for column in self))
+
+
+class Escapes:
+    """The ensemble of one set, and what it has counted.
+
+    Args:
+        sets, source: All the sets, and the number of this one.
+        region: A further target, numbered after the sets.
+        finer: Whether to halve the step.
+
+    Attributes:
+        arrivals: (REPLICAS, targets): the weight that has reached each target. A replica's walkers weigh 1 together.
+        time: (REPLICAS,): the time that was counted, with that on the way down.
+        entries: The states in which cores were entered, with their weights, and under `exits` their cores.
+        work: So far, in the simulator's products.
+    """
+
+    def __init__(
+        self, sets: MetastableSets, source: int, region: Region | None, finer: bool, generator: torch.Generator
+    ) -> None:
+        self.sets, self.source, self.region, self.generator = sets, source, region, generator
+        self.home = home = sets.sets[source]
+        self.simulator = home.simulator.halved() if finer else home.simulator
+        self.levels = torch.tensor([way.levels for way in home.exits] or [1])
+        self.steps = max(1, round(0.1 * home.relaxation / self.simulator.step))  # In a sweep.
+        self.each = max(
+            LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self._walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
+        )
+        self.starts = home.states
+        self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
+        weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
+        self.ensemble = WeightedEnsemble(self.simulator, self._restarts(len(weights)), weights)
+        self.work, self.sweeps, self.stride = 0.0, 0, 1
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what has been counted, as after a burn-in."""
+        self.arrivals = torch.zeros(REPLICAS, len(self.sets) + 1, dtype=torch.float64)
+        self.time, self.clock = torch.zeros(REPLICAS, dtype=torch.float64), 0.0
+        self.unfinished, self.strays = 0.0, self.home.states[:0]
+        self.entries: list[Sample] = []
+        self._snapshots: list[Sample] = []
+        self._descents: list[Sample] = []
+
+    def run(self, duration: float, adapt: bool = False) -> None:
+        """Go on for so long. If `adapt`, the length of a sweep is tuned on the way."""
+        ensemble, left, elapsed = self.ensemble, list[tuple[Sample, Tensor]](), 0.0
+        (progress, exits), limits = self.home.progress(ensemble.x), self._limits
+        while elapsed < duration:
+            levels = progress.long().clamp(min=0)
+            bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels) * REPLICAS + self.replicas
+            parents = ensemble.resample(bins, self.each, self.generator, by_weight=4 * self.each)
+            self.replicas, before, interval = (
+                self.replicas[parents],
+                progress[parents],
+                self.steps * self.simulator.step,
+            )
+            moved = self.simulator.run(ensemble.x, interval, 1, self.generator)[0]
+            ensemble.x = moved if not (lost := moved[:, 0].isnan()).any() else moved.where(~lost[:, None], ensemble.x)
+            progress, exits = self.home.progress(ensemble.x)
+            if adapt:
+                self._adapt(progress - before)
+            # A walker that is low on every exit can only have left by an unknown one, and can wait to be found.
+            near = (progress > self.levels[exits] - NEAR) | (self.sweeps % NEAR == 0) | (self.region is not None)
+            gone = progress >= limits[exits]
+            gone[near] |= self._target_of(ensemble.x[near], self.source, interval) != NOWHERE
+            if len(rows := gone.nonzero()[:, 0]):
+                left.append((Sample(ensemble.x, ensemble.weights, exits, progress).take(rows), self.replicas[rows]))
+                ensemble.x[rows] = self._restarts(len(rows))
+                progress[rows], exits[rows] = self.home.progress(ensemble.x[rows])
+            elapsed, self.work = elapsed + interval, self.work + len(parents) * self._walker_cost
+            self._store(Sample(ensemble.x, ensemble.weights, exits, progress))
+        self.time += elapsed
+        self.clock += elapsed
+        if left:
+            self._follow(Sample.joined([part for part, _ in left]), torch.cat([replicas for _, replicas in left]))
+
+    def sample(self) -> Sample:
+        """States that stand for the density of the paths that were last in this core. Their weights add up to 1."""
+        scale = self.clock / len(self._snapshots)
+        whole = Sample.joined(
+            [part._replace(weights=scale * part.weights) for part in self._snapshots] + self._descents
+        )
+        return whole._replace(weights=whole.weights / whole.weights.sum())
+
+    @property
+    def _walker_cost(self) -> float:
+        return (
+            self.steps * self.simulator.cost
+            + BOOKKEEPING[0]
+            + BOOKKEEPING[1] * (self.sets.sde.dim + int(self.levels.sum()) / 8)
+        )
+
+    @property
+    def _limits(self) -> Tensor:
+        """The coordinate at which a walker has left by each exit. Only the region itself ends the way to it."""
+        leaves = [way.levels - 1e-9 if way.target < len(self.sets) else math.inf for way in self.home.exits]
+        return torch.tensor(leaves or [math.inf], dtype=torch.float64)
+
+    def _restarts(self, count: int) -> Tensor:
+        return self.starts[torch.randint(len(self.starts), (count,), generator=self.generator)]
+
+    def _adapt(self, moves: Tensor) -> None:
+        """A region must be looked for often, since a walker leaves it again at once."""
+        wanted = MOVE if self.region is None else MOVE / 2
+        ratio = float(moves.square().mean().sqrt()) / wanted
+        longest = max(1, int(self.home.relaxation / 3 / self.simulator.step))
+        if not 0.8 < ratio < 1.2:
+            self.steps = min(max(1, self.steps + (1 if ratio < 1 else -1) * (1 + self.steps // 8)), longest)
+
+    def _target_of(self, x: Tensor, besides: int, interval: float) -> Tensor:
+        targets = self.sets.core_of(x, besides)
+        if self.region is None:
+            return targets
+        # A path may touch the region between two looks. Broadie, Glasserman and Kou's shift makes up for that.
+        inside, sde = self.region(x), self.sets.sde
+        for way in self.home.exits:
+            if way.target == len(self.sets) and isinstance(way, PathExit):
+                along = sde.diffusion_at(way.path[-1:])[0] @ way.normals[:, -1]
+                variance = (along @ way.normals[:, -1]).clamp(min=1e-300)
+                shift = 0.5826 * (2 * sde.eps * interval / variance).sqrt() * along
+                inside = inside | self.region(sde.region.wrap(x + shift))
+        return targets.masked_fill(inside, len(self.sets))
+
+    def _store(self, states: Sample) -> None:
+        """Every so many sweeps; and half as often whenever the store is full."""
+        self.sweeps += 1
+        if self.sweeps % self.stride == 0:
+            self._snapshots.append(states._replace(x=states.x.float()))
+        if len(self._snapshots) > 3 and len(self._snapshots) * len(states.x) > KEPT_STATES / len(self.sets) ** 0.5:
+            self._snapshots, self.stride = self._snapshots[::2], 2 * self.stride
+
+    def _follow(self, left: Sample, replicas: Tensor) -> None:
+        """Follow a sample of the escapes, with as many from each exit and replica, until they reach a core."""
+        groups = left.exits * REPLICAS + replicas
+        chosen = WeightedEnsemble(self.simulator, left.x, left.weights)
+        parents = chosen.resample(groups, math.ceil(FOLLOWED / len(groups.unique())), self.generator)
+        going, replicas = (
+            Sample(chosen.x, chosen.weights, left.exits[parents], left.progress[parents]),
+            replicas[parents],
+        )
+        around = [self.home, *(self.sets.sets[way.target] for way in self.home.exits if way.target < len(self.sets))]
+        longest, control = max(one.relaxation for one in around), self.simulator.control
+        simulator = Simulator(self.sets.sde, control._replace(step=max(one.simulator.step for one in around), turn=0.3))
+        simulator = self.simulator if control.fastest else simulator
+        elapsed, interval = 0.0, self.steps * self.simulator.step
+        while True:
+            targets = self._target_of(going.x, NOWHERE, interval)
+            arrived = targets != NOWHERE
+            self.arrivals.index_put_((replicas[arrived], targets[arrived]), going.weights[arrived], accumulate=True)
+            self.entries.append(going._replace(exits=targets).take(arrived))
+            going, replicas = going.take(~arrived), replicas[~arrived]
+            if not len(replicas) or elapsed > PATIENCE * longest:
+                break
+            interval = max(interval, min(elapsed / 4, longest / 8), elapsed / 40)
+            moved = simulator.run(going.x, interval, 1, self.generator)[0]
+            elapsed, self.work = elapsed + interval, self.work + len(moved) * simulator.cost * interval / simulator.step
+            going = going._replace(x=moved.where(moved.isfinite(), going.x))
+            self.time.index_add_(0, replicas, interval * going.weights)
+            on = self.levels[going.exits].double() + 1
+            self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on))
+        self.unfinished += float(going.weights.sum())
+        self.strays = torch.cat([self.strays, going.x[:64]])

@@ -1,0 +1,191 @@
+"""The metastable sets between which the rare-event engine counts passages: their cores, exits and time scales."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.search import with_more_saddles
+from invdist.passage.exits import BLIND_LEVELS, BlindExit, Exit, Way, distances, exits_along
+from invdist.seeds import stream
+from invdist.simulation.derivatives import jacobian_by_differences
+from invdist.simulation.flow import projected_on_walls
+from invdist.simulation.runs import cheaper_if_stiff
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
+
+NOWHERE = -1
+ANCHORS = 64  # On a cycle.
+PILOTS = 256
+MOST_EXITS = 12  # Of one well, the lowest first.
+NEGLIGIBLE = 15  # In ε. An exit so much higher than another to the same well is left out.
+STEP_ERROR = 0.02  # The bias in the log of a rate that the step may cause.
+LONGEST_RELAXATION = 3000  # In steps. A well that is slower still is about to vanish, and noise does the mixing.
+
+WaysIn = Callable[[int, Tensor], list[Way]]
+
+
+@dataclass(eq=False)
+class Metastable:
+    """One attractor, or one well of V, with its surroundings.
+
+    Attributes:
+        anchors: (k, d): its bottom, or points along its cycle.
+        states: (n, d): simulated states in it.
+        relaxation: The time in which a walker in it forgets its past, or gets clear of a saddle.
+        radius, edge: Its core lies within this distance of the anchors, and below this on every exit.
+    """
+
+    anchors: Tensor
+    states: Tensor
+    simulator: Simulator
+    relaxation: float
+    exits: list[Exit] = field(default_factory=list)
+    radius: float = math.inf
+    edge: float = math.inf
+
+    def progress(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The furthest that each state has got along an exit, and the number of that exit."""
+        if not self.exits:
+            return x.new_zeros(len(x)), torch.zeros(len(x), dtype=torch.long)
+        return torch.stack([exit.progress(x) for exit in self.exits]).max(0)
+
+    @property
+    def barrier(self) -> float:
+        """The lowest, in ε; infinite if no saddle is known."""
+        return min((exit.action for exit in self.exits), default=math.inf)
+
+    @property
+    def step_error(self) -> float:
+        """Heun's step changes a variance, and so a barrier, by a quarter of (step × rate)²."""
+        lowest = min(self.exits, key=lambda exit: exit.action, default=None)
+        if lowest is None or math.isinf(lowest.action):
+            return 2 * STEP_ERROR
+        return max(lowest.action * (self.simulator.step * lowest.rate) ** 2 / 4, STEP_ERROR / 2)
+
+
+class MetastableSets:
+    """All of them, numbered as the `orbits` are.
+
+    Args:
+        sde: On its whole state space.
+        orbits: Each set's bottom, (1, d), or cycle, (k, d).
+        ways: Guesses of the ways out.
+        ways_in: Gives those into a region, from a set's number and its states. A region is numbered after the sets.
+    """
+
+    def __init__(self, sde: SDE, orbits: list[Tensor], ways: list[Way], ways_in: WaysIn = lambda *_: []) -> None:
+        self.sde, self.box, generator = sde, sde.region, stream(0, "metastable sets")
+        self.sets = [_settled(sde, orbit[:: math.ceil(len(orbit) / ANCHORS)], generator) for orbit in orbits]
+        self.anchors = torch.cat([one.anchors for one in self.sets])
+        self.owners = torch.cat([torch.full((len(one.anchors),), k) for k, one in enumerate(self.sets)])
+        self.scale = torch.stack([one.simulator.control.scale for one in self.sets]).median(0).values
+        ways = ways + [way for k, one in enumerate(self.sets) for way in ways_in(k, one.states)]
+        for way in ways:  # No path is likeliest from a whole cycle.
+            if len(orbits[way.source]) > 1:
+                self._add_blind_exit(
+                    way.source, way.target, orbits[way.target] if way.ends_on_saddle else way.states[-1:]
+                )
+        ways = [way for way in ways if len(orbits[way.source]) == 1]
+        drift = projected_on_walls(sde.drift, self.box, min(one.relaxation for one in self.sets) / 20)
+        for way, found in zip(ways, exits_along(sde, drift, ways, self.scale), strict=True):
+            self.sets[way.source].exits.append(found)
+        for one in self.sets:
+            one.exits = _lowest_exits(one.exits)
+        self._connect()
+        for k, one in enumerate(self.sets):
+            self._fit_core(k, one, generator)
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance to the nearest set, and its number."""
+        gaps, anchor = distances(self.box, self.scale, x, self.anchors).min(1)
+        return gaps, self.owners[anchor]
+
+    def core_of(self, x: Tensor, besides: int = NOWHERE) -> Tensor:
+        """The core that each state lies in, or NOWHERE; which is also the answer for the core of `besides`."""
+        gaps, nearest = self.nearest(x)
+        radii = x.new_tensor([one.radius for one in self.sets])
+        cores = nearest.where((nearest != besides) & (gaps <= radii[nearest]), NOWHERE)
+        for k in cores[cores != NOWHERE].unique().tolist():
+            rows = (cores == k).nonzero()[:, 0]
+            cores[rows[self.sets[k].progress(x[rows])[0] > self.sets[k].edge]] = NOWHERE
+        return cores
+
+    def _connect(self) -> None:
+        """Add exits to the nearest sets until each can be reached from each."""
+        count = len(self)
+        between = distances(self.box, self.scale, self.anchors, self.anchors)
+        pairs = (self.owners[:, None] * count + self.owners).flatten()
+        gaps = between.new_full((count**2,), math.inf).scatter_reduce(0, pairs, between.flatten(), "amin")
+        linked = torch.tensor([[any(e.target == j for e in one.exits) for j in range(count)] for one in self.sets])
+        while not (reached := torch.from_numpy(scipy.sparse.csgraph.shortest_path(linked.numpy())).isfinite()).all():
+            i, j = divmod(int(gaps.masked_fill(reached.flatten(), math.inf).argmin()), count)
+            self._add_blind_exit(i, j, self.sets[j].anchors)
+            linked[i, j] = True
+
+    def _add_blind_exit(self, source: int, target: int, away: Tensor) -> None:
+        home = self.sets[source]
+        if target == len(self) or all(way.target != target for way in home.exits):
+            fields = (target, BLIND_LEVELS, math.inf, 0.3 / home.simulator.step, math.inf)
+            away = away[:: math.ceil(len(away) / ANCHORS)]
+            home.exits.append(BlindExit(*fields, self.box, self.scale, home.anchors, away))
+
+    def _fit_core(self, k: int, one: Metastable, generator: torch.Generator) -> None:
+        """The core holds about the inner half of the set's states, and ends well short of every saddle."""
+        control = one.simulator.control
+        for way in one.exits:
+            # The bias is the action times (step × rate)²/4.
+            resolution = (4 * STEP_ERROR / min(max(way.action, 1), 20 if math.isinf(way.action) else 100)) ** 0.5
+            control = control._replace(step=min(control.step, resolution / way.rate))
+            one.relaxation = max(one.relaxation, min(1 / way.slowest, 4 * one.relaxation))
+        one.simulator = cheaper_if_stiff(Simulator(self.sde, control), one.states, generator, self._longest_step(one))
+        (gaps, nearest), progress = self.nearest(one.states), one.progress(one.states)[0]
+        half_way = min((way.levels - 2 for way in one.exits), default=math.inf) / 2
+        if (inside := (nearest == k) & (progress <= max(half_way, 0.3))).sum() < 8:
+            inside = gaps.where(nearest == k, gaps + gaps.max()).argsort().argsort() < 8
+        one.states, one.radius = one.states[inside], float(gaps[inside].quantile(0.9))
+        one.edge = max(float(progress[inside].quantile(0.6)), 0.1)
+
+    @staticmethod
+    def _longest_step(one: Metastable) -> float:
+        return min([one.relaxation / 10, *(0.05 / way.rate for way in one.exits if math.isfinite(way.action))])
+
+
+def _settled(sde: SDE, anchors: Tensor, generator: torch.Generator) -> Metastable:
+    """Walkers from the anchors after a few relaxation times."""
+    x = sde.region.clamp(anchors[torch.arange(PILOTS) % len(anchors)])
+    simulator = Simulator.around(sde, x)
+    rates = torch.linalg.eigvals(jacobian_by_differences(sde.drift, anchors, simulator.control.scale).mean(0))
+    slowest = max(float(rates.real.abs().min()), float(rates.abs().min()) / 10, 1e-300)
+    relaxation = min(1 / slowest, LONGEST_RELAXATION * simulator.step * (100 if sde.is_written else 1))
+    if relaxation > LONGEST_RELAXATION * simulator.step:
+        simulator = cheaper_if_stiff(simulator, x, generator, relaxation / 10)
+        relaxation = min(relaxation, LONGEST_RELAXATION * simulator.step)
+    states = simulator.run(x, relaxation / 2, 6, generator)[2:].flatten(0, 1)
+    if len(states := states[states.isfinite().all(1)]) < 8:
+        states = x
+    return Metastable(anchors, states, Simulator.around(sde, states), relaxation)
+
+
+def _lowest_exits(exits: list[Exit]) -> list[Exit]:
+    exits = sorted((way for way in exits if not math.isnan(way.action)), key=lambda way: way.action)
+    lowest = {way.target: way.action for way in reversed(exits)}
+    return [way for way in exits if way.action <= lowest[way.target] + NEGLIGIBLE][:MOST_EXITS]
+
+
+def sets_of_portrait(sde: SDE, portrait: Portrait) -> MetastableSets:
+    """Those of the drift's attractors. The flow from a saddle, reversed, is the first guess of the way up."""
+    portrait, ways = with_more_saddles(portrait, stream(0, "saddles")), []
+    orbits = [attractor.orbit for attractor in portrait.attractors]
+    for saddle in portrait.saddles:
+        for down, source, target in zip(saddle.paths, saddle.ends, saddle.ends[::-1], strict=True):
+            bottom = down[-1:] + sde.region.shortest(orbits[source][:1] - down[-1:])
+            ways.append(Way(source, target, torch.cat([bottom, down.flip(0)])))
+    return MetastableSets(sde, orbits, ways)

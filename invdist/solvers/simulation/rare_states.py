@@ -1,0 +1,195 @@
+"""The simulation-led route where a plain run cannot weigh the wells: splitting gives the states, and the rates."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.checks import Check, Verdict
+from invdist.datamodules.simulated import ContrastData
+from invdist.density.normalised import Density, lowest_point
+from invdist.landscape.intervals import set_barrier_errors, widen_probabilities
+from invdist.landscape.landscape import Landscape
+from invdist.networks.corrected_mixture import CorrectedMixture
+from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.passage import chain
+from invdist.passage.engine import Splitting
+from invdist.passage.escapes import Sample
+from invdist.passage.kinetics import kinetics_of_sets
+from invdist.passage.metastable import MetastableSets
+from invdist.passage.upstream import upstream_sets
+from invdist.sampling.resampling import resampled
+from invdist.seeds import stream
+from invdist.settings.options import Options
+from invdist.solvers.loop import Session, train
+from invdist.solvers.problem import Problem
+from invdist.solvers.route import Candidate, Route
+from invdist.solvers.simulation.comparison import CONSIDERED, MORE_EFFORT, States, bulk_checks
+from invdist.solvers.simulation.strata import Strata, fit_strata
+from invdist.wells.topography import LEARNED
+
+PRECISION = 0.04  # Of each rate that matters, in each of the two runs.
+WORK = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
+STATES, STEPS = 160_000, 40  # Of the correction's training.
+MOST_COPIES = 20  # Of one state among those.
+SHOWN_STATES = 20_000
+WEIGHTS = "disagreement of the wells' weights with independent rates"
+PASSES = "error of p along the passes"
+
+
+class RareStates(Route):
+    """Not a route of its own: `SimulationLed` hands over to it."""
+
+    def __init__(self, problem: Problem, options: Options, session: Session, sets: MetastableSets) -> None:
+        super().__init__(problem, options, session)
+        self.sets, effort = sets, self.settings.effort
+        self.precision, self.work = PRECISION / effort**0.5, WORK * effort
+        self.training = Splitting(sets, stream(options.seed, "splitting"))
+        self.validation = Splitting(sets, stream(options.seed, "splitting for validation"), finer=True)
+        # Where a few variables drive the passages, those alone give the rates, and far more cheaply.
+        upstream = upstream_sets(sets)
+        self.weighing = self.training if upstream is None else Splitting(upstream, stream(options.seed, "upstream"))
+
+    def fit(self, attempt: int) -> Candidate:
+        seed, sde, more = self.options.seed + 7919 * attempt, self.sets.sde, 2**attempt
+        generator = stream(seed, "rare states")
+        precision, work = self.precision / more**0.5, self.work * more
+        if self.weighing is not self.training:
+            self.weighing.run(precision / 2, work / 2, "splitting, for the rates")
+            work /= 2
+        self.training.run(precision, work)
+        samples = self.training.samples(self.weighing.weights())
+        strata = fit_strata(self.sets, samples, generator)
+        states = _lifted(_thinned(samples, generator)[0], strata, generator)
+        network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
+        noise = strata.lifted.sample(len(states), generator)
+        data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
+        steps, stage = math.ceil(STEPS * self.settings.effort), f"rare states {attempt + 1}"
+        train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
+        density = Density(network.double().requires_grad_(False), sde.eps, strata.lifted, states[0])
+        density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
+        self.validation.run(precision, work, "splitting, for the checks")
+        samples = self.validation.samples()
+        self.states, kept = _thinned(samples, generator)
+        self.half = torch.cat([part.weights.cumsum(0) < part.weights.sum() / 2 for part in samples])[kept]  # In time.
+        self.second = fit_strata(self.sets, samples, generator).model
+        shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
+        note = (
+            "A plain simulation cannot weigh these wells, so splitting did. Above the verdict's depth, V was checked "
+            "only in the wells and along the passes."
+        )
+        region = strata.model.box
+        return Candidate(density, replace(sde, region=region), LEARNED, None, [note], validation_states=shown.float())
+
+    def checks(self, candidate: Candidate) -> Verdict:
+        density, sets, x, weights = candidate.density, self.sets, self.states.x.double(), self.states.weights
+        drawn = density.draw(CONSIDERED, generator := stream(self.options.seed, "verdict"))
+        cells, drawn_cells = sets.nearest(x)[1], sets.nearest(drawn.x)[1]
+        simulated, modelled = cells.bincount(weights, len(sets)), drawn_cells.bincount(drawn.weights, len(sets))
+        runs = self.weighing.counts(), self.validation.counts()
+        errors = [chain.stationary(run.rates(generator)[1:, :, :-1]).log().std(0) for run in runs]
+        self.errors, scatter = errors[0], torch.hypot(*errors)
+        misses = (modelled / simulated).log().abs().nan_to_num(math.inf, math.inf)
+        unweighed = sum(int((run.rates()[0].sum(1) == 0).sum()) for run in runs)
+        checks = [
+            Check.at_most(
+                WEIGHTS,
+                (misses - 3 * scatter).max().clamp(min=0),
+                0.1,
+                f"A second splitting run weighs a well differently. {MORE_EFFORT}",
+                "The largest log ratio of a well's probability to what the rates of a second run give, beyond chance,",
+            ),
+            Check.at_most(
+                "relative error of the wells' weights",
+                math.inf if unweighed else scatter.max() / 2**0.5,
+                0.25,
+                "Splitting could not weigh every well; each one's shape may be right. Raise solver.effort, or eps.",
+                "The standard error of the log of the worst-known well's probability",
+            ),
+            Check.at_most(
+                "escapes that reached no well",
+                max(run.unfinished for run in runs),
+                0.02,
+                "They run off, or stay in a well that the search missed. Widen the domain, or check the drift's signs.",
+                "The share of the paths out of a well that were not seen to end in another",
+            ),
+            Check.at_most(
+                PASSES,
+                self._error_on_passes(States(x, weights), States(drawn.x, drawn.weights), (modelled / simulated).log()),
+                0.7,
+                f"The barriers may be wrong. {MORE_EFFORT}",
+                "The log ratio to a second splitting run, within which nine in ten stretches of the passes stay,",
+            ),
+        ]
+
+        def evened(weights: Tensor, cells: Tensor, masses: Tensor) -> Tensor:
+            """Half by p and half evenly by well, so that a rare well's shape counts too."""
+            return weights * (simulated + 1 / len(sets))[cells] / masses[cells] / 2
+
+        evenly = evened(weights, cells, simulated), evened(drawn.weights, drawn_cells, modelled)
+        shapes, depth = bulk_checks(
+            density, States(x, weights), States(drawn.x, drawn.weights), self.half, generator, evenly
+        )
+        return Verdict(checks + shapes, depth)
+
+    def retry(self, verdict: Verdict) -> bool:
+        """Both runs go on for as long again."""
+        return all(check.value < 2 * check.limit for check in verdict.checks)
+
+    def finish(self, land: Landscape) -> None:
+        wells, barriers = land.wells(), land.barriers()
+        homes = land.basins(torch.stack([one.anchors[0] for one in self.sets.sets]))
+        draws = chain.stationary(self.weighing.counts().rates(stream(0, "weights"))[..., :-1])
+        by_well = draws @ torch.nn.functional.one_hot(homes, len(wells)).double()
+        log_odds = by_well.log() - (by_well @ (1 - torch.eye(len(wells)).double())).log()
+        # What the correction moved a well's weight by is an error too.
+        moved = (draws.new_tensor([well.probability for well in wells]) / by_well[0]).log().nan_to_num(0, 0, 0)
+        widen_probabilities(land, torch.hypot(log_odds[1:].std(0).nan_to_num(float(self.errors.max())), moved / 2))
+        if barriers:
+            ends = [(wells[barrier.source].position, barrier.position) for barrier in barriers]
+            second = self.second.log_density(torch.from_numpy(np.array(ends)).flatten(0, 1)).view(-1, 2)
+            heights = second.new_tensor([barrier.height / land.eps for barrier in barriers])
+            set_barrier_errors(land, (second[:, 0] - second[:, 1] - heights).abs() + LEARNED.wiggle)
+        counts = self.weighing.counts()
+        if self.weighing is self.training:
+            counts = counts.pooled(self.validation.counts())
+        if (kinetics := kinetics_of_sets(self.sets, counts, homes, len(wells))) is not None:
+            land.arrays |= kinetics.arrays("auto") | kinetics.arrays("splitting")
+
+    def _error_on_passes(self, simulated: States, modelled: States, offsets: Tensor) -> float:
+        """Over each level of each exit, with the disagreement of the well's own weight taken out."""
+        errors = []
+        cells = [self.sets.nearest(states.x)[1] for states in (simulated, modelled)]
+        for k, home in enumerate(self.sets.sets):
+            masses, counts = [], []
+            for states, cell in zip((simulated, modelled), cells, strict=True):
+                (progress, exits), weights = home.progress(states.x[cell == k]), states.weights[cell == k]
+                bins = (128 * exits + progress.long().clamp(0, 127)).where(progress > 2, 0)
+                masses.append(bins.bincount(weights, 128 * len(home.exits)))
+                counts.append(masses[-1] ** 2 / bins.bincount(weights**2, 128 * len(home.exits)))
+            errors.append(((masses[1] / masses[0]).log() - offsets[k])[(counts[0] > 30) & (counts[1] > 10)].abs())
+        return float(torch.cat(errors).quantile(0.9)) if sum(map(len, errors)) else math.inf
+
+
+def _thinned(samples: list[Sample], generator: torch.Generator) -> tuple[Sample, Tensor]:
+    """At most 2 × STATES, with weights that keep the means, and their mask. Half are spread evenly over the levels."""
+    whole = Sample.joined(
+        [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
+    )
+    strata = (128 * whole.exits + whole.progress.long().clamp(0, 127)).unique(return_inverse=True)[1]
+    masses = strata.bincount(whole.weights)
+    chances = (STATES * whole.weights * (1 + 1 / (len(masses) * masses[strata]))).clamp(max=1)
+    kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
+    weights = whole.weights / chances
+    return whole._replace(weights=weights / weights[kept].sum()).take(kept), kept
+
+
+def _lifted(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:
+    """States from p times lifted/model. Their log odds against draws of `lifted` are then the model's error."""
+    x = sample.x.double()
+    weights = (sample.weights.log() + strata.lifted.log_density(x) - strata.model.log_density(x)).softmax(0)
+    for _ in range(3):  # The cap is a share of the total, which one outlier can set.
+        weights = weights.clamp(max=float(weights.sum()) * MOST_COPIES / min(STATES, len(x)))
+    return x[resampled(weights, STATES, generator)]

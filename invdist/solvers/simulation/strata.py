@@ -1,0 +1,84 @@
+"""A mixture of Gaussians with one component for each stretch of each pass, from the states of a splitting run.
+
+Smooth windows along an exit's coordinate add up to 1, so p is the sum of its products with them. Over one window,
+log p is nearly quadratic. Each product is then nearly Gaussian, however steep the slope, and its moments fix it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from invdist.angles import centre_and_spread
+from invdist.box import Box
+from invdist.passage.escapes import Sample
+from invdist.passage.metastable import MetastableSets
+from invdist.sampling.cells import Cells
+from invdist.sampling.resampling import resampled
+from invdist.sampling.truncated import Mixture
+
+FIRST, SPACING, WIDTH = 2.0, 1.5, 0.9  # Of the windows, in levels. The first holds the well, up to about 2.5 σ.
+CONSIDERED = 30_000  # States of one window.
+FEWEST = 30  # Effective states. A window with fewer is left to its neighbours' tails.
+CYCLE_PIECES, DESCENT_PIECES = 16, 8  # Cells into which a curved window is cut. V is flat along both.
+MARGIN = 1.6  # Of the support, over the states' extent.
+
+
+class Strata(NamedTuple):
+    model: Mixture  # With p's shares.
+    lifted: Mixture  # With shares that give every well and pass its part of the draws.
+
+
+def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Generator) -> Strata:
+    """`samples` has each set's weighted states."""
+    extremes = torch.stack([end for sample in samples for end in sample.x.aminmax(dim=0)]).double()
+    margin, (lowest, highest) = (MARGIN - 1) / 2 * (extremes.amax(0) - extremes.amin(0)), sets.box.limits
+    box = sets.box.spanning((extremes.amin(0) - margin).maximum(lowest), (extremes.amax(0) + margin).minimum(highest))
+    parts = []
+    for k, (sample, home) in enumerate(zip(samples, sets.sets, strict=True)):
+        pooled = None
+        for rows, weights, descending in _windows(sample, torch.tensor([way.levels for way in home.exits])):
+            chosen = rows[resampled(weights, min(CONSIDERED, 2 * len(rows)), generator)]
+            x, effective = sample.x[chosen].double(), float(weights.sum() ** 2 / weights.square().sum())
+            count = DESCENT_PIECES if descending else 1 if len(home.anchors) == 1 else CYCLE_PIECES
+            count = max(1, min(count, int(effective / (10 * box.dim))))
+            labels = Cells.of(x, count, generator).labels(x) if count > 1 else torch.zeros(len(x), dtype=torch.long)
+            for piece in (x[labels == label] for label in labels.unique()):
+                if (seen := effective * len(piece) / len(x)) >= FEWEST or pooled is None:
+                    mean, covariance = _moments(piece, box)
+                    # A few states' worth of the last window's covariance keeps a thinly sampled one in shape.
+                    pooled = covariance if pooled is None else covariance.lerp(pooled, box.dim / (box.dim + seen))
+                    parts.append((mean, pooled, weights.sum() * len(piece) / len(x), torch.tensor(k)))
+    means, covariances, shares, owners = (torch.stack(column) for column in zip(*parts, strict=True))
+    model = Mixture.matching(means, covariances, shares / shares.sum(), box)
+    in_own_set = shares / owners.bincount(shares)[owners] / len(sets)
+    return Strata(model, replace(model, shares=0.4 * model.shares + 0.25 * in_own_set + 0.35 / len(shares)))
+
+
+def _windows(sample: Sample, ends: Tensor) -> list[tuple[Tensor, Tensor, bool]]:
+    """The rows of each window, their weights in it, and whether it is the way down beyond the end of an exit.
+
+    The first is the well's, and is shared by all the exits.
+    """
+    centres = FIRST + SPACING * torch.arange(max(1, math.ceil((ends.max() - FIRST) / SPACING)))
+    closeness = -((sample.progress[:, None].float() - centres) / WIDTH).square() / 2
+    descending = sample.progress > ends[sample.exits]
+    shares = closeness.masked_fill(centres > ends[sample.exits, None].clamp(min=FIRST), -math.inf).softmax(1)
+    shares[descending] = 0
+    found = [(torch.arange(len(shares)), sample.weights * shares[:, 0], False)]
+    for way in sample.exits.unique():
+        own = (sample.exits == way).nonzero()[:, 0]
+        for k, column in enumerate([descending[own].float(), *shares[own].T[1:]]):
+            weights = sample.weights[own] * column
+            if (kept := weights > 1e-4 * weights.max()).sum() > FEWEST:
+                found.append((own[kept], weights[kept], k == 0))
+    return found
+
+
+def _moments(x: Tensor, box: Box) -> tuple[Tensor, Tensor]:
+    centre = centre_and_spread(x, box.periods)[0]
+    offsets = box.shortest(x - centre)
+    covariance = torch.cov(offsets.T).view(box.dim, box.dim)
+    return centre + offsets.mean(0), covariance + (1e-8 * covariance.diagonal() + 1e-24 * box.widths**2).diag()

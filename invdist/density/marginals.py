@@ -1,30 +1,34 @@
 """Marginal densities over variables or principal axes."""
 
+import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
+from numbers import Integral
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter
 
 from invdist.box import Box
+from invdist.density.histograms import Histogram
 from invdist.density.normalised import PARTICLES, Density
 from invdist.errors import InputError
 from invdist.sampling.resampling import evenly_weighted
+from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
 MOST_NUMBERS, MOST_BATCHES = 2**23, 8  # Bounds on their memory, 64 MB, and on their time.
-KERNELS = (0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8)  # Widths to choose from, in bins.
-OVERSMOOTHING = 1.4  # The kernel with the least squared error leaves ripples, which a reader would take for features.
+WIDENING = 3.0  # Of a proposal along the axes of a marginal. Two of its deviations then reach 18ε.
+MARGIN = 0.15  # Of the default range, beyond the outermost well or saddle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +67,10 @@ class Marginal:
     Attributes:
         axes: Their names.
         centres: Those of the bins, along each axis. An angle's bins cover its whole period.
-        density: `density[i, j]` belongs to `centres[0][i]` and `centres[1][j]`.
+        density: `density[i, j]` belongs to `centres[0][i]` and `centres[1][j]`. It is 0 where no draw came near.
         directions, offsets: (d, axes) and (axes,). Without angles, the axes' coordinates are x @ directions − offsets.
         periodic: Whether each axis is an angle.
+        error: The standard error of sampling in each bin. Where it is large, `density` is smoothed over more bins.
     """
 
     axes: tuple[str, ...]
@@ -74,7 +79,7 @@ class Marginal:
     directions: np.ndarray
     offsets: np.ndarray
     periodic: tuple[bool, ...]
-    _squares: np.ndarray  # Of the draws' shares of `density`, summed in each bin: its variance.
+    error: np.ndarray
     _draws: Draws
 
     @property
@@ -87,15 +92,8 @@ class Marginal:
         return _coordinates(self._draws, np.asarray(x, dtype=float), self.directions, self.periodic) - self.offsets
 
     def smoothed(self) -> np.ndarray:
-        """`density` under a Gaussian kernel, whose width is found by leave-one-out cross-validation."""
-        modes = ["wrap" if periodic else "reflect" for periodic in self.periodic]
-
-        def error(width: float) -> float:
-            smooth = gaussian_filter(self.density, width, mode=modes)
-            peak = gaussian_filter(np.eye(1, 65, 32)[0], width).max() ** len(modes)
-            return float((smooth * (smooth - 2 * self.density)).sum() + 2 * peak * self._squares.sum())
-
-        return gaussian_filter(self.density, OVERSMOOTHING * min(KERNELS, key=error), mode=modes)
+        """`density`, which is smooth already."""
+        return self.density
 
 
 _DRAWS: WeakKeyDictionary[Density, Draws] = WeakKeyDictionary()
@@ -111,48 +109,96 @@ def draws_of(density: Density) -> Draws:
                 batches.append(density.draw(PARTICLES, generator))
         x, log_ratios = (torch.cat(parts) for parts in zip(*batches, strict=True))
         weights = log_ratios.softmax(0)
-        kept = ~(weights < 1e-9 / len(weights))  # Together, the others hold nothing.
+        kept = weights > 0
         _DRAWS[density] = Draws(density.support.wrap(x[kept]).numpy(), weights[kept].numpy(), density.support)
     return _DRAWS[density]
 
 
-def marginal(
-    density: Density,
-    names: Sequence[str],
-    axes: Sequence[Any],
-    bins: int,
-    eliminated: Mapping[str, np.ndarray],
-    range: Any = None,
-) -> Marginal:
-    """The histogram of `density` over the axes: variables by name or number, eliminated ones, or "PC1", "PC2"..."""
-    if len(axes) not in (1, 2):
-        raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
-    require_count("bins", bins, 2)
-    require_memory(f"bins={bins:,}", 64 * int(bins) ** len(axes))
-    draws, box = draws_of(density), density.support
-    labels = tuple(names[int(a)] if isinstance(a, int | np.integer) and 0 <= a < len(names) else str(a) for a in axes)
-    found = [
-        (a, 0.0) if isinstance(a, np.ndarray) else _axis(label, names, eliminated, draws)
-        for a, label in zip(axes, labels, strict=True)
-    ]
-    directions, offsets = np.column_stack([axis[0] for axis in found]), np.array([axis[1] for axis in found])
-    periodic = tuple(label in names and bool(box.periodic[names.index(label)]) for label in labels)
-    values = _coordinates(draws, draws.x, directions, periodic) - offsets
-    frame = [
-        (float(box.lower[names.index(label)]), float(box.upper[names.index(label)]))
-        if is_angle
-        else tuple(np.quantile(column, [TAIL, 1 - TAIL], weights=draws.weights, method="inverted_cdf"))
-        for label, is_angle, column in zip(labels, periodic, values.T, strict=True)
-    ]
-    edges = [np.histogram_bin_edges([], bins, tuple(ends)) for ends in (frame if range is None else range)]
-    places = np.array([(column - edge[0]) / (edge[1] - edge[0]) for column, edge in zip(values.T, edges, strict=True)])
-    inside = ((places >= 0) & (places <= bins)).all(0)
-    shape = (bins,) * len(labels)
-    cells = np.ravel_multi_index(tuple(places[:, inside].astype(int)), shape, mode="clip")
-    shares = draws.weights[inside] / np.prod([edge[1] - edge[0] for edge in edges])
-    heights, squares = (np.bincount(cells, shares**power, bins ** len(labels)).reshape(shape) for power in (1, 2))
-    centres = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges)
-    return Marginal(labels, centres, heights, directions, offsets, periodic, squares, draws)
+class Marginals:
+    """The marginals of one density.
+
+    Args:
+        landmarks: (k, d): the wells and saddles, which a default range holds.
+        over_passes: Makes a proposal that reaches over the saddles, if the density's own does not.
+    """
+
+    def __init__(self, density: Density, landmarks: np.ndarray, over_passes: Callable[[], Mixture | None]) -> None:
+        self.density, self.landmarks, self.over_passes = density, landmarks, cache(over_passes)
+        self._far_draws = lru_cache(maxsize=4)(self._far_draws)  # type: ignore[method-assign]
+
+    def __call__(
+        self, names: Sequence[str], axes: Sequence[Any], bins: int, eliminated: Mapping[str, np.ndarray], frame: Any
+    ) -> Marginal:
+        """Over variables by name or number, eliminated ones, "PC1", "PC2"..., or vectors of coefficients."""
+        if len(axes) not in (1, 2):
+            raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
+        require_count("bins", bins, 2)
+        require_memory(f"bins={bins:,}", 400 * int(bins) ** len(axes))
+        given = None if frame is None else checked_range(frame, len(axes))
+        draws, box = draws_of(self.density), self.density.support
+        labels = tuple(names[int(a)] if isinstance(a, Integral) and 0 <= int(a) < len(names) else str(a) for a in axes)
+        found = [
+            (a, 0.0) if isinstance(a, np.ndarray) else _axis(label, names, eliminated, draws)
+            for a, label in zip(axes, labels, strict=True)
+        ]
+        directions, offsets = np.column_stack([axis[0] for axis in found]), np.array([axis[1] for axis in found])
+        variables = [names.index(label) for label in labels if label in names]
+        periodic = tuple(label in names and bool(box.periodic[names.index(label)]) for label in labels)
+
+        def project(x: np.ndarray) -> np.ndarray:
+            return _coordinates(draws, x, directions, periodic) - offsets
+
+        values, marks = project(draws.x), project(self.landmarks)
+        frames = given or [
+            self._frame(values[:, k], marks[:, k], names.index(label) if label in names else None)
+            for k, label in enumerate(labels)
+        ]
+        edges = [np.histogram_bin_edges([], bins, ends) for ends in frames]
+        histogram = Histogram.of_draws(values, draws.weights, edges)
+        if box.dim <= dimensions.QUADRATURE and len(set(variables)) == len(axes):
+            histogram = histogram.combined(Histogram.by_quadrature(self.density, variables, edges))
+        elif bins > 2:
+            widened = tuple(map(tuple, directions.T)) if given or len(axes) == 2 else ()
+            if (far := self._far_draws(widened)) is not None:
+                histogram = histogram.combined(Histogram.of_draws(project(far[0]), far[1], edges))
+        centres, error = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges), np.sqrt(histogram.variances)
+        return Marginal(labels, centres, histogram.smoothed(periodic), directions, offsets, periodic, error, draws)
+
+    def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:
+        box, weights = self.density.support, draws_of(self.density).weights
+        least, most = (
+            (-np.inf, np.inf) if variable is None else (box.lower[variable].item(), box.upper[variable].item())
+        )
+        if variable is not None and box.periodic[variable]:
+            return least, most
+        low, high = np.quantile(values, [TAIL, 1 - TAIL], weights=weights, method="inverted_cdf")
+        margin = MARGIN * np.ptp(marks) if len(marks) else 0
+        return max(min([low, *(marks - margin)]), least), min(max([high, *(marks + margin)]), most)
+
+    @torch.no_grad()
+    def _far_draws(self, directions: tuple[tuple[float, ...], ...]) -> tuple[np.ndarray, np.ndarray] | None:
+        """States and their weights, from over the passes and from far up the wells' sides along these directions."""
+        density, proposal = self.density, self.over_passes()
+        if directions and isinstance(density.proposal, Mixture):
+            proposal = density.proposal if proposal is None else proposal.joined(density.proposal, 0.5)
+        if proposal is None:
+            return None
+        if directions:
+            proposal = proposal.widened(torch.tensor(directions, dtype=torch.float64).T, WIDENING)
+        x, log_ratios = replace(density, proposal=proposal).draw(PARTICLES, stream(0, "far draws"))
+        weights = (log_ratios - (density.log_normaliser.value + math.log(PARTICLES))).exp()
+        return density.support.wrap(x).numpy(), weights.numpy()
+
+
+def checked_range(given: Any, count: int) -> tuple[tuple[float, float], ...]:
+    """A (low, high) for each axis."""
+    try:
+        ends = np.array(given, dtype=float).reshape(count, 2)
+    except (TypeError, ValueError):
+        ends = np.full((count, 2), np.nan)
+    if not (np.isfinite(ends).all() and (ends[:, 0] < ends[:, 1]).all()):
+        raise InputError(f"range must be a (low, high) for each of the {count} axes, not {given!r:.60}.")
+    return tuple(map(tuple, ends.tolist()))
 
 
 def wrapped(box: Box, x: ArrayLike) -> np.ndarray:

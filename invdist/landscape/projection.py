@@ -10,16 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
 
-from invdist.density.marginals import Marginal, wrapped
+from invdist.density.marginals import Marginal, checked_range, wrapped
 from invdist.errors import InputError, suggestion
 from invdist.landscape.planes import default_axes, discriminant_axes
 from invdist.landscape.queries import Queries
 from invdist.landscape.sections import ceiling, landmarks, section
 
 BINS = 120
-KERNELS = (4, 2.8, 2, 1.4, 1, 0.7)  # Widths, in bins.
-ENOUGH = 400  # Effective samples under a kernel: log p is then known to 0.05.
-COVERED = 0.25  # The share of the bins about a point that must hold samples, for p to count as known there.
 RIM = 16  # Bins over which the picture would rise from 0 to its top, where the samples have ended.
 LEAST_DEPTH, HEADROOM = 8, 3  # In ε: how high a marginal is shown, and how far above its highest well or saddle.
 
@@ -80,7 +77,7 @@ def projection(land: Queries, axes: Sequence[str | int] = (), range: Any = None)
             raise InputError(f"{name} is constant, and so cannot be an axis.")
         if name not in (*land.names, *land.eliminated) and name.startswith("LD") and len(land.wells()) < 2:
             raise InputError(f"{name} is an axis that separates wells, and there is only one. Use PC1 and PC2.")
-    return _projection(land, names, tuple(land.names), None if range is None else _checked_range(range, len(names)))
+    return _projection(land, names, tuple(land.names), None if range is None else checked_range(range, len(names)))
 
 
 def axis_names(variables: Sequence[str], axes: Sequence[str | int], dim: int) -> tuple[str, ...]:
@@ -93,16 +90,6 @@ def axis_names(variables: Sequence[str], axes: Sequence[str | int], dim: int) ->
     if len(names) > min(2, dim) or len(set(names)) < len(names):
         raise InputError(f"Give {'one axis' if dim == 1 else 'one or two different axes'}, not {', '.join(names)}.")
     return names
-
-
-def _checked_range(given: Any, count: int) -> tuple[tuple[float, float], ...]:
-    try:
-        ends = np.array(given, dtype=float).reshape(count, 2)
-    except (TypeError, ValueError):
-        ends = np.full((count, 2), np.nan)
-    if not (np.isfinite(ends).all() and (ends[:, 0] < ends[:, 1]).all()):
-        raise InputError(f"range must be a (low, high) for each of the {count} axes, not {given!r:.60}.")
-    return tuple(map(tuple, ends.tolist()))
 
 
 @lru_cache(maxsize=2)  # The map, the surface and the tables all ask.
@@ -154,7 +141,7 @@ def _frame(land: Queries, names: Sequence[str], points: np.ndarray, margin: floa
 
 
 def _of_marginal(land: Queries, marginal: Marginal) -> Projection:
-    log_density = smooth_log_density(marginal)
+    log_density = np.log(np.where(marginal.density > 0, marginal.density, np.nan))
     if np.isnan(log_density).all():
         raise InputError("That range holds next to no probability. Leave it out, to see where the wells are.")
     potential = land.eps * (np.nanmax(log_density) - log_density)
@@ -172,24 +159,3 @@ def _of_marginal(land: Queries, marginal: Marginal) -> Projection:
     highest = np.nan_to_num(view.at(potential, marginal.project(landmarks(land)))).max(initial=0)
     top = min(max(LEAST_DEPTH * land.eps, 1.1 * highest + HEADROOM * land.eps), np.nanmax(potential))
     return replace(view, top=max(top, land.eps))
-
-
-def smooth_log_density(marginal: Marginal) -> np.ndarray:
-    """log p under the narrowest Gaussian kernel that holds enough samples at each point. NaN where there are none.
-
-    A kernel flattens a steep slope. Smoothing the histogram's ratio to that first estimate, and multiplying by it,
-    takes out that bias to leading order.
-    """
-    modes = ["wrap" if periodic else "reflect" for periodic in marginal.periodic]
-    covered = gaussian_filter((marginal.density > 0).astype(float), 2, mode=modes) > COVERED
-    estimate = np.zeros_like(marginal.density)
-    for width in KERNELS:
-        first = gaussian_filter(marginal.density, width, mode=modes).clip(1e-150)
-        ratio = gaussian_filter(marginal.density / first, width, mode=modes).clip(1e-3)
-        # The square of a Gaussian kernel is a narrower one.
-        variance = gaussian_filter(marginal._squares / first**2, width / np.sqrt(2), mode=modes)
-        samples = ratio**2 / variance.clip(1e-6) * (2 * np.sqrt(np.pi) * width) ** len(modes)
-        share = samples**2 / (samples**2 + ENOUGH**2)
-        finer = np.log(first * ratio)
-        estimate = finer if width == KERNELS[0] else estimate + share * (finer - estimate)
-    return np.where(covered, estimate, np.nan)

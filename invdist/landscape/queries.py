@@ -13,11 +13,14 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
-from invdist.density.marginals import Marginal, marginal
+from invdist.density.expectations import expectation
+from invdist.density.marginals import Marginal, Marginals
 from invdist.density.normalised import CHUNK, Density
 from invdist.errors import InputError, InvdistError
 from invdist.estimate import Estimate
+from invdist.networks.corrected_mixture import CorrectedMixture
 from invdist.passage.cores import saved_basins
+from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
@@ -28,6 +31,8 @@ from invdist.systems.definition import Definition
 from invdist.wells.naming import Contrast, well_number
 from invdist.wells.records import Barrier, Well, lowest_route, path_over
 from invdist.wells.topography import Basins
+
+PASS_NODES = 12  # From a well to a saddle. Up to a barrier of 30ε they lie about a standard deviation apart.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -128,17 +133,42 @@ class Queries:
         return self.density.sample(int(n), stream(int(seed), "sample")).numpy()
 
     def expectation(self, function: Callable[[np.ndarray], Any]) -> Estimate:
-        """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value."""
+        """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value.
+
+        The error covers sampling and the wells' weights. It warns if a tail beyond the domain could move the mean.
+        """
         particles = self.density.particles
         values = torch.from_numpy(np.array(function(particles.x.numpy().copy()), dtype=np.float64))
         if values.shape[:1] != particles.x.shape[:1]:
             raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
-        mean, error = particles.mean(values)
+        errors = self.arrays.get("wells/errors", values.new_zeros(len(self._wells)))
+        mean, error = expectation(self.density, values, self.basins.nearest(particles.x), errors)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     def marginal(self, *axes: Any, bins: int = 60, range: Any = None) -> Marginal:
-        """Over one or two variables, by name or number, or principal axes "PC1", "PC2"..."""
-        return marginal(self.density, self.names, axes, bins, self.eliminated, range)
+        """The density of one or two axes, as a smooth histogram.
+
+        Args:
+            axes: Variables by name or number, or principal axes "PC1", "PC2"...
+            bins: Along each.
+            range: A (low, high) for each. By default it holds the bulk of p, and every well and saddle.
+        """
+        return self._marginals(self.names, axes, bins, self.eliminated, range)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        marks = [well.position for well in self._wells] + [barrier.position for barrier in self._barriers]
+        return Marginals(self.density, np.reshape(marks, (-1, self.dim)), self._over_passes)
+
+    def _over_passes(self) -> Mixture | None:
+        """Gaussians along the valleys from the wells to their saddles. Splitting's mixture has those already."""
+        if not self._barriers or isinstance(self.density.network, CorrectedMixture):
+            return None
+        terrain = self.basins.terrain
+        ends = torch.from_numpy(np.array([(self._wells[b.source].position, b.position) for b in self._barriers[:48]]))
+        steps = torch.linspace(0, 1, PASS_NODES, dtype=torch.float64)[:, None]
+        lines = ends[:, :1] + steps * terrain.box.shortest(ends.diff(dim=1))
+        return terrain.gaussians(terrain.box.wrap(terrain.relax(lines).flatten(0, 1)))
 
     def wells(self) -> list[Well]:
         """The wells of V, the likeliest first. The valley of a cycle is one well, whatever dips it has."""

@@ -78,9 +78,9 @@ def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -
     around = torch.cat([cores.states.flatten(0, 1), cores.rims.repeat(cores.states.shape[1] // 4, 1)])
     factor = torch.linalg.cholesky(1.5 * torch.cov(around.T).view(dim, dim) + 1e-10 * torch.diag(terrain.spread**2))
     broad = Mixture(around.mean(0)[None], factor[None], around.new_ones(1), terrain.box)
-    proposal = _on_saddles(shooter) if len(cores.rims) else broad
+    proposal = terrain.gaussians(cores.rims) if len(cores.rims) else broad
     for _ in range(ADAPTATIONS):
-        found = draw_crossings(shooter, _joined(proposal, broad, 2 * BROAD), count, generator)
+        found = draw_crossings(shooter, proposal.joined(broad, 2 * BROAD), count, generator)
         if not found.weights.sum() > 0:
             continue
         shares, sharp = (_shares(found, wells, power) for power in (1.0, SHARPNESS))
@@ -90,28 +90,11 @@ def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -
         if len(seeds) and dim**2 < len(shares) / 4:
             like = proposal.log_components(seeds).argmax(1)
             even = torch.full((len(seeds),), 1 / len(seeds), dtype=seeds.dtype)
-            proposal = _joined(proposal, Mixture(seeds, proposal.factors[like], even, terrain.box), 0.2)
+            proposal = proposal.joined(Mixture(seeds, proposal.factors[like], even, terrain.box), 0.2)
         proposal = proposal.refitted(found.start, sharp.log(), 1 + 0.5 / dim)
         needed = shares @ proposal.log_components(found.start).softmax(1)
         proposal = replace(proposal, shares=0.7 * needed + 0.3 * proposal.shares)
-    return _joined(proposal.with_tails(), broad, BROAD)
-
-
-def _on_saddles(shooter: Shooter) -> Mixture:
-    terrain, rims = shooter.cores.terrain, shooter.cores.rims
-    hessians, gradients = terrain.hessians(rims), terrain.gradient(rims)
-    curvatures, directions = torch.linalg.eigh(hessians)
-    # No Gaussian is wider than the landscape. Against a wall, p falls off by its slope.
-    precision = directions * curvatures.abs().clamp(min=1)[:, None] @ directions.mT + gradients.square().diag_embed()
-    factors = terrain.spread[:, None] * torch.linalg.cholesky(torch.linalg.inv(precision))
-    return Mixture(rims, factors, rims.new_full((len(rims),), 1 / len(rims)), terrain.box)
-
-
-def _joined(first: Mixture, second: Mixture, share: float) -> Mixture:
-    shares = torch.cat([(1 - share) * first.shares, share * second.shares])
-    return Mixture(
-        torch.cat([first.means, second.means]), torch.cat([first.factors, second.factors]), shares, first.box
-    )
+    return proposal.with_tails().joined(broad, BROAD)
 
 
 def _shares(found: Crossings, wells: int, power: float) -> Tensor:

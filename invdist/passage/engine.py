@@ -7,6 +7,7 @@ between rounds, as in Bello-Rivas and Elber's exact milestoning. Rounds go to th
 import math
 from typing import NamedTuple
 
+from invdist.seeds import stream
 import torch
 from torch import Tensor
 
@@ -66,7 +67,7 @@ class Splitting:
         self.escapes = [Escapes(sets, k, region, finer, generator) for k in range(len(sets))]
 
     def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
-        """Until every rate that matters has this relative error, or so many of the simulator's products are spent."""
+        """Until every weight, and every rate that matters, has this relative error, or so many of the simulator's products are spent."""
         with ProgressBar(title, total=100) as bar:
             shown = 0
             settled = self.escapes[0].clock > 0  # Then this goes on from an earlier call.
@@ -113,7 +114,11 @@ class Splitting:
         outflow = scatter.sum(2).norm(dim=1) / rates.sum(1)
         weights = self.weights()[:, None]
         inflow = (weights * scatter.norm(dim=1) / (weights * rates).sum(0)).nan_to_num(0).amax(1)
-        return outflow.nan_to_num(math.inf).maximum(inflow) * (REPLICAS / (REPLICAS - 1)) ** 0.5
+        errors = outflow.nan_to_num(math.inf).maximum(inflow) * (REPLICAS / (REPLICAS - 1)) ** 0.5
+        # A weight gathers the errors of all the rates on the way to its set.
+        draws = counts._replace(step_errors=0 * counts.step_errors).rates(stream(0, "errors"))[1:, :, :-1]
+        gathered = chain.stationary(draws).log().std(0).max() / errors.max()
+        return errors * gathered.nan_to_num(1).clamp(min=1)
 
     def samples(self, weights: Tensor | None = None) -> list[Sample]:
         """For each set, states with weights that add up to its probability: by this run, unless those are given."""

@@ -127,6 +127,17 @@ class Mixture:
         shares = torch.cat([0.75 * self.shares, 0.25 * self.shares])
         return Mixture(self.means.repeat(2, 1), torch.cat([self.factors, broader]), shares, self.box)
 
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """With the other's components, which get this share."""
+        shares = torch.cat([(1 - share) * self.shares, share * other.shares])
+        return Mixture(torch.cat([self.means, other.means]), torch.cat([self.factors, other.factors]), shares, self.box)
+
+    def widened(self, directions: Tensor, factor: float) -> "Mixture":
+        """So many times as wide along (d, k) directions, with the same law of the rest given those."""
+        along = torch.linalg.qr(self.factors.mT @ directions).Q
+        roots = self.factors @ (torch.eye(self.box.dim) + (factor - 1) * along @ along.mT)
+        return Mixture(self.means, torch.linalg.cholesky(roots @ roots.mT), self.shares, self.box)
+
     def _around(self, mean: Tensor, x: Tensor) -> Tensor:
         """The same states, with their angles within half a period of the mean's."""
         return mean + self.box.shortest(x - mean) if self.box.has_angles else x

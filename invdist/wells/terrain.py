@@ -7,6 +7,7 @@ from torch import Tensor
 
 from invdist.density.normalised import Density
 from invdist.sampling.cells import representatives
+from invdist.sampling.truncated import Mixture
 from invdist.simulation.flow import evenly
 
 STRIDE = 0.15  # The longest step, in spreads for each variable: short enough not to clear a ridge.
@@ -133,6 +134,15 @@ class Terrain:
         change = (self.gradient(ahead.flatten(0, 1)) - self.gradient(behind.flatten(0, 1))).view(count, dim, dim)
         hessian = change / ((ahead - behind) / self.spread).diagonal(dim1=1, dim2=2).clamp(min=nudge)[:, :, None]
         return (hessian + hessian.mT) / 2
+
+    def gaussians(self, x: Tensor) -> Mixture:
+        """One on each of these states, as wide as V's curvature there makes it, whatever its sign."""
+        curvatures, directions = torch.linalg.eigh(self.hessians(x))
+        # No Gaussian is wider than the landscape. Against a wall, p falls off by its slope.
+        precision = directions * curvatures.abs().clamp(min=1)[:, None] @ directions.mT
+        precision = precision + (self.gradient(x) - self.slope(x)).square().diag_embed()
+        factors = self.spread[:, None] * torch.linalg.cholesky(torch.linalg.inv(precision))
+        return Mixture(x, factors, x.new_full((len(x),), 1 / len(x)), self.box)
 
     def curvatures(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues, rising, and eigenvectors of ∇²U. Across a side that holds a state they are very large."""

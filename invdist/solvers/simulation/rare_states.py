@@ -30,7 +30,7 @@ from invdist.solvers.simulation.comparison import CONSIDERED, MORE_EFFORT, State
 from invdist.solvers.simulation.strata import Strata, fit_strata
 from invdist.wells.topography import LEARNED
 
-PRECISION = 0.04  # Of each rate that matters, in each of the two runs.
+PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
 WORK = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
 STATES, STEPS = 160_000, 40  # Of the correction's training.
 MOST_COPIES = 20  # Of one state among those.
@@ -70,7 +70,7 @@ class RareStates(Route):
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
         density = Density(network.double().requires_grad_(False), sde.eps, strata.lifted, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
-        self.validation.run(precision, work, "splitting, for the checks")
+        self.validation.run(2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples()
         self.states, kept = _thinned(samples, generator)
         self.half = torch.cat([part.weights.cumsum(0) < part.weights.sum() / 2 for part in samples])[kept]  # In time.

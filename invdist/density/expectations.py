@@ -1,0 +1,50 @@
+"""Means under p, with errors that cover sampling, the wells' weights, and a tail that the support cuts off."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from invdist.density.normalised import Density
+from invdist.errors import UntrustedWarning
+
+SHELL = 0.84  # The inner radius of a shell at the support's edge, over its outer one.
+SLOWEST_FALL = 0.97  # From one shell to the next. A slower one is a mean that may not exist.
+
+
+def expectation(density: Density, values: Tensor, wells: Tensor, well_errors: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of (n, ...) values at the density's particles, and its standard error.
+
+    Args:
+        wells: Each particle's.
+        well_errors: The standard errors of the logs of the wells' odds.
+    """
+    particles = density.particles
+    mean, error = particles.mean(values)
+    weights = particles.weights.view(-1, *[1] * (values.ndim - 1))
+    terms = (weights * (values - mean)).where(weights > 0, 0)
+    by_well = terms.new_zeros(len(well_errors), *mean.shape).index_add(0, wells, terms)
+    # Each well's odds are against all the others, so with two wells one error would be counted twice.
+    shifts = (by_well * well_errors.view(-1, *[1] * mean.ndim)).abs()
+    error = torch.hypot(error, shifts.amax(0) if len(shifts) <= 2 else shifts.square().sum(0).sqrt())
+    tail = _cut_tail(density, terms.abs())
+    if ((tail > error / 2) & (tail > 1e-3 * terms.abs().sum(0))).any():
+        warnings.warn(
+            f"A tail beyond the states that V was solved on could move this mean by {tail.max():.2g}, or more if it "
+            "falls no faster than a power. The error bar includes that much. Widen the domain to be sure.",
+            UntrustedWarning,
+            stacklevel=3,
+        )
+    # What no draw has met can still be nearly as likely as a few of them.
+    return mean, torch.hypot(error, tail).where(values.ne(0).any(0), 3 / particles.effective)
+
+
+def _cut_tail(density: Density, terms: Tensor) -> Tensor:
+    """The terms in the two outermost shells, continued as a geometric series."""
+    box, centre = density.support, density.bottom
+    offsets = density.particles.x - centre
+    outwards = torch.stack([offsets / (box.lower - centre), offsets / (box.upper - centre)], 2).nan_to_num(0, 0, 0)
+    radii = outwards.where(~box.walls & ~box.periodic[:, None], 0).amax((1, 2))
+    outer, inner = terms[radii > SHELL].sum(0), terms[(radii > SHELL**2) & (radii <= SHELL)].sum(0)
+    ratio = (outer / inner).nan_to_num(0).clamp(max=SLOWEST_FALL)
+    return outer * ratio / (1 - ratio)

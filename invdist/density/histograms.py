@@ -1,0 +1,88 @@
+"""Histograms of p with their variances: from weighted draws or by quadrature, combined, and smoothed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+
+from invdist.density.normalised import Density
+
+NODES = (4, 3)  # Of two quadrature rules, along each side of a bin. Their difference is the error.
+ACROSS = 128  # Cells of a variable that is integrated out.
+KERNELS = (4, 2.8, 2, 1.4, 1, 0.7)  # Widths, in bins.
+ENOUGH = 400  # Effective draws: log p is then known to 0.05.
+COVERED = 0.25  # The share of the bins about a point that must hold draws, for p to count as known there.
+
+
+class Histogram(NamedTuple):
+    heights: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of_draws(cls, values: np.ndarray, weights: np.ndarray, edges: Sequence[np.ndarray]) -> "Histogram":
+        """`values` are the draws' (n, axes) coordinates."""
+        shape, steps = tuple(len(edge) - 1 for edge in edges), [edge[1] - edge[0] for edge in edges]
+        places = (values - [edge[0] for edge in edges]) / steps
+        inside = ((places >= 0) & (places <= shape)).all(1)
+        cells = np.ravel_multi_index(tuple(places[inside].astype(int).T), shape, mode="clip")
+        shares = weights[inside] / np.prod(steps)
+        return cls(*(np.bincount(cells, shares**power, np.prod(shape)).reshape(shape) for power in (1, 2)))
+
+    @classmethod
+    @torch.no_grad()
+    def by_quadrature(cls, density: Density, axes: list[int], edges: Sequence[np.ndarray]) -> "Histogram":
+        """Over these variables, of at most two."""
+        box, order = density.support, axes + [k for k in range(density.support.dim) if k not in axes]
+        edges = [
+            *edges,
+            *(np.linspace(box.lower[k].item(), box.upper[k].item(), ACROSS + 1) for k in order[len(axes) :]),
+        ]
+        found = []
+        for count in NODES:
+            nodes, weights = np.polynomial.legendre.leggauss(count)
+            ticks = [(edge[:-1, None] + (nodes + 1) / 2 * np.diff(edge)[:, None]).ravel() for edge in edges]
+            x = torch.from_numpy(np.stack(np.meshgrid(*ticks, indexing="ij"), -1)[..., np.argsort(order)])
+            x = box.wrap(x.reshape(-1, box.dim))
+            p = (-density.potential(x) / density.eps - density.log_normaliser.value).exp().where(box.contains(x), 0)
+            means = p.nan_to_num(0).numpy().reshape([size for edge in edges for size in (len(edge) - 1, count)])
+            for axis in range(len(edges)):
+                means = np.tensordot(means, weights / 2, (axis + 1, 0))
+            found.append(means if len(axes) == box.dim else means @ np.diff(edges[-1]))
+        return cls(found[0], (found[0] - found[1]) ** 2 + (1e-6 * found[0]) ** 2)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of equal draws that would give each bin its relative error."""
+        return self.heights**2 / self.variances.clip(1e-300)
+
+    def combined(self, other: "Histogram") -> "Histogram":
+        """Each bin leans on the estimate that has more draws around it."""
+        own, others = (gaussian_filter(np.log1p(part.counts), 0.5) for part in (self, other))
+        share = np.expm1(own) / (np.expm1(own) + np.expm1(others)).clip(1e-300)
+        heights = share * self.heights + (1 - share) * other.heights
+        return Histogram(heights, share**2 * self.variances + (1 - share) ** 2 * other.variances)
+
+    def smoothed(self, periodic: Sequence[bool]) -> np.ndarray:
+        """Under the narrowest Gaussian kernel that holds enough draws at each point, or none; 0 where there are none.
+
+        A kernel flattens a steep slope. Smoothing the histogram's ratio to the estimate so far, and multiplying by it,
+        takes out that bias.
+        """
+        modes, heights = ["wrap" if wraps else "reflect" for wraps in periodic], self.heights
+        estimate = np.zeros_like(heights)
+        for width in KERNELS:
+            smooth = gaussian_filter(heights, width, mode=modes).clip(1e-140)
+            for _ in range(3):
+                ratio = gaussian_filter(heights / smooth, width, mode=modes).clip(1e-3)
+                smooth = (smooth * ratio).clip(1e-140)
+            # The square of a Gaussian kernel is a narrower one.
+            variance = gaussian_filter(self.variances / smooth**2, width / np.sqrt(2), mode=modes)
+            draws = ratio**2 / variance.clip(1e-9) * (2 * np.sqrt(np.pi) * width) ** len(modes)
+            share = 1 if width == KERNELS[0] else draws**2 / (draws**2 + ENOUGH**2)
+            estimate += share * (np.log(smooth) - estimate)
+        estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 4) * (np.log(heights.clip(1e-300)) - estimate)
+        covered = (gaussian_filter((heights > 0).astype(float), 2, mode=modes) > COVERED) | (self.counts > 10)
+        result = np.exp(estimate) * covered
+        return result * heights.sum() / max(result.sum(), 1e-300)

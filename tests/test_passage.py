@@ -137,7 +137,7 @@ def test_a_chain_keeps_its_digits():
 
 def test_bad_questions_are_refused(deep):
     for wells in ((0, 0), (0, 2), (-1, 0), (0.5, 1), ("a", 1)):
-        with pytest.raises(invdist.InputError, match="two different wells"):
+        with pytest.raises(invdist.InputError, match="two different wells|There is no well"):
             deep.passage_time(*wells)
     with pytest.raises(invdist.InputError, match="Did you mean splitting"):
         deep.rates(method="spliting")

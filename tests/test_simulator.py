@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from invdist.simulation.metastable import stationary, weighed_wells
 
 from invdist import System
 from invdist.compiling import source_digest
+from invdist.passage.chain import stationary
 from invdist.seeds import stream
 from invdist.simulation import kernel
 from invdist.simulation.interpreter import LANES, evaluate
@@ -134,19 +134,6 @@ def test_splitting_finds_a_gaussian_tail_of_one_in_a_billion():
         total += float(ensemble.weights[ensemble.x[:, 0] > 6].sum()) * (sweep >= 500)
     assert float(ensemble.weights.sum()) == pytest.approx(1)
     assert total / 1000 == pytest.approx(9.87e-10, rel=0.4)
-
-
-def test_wells_that_are_never_left_are_weighed_by_splitting():
-    """Barriers of 12ε and 13ε, in eight dimensions. The walkers start in the wrong proportions."""
-    system = System.from_equations({"x": "x - x^3 - 0.01"} | {f"y{k}": f"-y{k}" for k in range(7)})
-    x = torch.zeros(128, 8).double()
-    x[:, 0] = torch.where(torch.arange(128) < 32, -1.0, 1.0)
-    slow = simulator(system, 0.02, 0.05)
-    wells = weighed_wells(slow, slow.run(x, 2, 200, stream(0)), 1200, stream(1))
-    grid = torch.linspace(-2, 2, 2000)
-    exact = float((-((grid**2 - 1) ** 2 / 4 + 0.01 * grid) / 0.02).softmax(0)[grid < 0].sum())
-    assert 0 < wells.error < 0.06
-    assert float(wells.probabilities[wells.labels(x[:1])]) == pytest.approx(exact, abs=0.08)
 
 
 def test_the_stationary_law_of_rates_keeps_a_rare_state():

@@ -7,7 +7,6 @@ between rounds, as in Bello-Rivas and Elber's exact milestoning. Rounds go to th
 import math
 from typing import NamedTuple
 
-from invdist.seeds import stream
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from invdist.passage.escapes import REPLICAS, Escapes, Region, Sample
 from invdist.passage.metastable import MetastableSets
 from invdist.progress import ProgressBar
 from invdist.sampling.resampling import resampled
+from invdist.seeds import stream
 
 BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb. It is run twice.
 ROUND = 12  # In relaxation times.

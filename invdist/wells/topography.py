@@ -182,9 +182,20 @@ def survey(
     valleys = [(o[owners[e] == home], home) for o, e, home in zip(orbits, reached, homes, strict=True) if len(o) > 1]
     anchors = torch.cat([minima, *(orbit for orbit, _ in valleys)])
     owners = torch.cat([owners, *(torch.full((len(orbit),), home) for orbit, home in valleys)])
-    between = [found for found in passes if found.ends[0] != found.ends[1]]
+    between = _apart(terrain, [found for found in passes if found.ends[0] != found.ends[1]], resolution.wiggle)
     rims = torch.cat([minima[:0], *(found.position[None] for found in between)])
     return Topography(minima[lowest], between, Basins(terrain, anchors, owners, rims), homes)
+
+
+def _apart(terrain: Terrain, passes: list[Pass], wiggle: float) -> list[Pass]:
+    """Two saddles between the same wells are one pass, unless more than V's error rises between them."""
+    kept: list[Pass] = []
+    for found in sorted(passes, key=lambda found: found.level):
+        lower = [other.position for other in kept if sorted(other.ends) == sorted(found.ends)]
+        lines = [_lines(terrain, position[None], found.position[None]) for position in lower]
+        if all(terrain.height(line).max() > found.level + wiggle for line in lines):
+            kept.append(found)
+    return kept
 
 
 def _neighbours(distances: Tensor) -> Tensor:

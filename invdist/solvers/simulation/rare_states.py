@@ -58,8 +58,7 @@ class RareStates(Route):
         precision, work = self.precision / more**0.5, self.work * more
         if self.weighing is not self.training:
             self.weighing.run(precision / 2, work / 2, "splitting, for the rates")
-            work /= 2
-        self.training.run(precision, work)
+        self.training.run(precision, work if self.weighing is self.training else work / 3)
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
         states = _lifted(_thinned(samples, generator)[0], strata, generator)

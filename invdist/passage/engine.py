@@ -58,16 +58,22 @@ class Splitting:
     Args:
         region: A further target, from which walkers are put back.
         finer: Whether to halve the time step.
+        states: The independent states that are wanted of the bulk, if its shape is to be learned too.
     """
 
     def __init__(
-        self, sets: MetastableSets, generator: torch.Generator, region: Region | None = None, finer: bool = False
+        self,
+        sets: MetastableSets,
+        generator: torch.Generator,
+        region: Region | None = None,
+        finer: bool = False,
+        states: int = 0,
     ) -> None:
-        self.sets, self.generator = sets, generator
-        self.escapes = [Escapes(sets, k, region, finer, generator) for k in range(len(sets))]
+        self.sets, self.generator, self.states = sets, generator, states
+        self.escapes = [Escapes(sets, k, region, finer, states > 0, generator) for k in range(len(sets))]
 
     def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
-        """Until every weight, and every rate that matters, has this relative error, or so many of the simulator's products are spent."""
+        """Until the weights and the rates that matter have this relative error, or so many products are spent."""
         with ProgressBar(title, total=100) as bar:
             shown = 0
             settled = self.escapes[0].clock > 0  # Then this goes on from an earlier call.
@@ -84,6 +90,9 @@ class Splitting:
                     one.run(max(ROUND * one.home.relaxation, one.clock / 4))
                 self._exchange_entries()
                 errors, spent = self.errors(), sum(one.work for one in self.escapes)
+                shares = (self.weights() + 1 / len(self.sets)) / 2
+                seen = errors.new_tensor([one.independent_states for one in self.escapes])
+                errors = errors.maximum(precision * (self.states * shares / seen).sqrt())
                 worst = float(errors.max())
                 # A set that has seen no escape at all must not starve the others.
                 gains = errors.clamp(max=0.5).square() / torch.tensor([one.work for one in self.escapes])

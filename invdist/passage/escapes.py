@@ -37,6 +37,7 @@ class Sample(NamedTuple):
     weights: Tensor
     exits: Tensor
     progress: Tensor
+    replicas: Tensor
 
     @classmethod
     def joined(cls, parts: list["Sample"]) -> "Sample":
@@ -53,6 +54,7 @@ class Escapes:
         sets, source: All the sets, and the number of this one.
         region: A further target, numbered after the sets.
         finer: Whether to halve the step.
+        bulk: Whether to keep about as many walkers in the well as on the way out, for the shape of p.
 
     Attributes:
         arrivals: (REPLICAS, targets): the weight that has reached each target. A replica's walkers weigh 1 together.
@@ -62,7 +64,13 @@ class Escapes:
     """
 
     def __init__(
-        self, sets: MetastableSets, source: int, region: Region | None, finer: bool, generator: torch.Generator
+        self,
+        sets: MetastableSets,
+        source: int,
+        region: Region | None,
+        finer: bool,
+        bulk: bool,
+        generator: torch.Generator,
     ) -> None:
         self.sets, self.source, self.region, self.generator = sets, source, region, generator
         self.home = home = sets.sets[source]
@@ -72,6 +80,7 @@ class Escapes:
         self.each = max(
             LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self._walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
         )
+        self.in_bulk = self.each * max(4, min(int(self.levels.sum()), 24) * bulk)  # Further walkers of each replica.
         self.starts = home.states
         self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
@@ -90,12 +99,12 @@ class Escapes:
 
     def run(self, duration: float, adapt: bool = False) -> None:
         """Go on for so long. If `adapt`, the length of a sweep is tuned on the way."""
-        ensemble, left, elapsed = self.ensemble, list[tuple[Sample, Tensor]](), 0.0
+        ensemble, left, elapsed = self.ensemble, list[Sample](), 0.0
         (progress, exits), limits = self.home.progress(ensemble.x), self._limits
         while elapsed < duration:
             levels = progress.long().clamp(min=0)
             bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels) * REPLICAS + self.replicas
-            parents = ensemble.resample(bins, self.each, self.generator, by_weight=4 * self.each)
+            parents = ensemble.resample(bins, self.each, self.generator, by_weight=self.in_bulk)
             self.replicas, before, interval = (
                 self.replicas[parents],
                 progress[parents],
@@ -111,15 +120,20 @@ class Escapes:
             gone = progress >= limits[exits]
             gone[near] |= self._target_of(ensemble.x[near], self.source, interval) != NOWHERE
             if len(rows := gone.nonzero()[:, 0]):
-                left.append((Sample(ensemble.x, ensemble.weights, exits, progress).take(rows), self.replicas[rows]))
+                left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(rows))
                 ensemble.x[rows] = self._restarts(len(rows))
                 progress[rows], exits[rows] = self.home.progress(ensemble.x[rows])
             elapsed, self.work = elapsed + interval, self.work + len(parents) * self._walker_cost
-            self._store(Sample(ensemble.x, ensemble.weights, exits, progress))
+            self._store(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas))
         self.time += elapsed
         self.clock += elapsed
         if left:
-            self._follow(Sample.joined([part for part, _ in left]), torch.cat([replicas for _, replicas in left]))
+            self._follow(Sample.joined(left))
+
+    @property
+    def independent_states(self) -> float:
+        """Of the bulk, roughly."""
+        return REPLICAS * self.in_bulk * self.clock / self.home.relaxation
 
     def sample(self) -> Sample:
         """States that stand for the density of the paths that were last in this core. Their weights add up to 1."""
@@ -176,15 +190,12 @@ class Escapes:
         if len(self._snapshots) > 3 and len(self._snapshots) * len(states.x) > KEPT_STATES / len(self.sets) ** 0.5:
             self._snapshots, self.stride = self._snapshots[::2], 2 * self.stride
 
-    def _follow(self, left: Sample, replicas: Tensor) -> None:
+    def _follow(self, left: Sample) -> None:
         """Follow a sample of the escapes, with as many from each exit and replica, until they reach a core."""
-        groups = left.exits * REPLICAS + replicas
+        groups = left.exits * REPLICAS + left.replicas
         chosen = WeightedEnsemble(self.simulator, left.x, left.weights)
         parents = chosen.resample(groups, math.ceil(FOLLOWED / len(groups.unique())), self.generator)
-        going, replicas = (
-            Sample(chosen.x, chosen.weights, left.exits[parents], left.progress[parents]),
-            replicas[parents],
-        )
+        going = left.take(parents)._replace(weights=chosen.weights)
         around = [self.home, *(self.sets.sets[way.target] for way in self.home.exits if way.target < len(self.sets))]
         longest, control = max(one.relaxation for one in around), self.simulator.control
         simulator = Simulator(self.sets.sde, control._replace(step=max(one.simulator.step for one in around), turn=0.3))
@@ -193,17 +204,17 @@ class Escapes:
         while True:
             targets = self._target_of(going.x, NOWHERE, interval)
             arrived = targets != NOWHERE
-            self.arrivals.index_put_((replicas[arrived], targets[arrived]), going.weights[arrived], accumulate=True)
-            self.entries.append(going._replace(exits=targets).take(arrived))
-            going, replicas = going.take(~arrived), replicas[~arrived]
-            if not len(replicas) or elapsed > PATIENCE * longest:
+            entered, going = going._replace(exits=targets).take(arrived), going.take(~arrived)
+            self.arrivals.index_put_((entered.replicas, entered.exits), entered.weights, accumulate=True)
+            self.entries.append(entered)
+            if not len(going.x) or elapsed > PATIENCE * longest:
                 break
             interval = max(interval, min(elapsed / 4, longest / 8), elapsed / 40)
             moved = simulator.run(going.x, interval, 1, self.generator)[0]
             elapsed, self.work = elapsed + interval, self.work + len(moved) * simulator.cost * interval / simulator.step
             going = going._replace(x=moved.where(moved.isfinite(), going.x))
-            self.time.index_add_(0, replicas, interval * going.weights)
+            self.time.index_add_(0, going.replicas, interval * going.weights)
             on = self.levels[going.exits].double() + 1
-            self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on))
+            self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on, going.replicas))
         self.unfinished += float(going.weights.sum())
         self.strays = torch.cat([self.strays, going.x[:64]])

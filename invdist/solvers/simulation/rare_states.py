@@ -32,6 +32,7 @@ from invdist.wells.topography import LEARNED
 
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
 WORK = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
+INDEPENDENT = 200_000  # States of the bulk in each run, which give a histogram of two variables to about 0.02.
 STATES, STEPS = 160_000, 40  # Of the correction's training.
 MOST_COPIES = 20  # Of one state among those.
 SHOWN_STATES = 20_000
@@ -46,8 +47,10 @@ class RareStates(Route):
         super().__init__(problem, options, session)
         self.sets, effort = sets, self.settings.effort
         self.precision, self.work = PRECISION / effort**0.5, WORK * effort
-        self.training = Splitting(sets, stream(options.seed, "splitting"))
-        self.validation = Splitting(sets, stream(options.seed, "splitting for validation"), finer=True)
+        self.training = Splitting(sets, stream(options.seed, "splitting"), states=int(INDEPENDENT * effort))
+        self.validation = Splitting(
+            sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort)
+        )
         # Where a few variables drive the passages, those alone give the rates, and far more cheaply.
         upstream = upstream_sets(sets)
         self.weighing = self.training if upstream is None else Splitting(upstream, stream(options.seed, "upstream"))
@@ -61,7 +64,7 @@ class RareStates(Route):
         self.training.run(precision, work if self.weighing is self.training else work / 3)
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
-        states = _lifted(_thinned(samples, generator)[0], strata, generator)
+        states = _lifted(_thinned(samples, generator), strata, generator)
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
         noise = strata.lifted.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
@@ -71,8 +74,7 @@ class RareStates(Route):
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
         self.validation.run(2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples()
-        self.states, kept = _thinned(samples, generator)
-        self.half = torch.cat([part.weights.cumsum(0) < part.weights.sum() / 2 for part in samples])[kept]  # In time.
+        self.states = _thinned(samples, generator)
         self.second = fit_strata(self.sets, samples, generator).model
         shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
         note = (
@@ -102,10 +104,10 @@ class RareStates(Route):
             ),
             Check.at_most(
                 "relative error of the wells' weights",
-                math.inf if unweighed else scatter.max() / 2**0.5,
-                0.25,
+                math.inf if unweighed else max(errors[0].max(), errors[1].max() / 2),
+                0.15,
                 "Splitting could not weigh every well; each one's shape may be right. Raise solver.effort, or eps.",
-                "The standard error of the log of the worst-known well's probability",
+                "The standard error of the log of the worst-known well's probability, or half that of its check,",
             ),
             Check.at_most(
                 "escapes that reached no well",
@@ -129,7 +131,12 @@ class RareStates(Route):
 
         evenly = evened(weights, cells, simulated), evened(drawn.weights, drawn_cells, modelled)
         shapes, depth = bulk_checks(
-            density, States(x, weights), States(drawn.x, drawn.weights), self.half, generator, evenly
+            density,
+            States(x, weights),
+            States(drawn.x, drawn.weights),
+            self.states.replicas % 2 == 0,
+            generator,
+            evenly,
         )
         return Verdict(checks + shapes, depth)
 
@@ -172,17 +179,18 @@ class RareStates(Route):
         return float(torch.cat(errors).quantile(0.9)) if sum(map(len, errors)) else math.inf
 
 
-def _thinned(samples: list[Sample], generator: torch.Generator) -> tuple[Sample, Tensor]:
-    """At most 2 × STATES, with weights that keep the means, and their mask. Half are spread evenly over the levels."""
+def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
+    """At most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
     )
     strata = (128 * whole.exits + whole.progress.long().clamp(0, 127)).unique(return_inverse=True)[1]
     masses = strata.bincount(whole.weights)
-    chances = (STATES * whole.weights * (1 + 1 / (len(masses) * masses[strata]))).clamp(max=1)
+    in_well = torch.cat([part.weights / part.weights.sum() / len(samples) for part in samples])
+    chances = (STATES * in_well + STATES * whole.weights * (1 + 1 / (len(masses) * masses[strata]))).clamp(max=1)
     kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
     weights = whole.weights / chances
-    return whole._replace(weights=weights / weights[kept].sum()).take(kept), kept
+    return whole._replace(weights=weights / weights[kept].sum()).take(kept)
 
 
 def _lifted(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:

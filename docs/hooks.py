@@ -15,6 +15,8 @@ RESULTS = [
     "invdist.wells.records.Well",
     "invdist.wells.records.Barrier",
     "invdist.estimate.Estimate",
+    "invdist.landscape.sensitivity.result.Sensitivities",
+    "invdist.scans.result.Scan",
     "invdist.checks.Verdict",
     "invdist.checks.Check",
     "invdist.density.marginals.Marginal",

@@ -22,7 +22,7 @@ def test_the_tutorial_gives_its_figures_and_tables(tmp_path):
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     shown = [output.data for output in outputs if "data" in output]
     figures = {path.stem for path in (tmp_path / "results").glob("*.pdf")}
-    assert figures >= {"surface", "map", "network", "states"}
+    assert figures == {"surface", "map", "network", "states", "sensitivities", "scan"}
     assert sum("image/png" in data for data in shown) == len(figures)
     assert sum("<table>" in data.get("text/html", "") for data in shown) >= 4
     land = invdist.load(tmp_path / "results")

@@ -140,7 +140,7 @@ class Contrast:
         """The words "high" and "low" where the wells fall into two groups, and otherwise the values."""
         values, name, width = self.centres[:, variable], self.variables[variable], self.widths[variable]
         span = np.ptp(values)
-        in_two_groups = span > width and np.diff(np.sort(values)).max() > 0.6 * span
+        in_two_groups = span > width and (np.abs(values - values.min() - span / 2) > span / 6).all()
         if in_two_groups and len(self.variables) > 2 and not self.draws.box.periodic[variable]:
             return [f"{name} {'high' if value > values.min() + span / 2 else 'low'}" for value in values]
         return [f"{name} ≈ {rounded(value, width / 2)}" for value in values]

@@ -16,8 +16,9 @@ from invdist.landscape.figures.flux import draw_flux
 from invdist.landscape.figures.marks import Pairs, draw_marks
 from invdist.landscape.projection import Projection
 from invdist.landscape.queries import Queries
+from invdist.landscape.sections import landmarks
 
-ELEVATIONS = (32, 52)  # For a few wells, and for cycles or many wells, which must be seen from above.
+ELEVATIONS = (32, 56)  # For a few wells, and for cycles or many wells, which must be seen from above.
 AZIMUTHS = (-60, -120, -30, -150, 30, 150, 60, 120)  # Of the views that a surface chooses from.
 MOST_STATES = 3000  # That are drawn as dots.
 
@@ -82,19 +83,19 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
     tiles = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[1:, 1:], nodes[:-1, 1:]], 2).reshape(-1, 4, 3)
     tiles = tiles[tiles[..., 2].min(1) < view.top]
     scale = ScalarMappable(Normalize(0, view.top), colormaps[COLOURS])
-    box = np.array([1, 1, 0.75])
+    from_above = len(land.wells()) > 3 or any(well.kind != "point" for well in land.wells())
+    box = np.array([1, 1, 0.5 if from_above else 0.75])
     scaled = tiles * box / [np.ptp(x), np.ptp(y), view.top]
     normals = np.cross(scaled[:, 2] - scaled[:, 0], scaled[:, 3] - scaled[:, 1])
     light = np.abs(normals @ LightSource(300, 50).direction) / np.linalg.norm(normals, axis=1)
     colours = scale.to_rgba(tiles[..., 2].mean(1))[:, :3] * (0.8 + 0.2 * light[:, None])
     axes.computed_zorder = False  # The marks lie on the surface, and are drawn over it.
-    floor = -0.25 * view.top
+    floor = -0.3 * view.top
     axes.contourf(
         x, y, heights.T, np.linspace(0, 0.999 * view.top, 11), offset=floor, cmap=COLOURS, alpha=0.3, zorder=1
     )
     axes.add_collection3d(Poly3DCollection(tiles, facecolors=colours, edgecolors=colours, linewidths=0.3, zorder=2))
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), zlim=(floor, view.top))
-    from_above = len(land.wells()) > 3 or any(well.kind != "point" for well in land.wells())
     axes.view_init(ELEVATIONS[from_above], _azimuth(land, view))
     axes.set_box_aspect(box, zoom=0.96)
     inset = 0.06 * np.ptp(y)  # Ticks at a corner would run into those of the next axis.
@@ -111,6 +112,14 @@ def draw_surface(axes: Any, land: Queries, view: Projection, pairs: Pairs) -> No
     draw_marks(axes, land, view, pairs, view.lifted)
     for artist in (*axes.collections, *axes.lines):
         artist.set_in_layout(False)  # Their extent is not known until they are projected.
+
+
+def surface_top(land: Queries, view: Projection) -> float:
+    """Just above the highest saddle, as higher walls would hide the wells."""
+    if not land.barriers():
+        return view.top
+    highest = view.lifted(view.project(landmarks(land)))[:, -1].max()
+    return min(view.top, 1.1 * highest + 2 * land.eps)
 
 
 def _azimuth(land: Queries, view: Projection) -> float:

@@ -1,4 +1,4 @@
-"""The wells as a network: a box for each, and an arrow for each direct passage."""
+"""The wells as a network: a box for each, and arrows between those that share a saddle."""
 
 import math
 import textwrap
@@ -22,7 +22,7 @@ from invdist.notation import rounded, with_error
 MOST_NODES, MOST_LABELLED = 16, 3  # With more wells, the arrows' labels would run into each other.
 BOX = np.array([0.7, 0.6])  # In cells of the grid that the wells are laid out on.
 BULGE = 0.09  # Of an arrow, in cells: the two of a pair bend apart.
-LEAST_SHARE = 0.05  # Of the jumps out of a well, for an arrow where no saddle was found.
+LEAST_SHARE = 0.5  # Of the jumps out of a well, for an arrow where no saddle was found.
 RESTARTS = 500  # Of the search for a layout, over the number of wells.
 ARROWS = LinearSegmentedColormap.from_list("arrows", ["#c3c9d0", "#e08a3c", "#8c1d18"])
 
@@ -41,7 +41,10 @@ class Network:
         if land.has_rates and self.count > 1:
             with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
                 self.rates, self.times = land.rates().value, land.passage_times()
-            often = self.rates > -LEAST_SHARE * np.diag(self.rates)[:, None]
+            shares = np.nan_to_num(self.rates / -np.diag(self.rates).clip(max=-1e-300)[:, None])
+            often = shares > LEAST_SHARE
+            for k in set(range(self.count)) - {source for source, _ in self.barriers}:
+                often[k, shares[k].argmax()] = True
             pairs = {
                 *self.barriers,
                 *((i, j) for i, j in permutations(range(self.count), 2) if often[i, j] or often[j, i]),

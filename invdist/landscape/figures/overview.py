@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from invdist.errors import InputError, suggestion
 from invdist.landscape.figures.canvas import ACCENT, Canvas
-from invdist.landscape.figures.maps import draw_density, draw_map, draw_surface
+from invdist.landscape.figures.maps import draw_density, draw_map, draw_surface, surface_top
 from invdist.landscape.figures.marks import path_pairs
 from invdist.landscape.figures.network import Network
 from invdist.landscape.figures.states import States
@@ -59,7 +59,7 @@ def plot(
             if len(view.ticks) < 2:
                 raise InputError("A surface needs two axes. For one, use kind='map'.")
             axes = _in_three_dimensions(ax) if ax else _figure(figsize, (6.2, 5.2)).add_subplot(projection="3d")
-            draw_surface(axes, land, view, pairs)
+            draw_surface(axes, land, replace(view, top=top or surface_top(land, view)), pairs)
         else:
             if ax is None and kind is None and not variables and land.dim <= 2:
                 axes, beside = _figure(figsize, (2 * PANEL[0], PANEL[1])).subplots(1, 2)

@@ -26,6 +26,7 @@ from invdist.settings.validation import require_count
 
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
+FEW = 2**14
 MOST_NUMBERS, MOST_BATCHES = 2**23, 8  # Bounds on their memory, 64 MB, and on their time.
 WIDENING = 3.0  # Of a proposal along the axes of a marginal. Two of its deviations then reach 18ε.
 MARGIN = 0.15  # Of the default range, beyond the outermost well or saddle.
@@ -97,6 +98,7 @@ class Marginal:
 
 
 _DRAWS: WeakKeyDictionary[Density, Draws] = WeakKeyDictionary()
+_FEW_DRAWS: WeakKeyDictionary[Density, Draws] = WeakKeyDictionary()
 
 
 def draws_of(density: Density) -> Draws:
@@ -114,17 +116,35 @@ def draws_of(density: Density) -> Draws:
     return _DRAWS[density]
 
 
+def few_draws(density: Density) -> Draws:
+    """A sample for what should not wait for `draws_of`: a description of the wells, or a picture."""
+    if density not in _FEW_DRAWS:
+        with torch.no_grad():
+            particles = density.draw(FEW, stream(0, "few draws"))
+        box = density.support
+        _FEW_DRAWS[density] = Draws(box.wrap(particles.x).numpy(), particles.weights.numpy(), box)
+    return _FEW_DRAWS[density]
+
+
 class Marginals:
     """The marginals of one density.
 
     Args:
         landmarks: (k, d): the wells and saddles, which a default range holds.
         over_passes: Makes a proposal that reaches over the saddles, if the density's own does not.
+        rough: Whether to make do with a quarter of the draws, where their weights are even enough.
     """
 
-    def __init__(self, density: Density, landmarks: np.ndarray, over_passes: Callable[[], Mixture | None]) -> None:
+    def __init__(
+        self, density: Density, landmarks: np.ndarray, over_passes: Callable[[], Mixture | None], rough: bool = False
+    ) -> None:
+        self.rough = rough and 1 / np.square(few_draws(density).weights).sum() > FEW / 5
         self.density, self.landmarks, self.over_passes = density, landmarks, cache(over_passes)
         self._far_draws = lru_cache(maxsize=4)(self._far_draws)  # type: ignore[method-assign]
+
+    @property
+    def draws(self) -> Draws:
+        return few_draws(self.density) if self.rough else draws_of(self.density)
 
     def __call__(
         self, names: Sequence[str], axes: Sequence[Any], bins: int, eliminated: Mapping[str, np.ndarray], frame: Any
@@ -135,7 +155,7 @@ class Marginals:
         require_count("bins", bins, 2)
         require_memory(f"bins={bins:,}", 400 * int(bins) ** len(axes))
         given = None if frame is None else checked_range(frame, len(axes))
-        draws, box = draws_of(self.density), self.density.support
+        draws, box = self.draws, self.density.support
         labels = tuple(names[int(a)] if isinstance(a, Integral) and 0 <= int(a) < len(names) else str(a) for a in axes)
         found = [
             (a, 0.0) if isinstance(a, np.ndarray) else _axis(label, names, eliminated, draws)
@@ -165,7 +185,7 @@ class Marginals:
         return Marginal(labels, centres, histogram.smoothed(periodic), directions, offsets, periodic, error, draws)
 
     def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:
-        box, weights = self.density.support, draws_of(self.density).weights
+        box, weights = self.density.support, self.draws.weights
         least, most = (
             (-np.inf, np.inf) if variable is None else (box.lower[variable].item(), box.upper[variable].item())
         )
@@ -185,8 +205,9 @@ class Marginals:
             return None
         if directions:
             proposal = proposal.widened(torch.tensor(directions, dtype=torch.float64).T, WIDENING)
-        x, log_ratios = replace(density, proposal=proposal).draw(PARTICLES, stream(0, "far draws"))
-        weights = (log_ratios - (density.log_normaliser.value + math.log(PARTICLES))).exp()
+        count = FEW if self.rough else PARTICLES
+        x, log_ratios = replace(density, proposal=proposal).draw(count, stream(0, "far draws"))
+        weights = (log_ratios - (density.log_normaliser.value + math.log(count))).exp()
         return density.support.wrap(x).numpy(), weights.numpy()
 
 

@@ -99,14 +99,18 @@ def _projection(land: Queries, names: tuple[str, ...], variables: tuple[str, ...
     own = [name for name in names if name in variables or name in land.eliminated]
     vectors = discriminant_axes(land) if {"LD1", "LD2"} & (set(names) - set(own)) else {}
     axes = [name if name in own else vectors.get(name, name) for name in names]
+
+    def marginal(bins: int, frame: Any) -> Marginal:
+        return land.rough_marginals(variables, axes, bins, land.eliminated, frame)
+
     if frame is None:
         # A wide first look finds how far the landscape reaches below the top, which is further than the bulk of p.
-        bulk = land.marginal(*axes, bins=2)
+        bulk = marginal(2, None)
         frame = _frame(land, names, np.vstack([bulk.frame.T, bulk.project(landmarks(land))]), 0.4)
-        wide = _of_marginal(land, land.marginal(*axes, bins=BINS, range=frame))
+        wide = _of_marginal(land, marginal(BINS, frame))
         shown = np.stack(np.meshgrid(*wide.ticks, indexing="ij"), -1)[wide.potential < wide.top]
         frame = _frame(land, names, np.vstack([shown, wide.project(landmarks(land))]), 0.06)
-    view = _of_marginal(land, land.marginal(*axes, bins=BINS, range=frame))
+    view = _of_marginal(land, marginal(BINS, frame))
     return replace(view, names=names, oblique=len(own) < len(names))
 
 

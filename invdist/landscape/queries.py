@@ -160,6 +160,11 @@ class Queries:
         marks = [well.position for well in self._wells] + [barrier.position for barrier in self._barriers]
         return Marginals(self.density, np.reshape(marks, (-1, self.dim)), self._over_passes)
 
+    @cached_property
+    def rough_marginals(self) -> Marginals:
+        """Those that are good enough for a picture."""
+        return Marginals(self.density, self._marginals.landmarks, self._marginals.over_passes, rough=True)
+
     def _over_passes(self) -> Mixture | None:
         """Gaussians along the valleys from the wells to their saddles. Splitting's mixture has those already."""
         if not self._barriers or isinstance(self.density.network, CorrectedMixture):

@@ -10,16 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from invdist.density.marginals import Draws, shortest, wrapped
+from invdist.density.marginals import Draws, few_draws, shortest, wrapped
 from invdist.density.normalised import Density
 from invdist.errors import InputError, suggestion
 from invdist.notation import rounded
-from invdist.seeds import stream
 from invdist.wells.records import Well
 
 LONGEST_NAME = 60
 APART = 3  # Widths. Two wells that far apart in a variable show as two in its marginal.
-SAMPLES = 2**13
 FEWEST_TERMS = 3  # Of a description, where so many variables differ.
 
 
@@ -72,11 +70,9 @@ class Contrast:
     variables: Sequence[str]
     density: Density
 
-    @cached_property
+    @property
     def draws(self) -> Draws:
-        """A small sample of p, since a table of wells should not wait for a large one."""
-        particles, box = self.density.draw(SAMPLES, stream(0, "contrast")), self.density.support
-        return Draws(box.wrap(particles.x.detach()).numpy(), particles.weights.detach().numpy(), box)
+        return few_draws(self.density)
 
     @cached_property
     def centres(self) -> np.ndarray:

@@ -4,13 +4,12 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from invdist.density.marginals import draws_of
 from invdist.landscape.figures.canvas import Array
 from invdist.landscape.projection import Projection
 from invdist.landscape.queries import Queries
 
 WEAKEST_FLUX = 0.03  # Against the gradient part of the drift. Less may be the fit's error, and is not drawn.
-SAMPLES, ARROWS = 12_000, 22
+SAMPLES, ARROWS = 8000, 18
 
 
 def draw_flux(axes: Axes, land: Queries, view: Projection) -> None:
@@ -50,7 +49,7 @@ def _streamlines(axes: Axes, land: Queries, view: Projection) -> bool:
 
 def _arrows(axes: Axes, land: Queries, view: Projection) -> bool:
     """The mean velocity in each cell, which is that of the marginal's own flux, where it stands out of the noise."""
-    draws, frame = draws_of(land.density), np.array([ticks[[0, -1]] for ticks in view.ticks])
+    draws, frame = land.rough_marginals.draws, np.array([ticks[[0, -1]] for ticks in view.ticks])
     coordinates = view.project(draws.x)
     places = (coordinates - frame[:, 0]) / np.ptp(frame, axis=1)
     inside = ((places >= 0) & (places < 1)).all(1) & (view.at(view.potential, coordinates) < 0.85 * view.top)
@@ -68,7 +67,7 @@ def _arrows(axes: Axes, land: Queries, view: Projection) -> bool:
         np.column_stack([np.bincount(cells, repeats * column, ARROWS**2) / total for column in values.T])
         for values in (coordinates[chosen], velocity, velocity**2)
     )
-    clear = (count >= 10) & (count[:, None] * mean**2 > 9 * (square - mean**2)).any(1)
+    clear = (count >= 6) & (count[:, None] * mean**2 > 9 * (square - mean**2)).any(1)
     if clear.sum() < 4:
         return False
     speeds = np.linalg.norm(mean[clear] / np.ptp(frame, axis=1), axis=1, keepdims=True)

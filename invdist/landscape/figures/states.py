@@ -28,8 +28,10 @@ class States:
         laws = np.vstack([np.eye(land.dim, land.dim + 1), *land.eliminated.values()])
         values = (contrast.centres @ laws[:, :-1].T + laws[:, -1])[: self.count]
         widths = np.linalg.norm(laws[:, :-1] * contrast.widths, axis=1).clip(1e-300)
-        # A difference that is lost in a well's own width stays pale.
-        levels = (values - (values.max(0) + values.min(0)) / 2) / np.maximum(np.ptp(values, axis=0), APART * widths)
+        # From −0.5 to 0.5 in the variable that differs most, in widths of a well. The others are paler.
+        gaps = np.ptp(values, axis=0) / widths
+        levels = (values - (values.max(0) + values.min(0)) / 2) / widths
+        levels /= np.sqrt(gaps.clip(APART) * max(gaps.max(), APART))
         names = [axis_names(known, [variable], land.dim)[0] for variable in variables]
         if unknown := [name for name in names if name not in known]:
             raise InputError(f"The heat map shows variables, and {unknown[0]} is none.")

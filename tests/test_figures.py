@@ -6,6 +6,7 @@ import pickle
 import sys
 import time
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -124,14 +125,13 @@ def test_a_slip_gets_a_suggestion(named, ask, message):
     assert named.well_labels() == ["=off", "<b>$on_"]
 
 
-def test_names_are_saved_and_serve_as_numbers(tmp_path):
-    land = invdist.fit(System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.5, 2.5)), eps=0.1)
-    land.name_wells({1: "rare"})
+def test_names_serve_as_numbers_and_are_saved(named, tmp_path):
+    np.testing.assert_array_equal(named.transition_path(1, "=off"), named.transition_path(1, 0))
+    land = invdist.load(Path(__file__).parent / "saved" / "format1_known.npz")
+    land.name_wells({0: "rest"})
     with pytest.warns(UserWarning, match="no table was written"):
         land.save(tmp_path / "x.csv")
-    back = invdist.load(tmp_path / "x.csv")
-    assert back.well_labels() == ["0", "rare"]
-    np.testing.assert_array_equal(back.transition_path("rare", 0), land.transition_path(1, 0))
+    assert invdist.load(tmp_path / "x.csv").well_number("rest") == 0
 
 
 def test_the_export_holds_the_results(named, tmp_path):

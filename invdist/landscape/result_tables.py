@@ -96,7 +96,9 @@ def short_barriers_table(land: Queries, barriers: Sequence[Barrier]) -> Table:
     for b in barriers:
         interval = " to ".join(rounded(end / land.eps, 0.01) for end in b.interval or ())
         height = rounded(b.height / land.eps, 0.01) + ("" if is_checked(land, b) else " *")
-        rows.append([labels[b.source], labels[b.target], number(b.height), height, interval or "unchecked"])
+        rows.append(
+            [labels[b.source], labels[b.target], rounded(b.height, 0.01 * land.eps), height, interval or "unchecked"]
+        )
     if not all(is_checked(land, barrier) for barrier in barriers):
         notes.append("* This saddle lies higher than the checks speak for, so its height is an extrapolation.")
     return Table(["From", "To", "Height", "Height / ε", "90% interval / ε"], rows, notes)

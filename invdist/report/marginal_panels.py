@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 
 from invdist.density.marginals import Marginal, draws_of, wrapped
 from invdist.landscape.figures.canvas import Array, evaluate
@@ -12,10 +13,12 @@ from invdist.landscape.landscape import Landscape
 from invdist.notation import number, ticks
 from invdist.report.markup import Html, aside, folded, joined, tag
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.simulator import Simulator
 
 MOST_MARGINALS, MOST_UNFOLDED = 60, 8
 POINTS, BARS = 240, 48
+KERNEL = 4  # In points.
 LEFT, RIGHT, TOP, BOTTOM = 46, 14, 8, 20  # A panel's margins, in its own pixels.
 WALKERS = 2000  # Chance then moves a well's share by about 0.01. Above four variables there are half as many.
 RECORDS, SKIPPED = 16, 6  # The first are too close to the start to say anything.
@@ -55,7 +58,7 @@ def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
             states = (marginal.centres[0] + marginal.offsets[0])[:, None] / slope
             curve = np.exp(evaluate(land.log_prob, states)) / abs(slope)
         else:
-            curve = marginal.smoothed()
+            curve = _without_ripples(marginal) if land.dim > dimensions.QUADRATURE else marginal.density
         (low, high), bars, beyond = marginal.frame[0], None, 0.0
         edges = np.linspace(low, high, BARS + 1)
         if validation is not None:
@@ -67,6 +70,13 @@ def profiles_of(land: Landscape, names: tuple[str, ...]) -> list[Profile]:
             bars, beyond = counts / len(values) / np.diff(edges), 1 - counts.sum() / len(values)
         profiles.append(Profile(name, marginal, curve, edges, bars, beyond))
     return profiles
+
+
+def _without_ripples(marginal: Marginal) -> Array:
+    """A sampled marginal is good to a few percent, which on a linear scale a reader would take for features."""
+    mode = "wrap" if marginal.periodic[0] else "reflect"
+    smooth = gaussian_filter1d(marginal.density, KERNEL, mode=mode)
+    return smooth * gaussian_filter1d(marginal.density / smooth.clip(1e-300), KERNEL, mode=mode)  # Restores the peaks.
 
 
 def marginals_section(land: Landscape) -> Html:
@@ -81,7 +91,7 @@ def marginals_section(land: Landscape) -> Html:
         *([tag("span", validation.name, class_="bars")] if validation else []),
     ]
     caption = "The probability density of each variable alone. "
-    if land.dim > 1:
+    if land.dim > dimensions.QUADRATURE:
         caption += "The curves are smoothed from weighted samples of p. "
     if len(names) > MOST_MARGINALS:
         caption += f"The first {MOST_MARGINALS} of {len(names)} are shown. "

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.estimate import Estimate
+from invdist.landscape.counted import COUNTED, CountedTimes
 from invdist.landscape.queries import Queries
 from invdist.landscape.result_tables import PairEstimate
 from invdist.passage import chain
@@ -31,6 +32,7 @@ from invdist.passage.kinetics import (
     find_kinetics,
     kinetics_of_sets,
 )
+from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.regions import is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar
@@ -50,7 +52,9 @@ class PassageQueries(Queries):
     @property
     def has_rates(self) -> bool:
         """Whether the rates and times are at hand, so that asking for them starts no simulation."""
-        return "passage/auto/rates" in self.arrays
+        counted = self._counted("auto")
+        only_counted = counted is not None and counted.suffice("auto") and not counted.has_sound_dynamics
+        return only_counted or "passage/auto/rates" in self.arrays
 
     def passage_time(self, source: int | str, target: Target, *, method: str = "auto") -> Estimate:
         """The mean time from one well until another well's core, or a region, is first reached, by any way.
@@ -60,7 +64,8 @@ class PassageQueries(Queries):
             target: Likewise; or a region, as a condition such as "x > 2 or y < 0", or as a function from (n, d)
                 states to n truth values.
             method: Between wells: "landscape" for V on the ridges and short simulations from there; "splitting",
-                which does not rely on V's values; or "auto", for the first where V is good enough.
+                which does not rely on V's values; or "auto", for the first where V is good enough. A recording's
+                times are "counted" in it, and "auto" does so where it holds enough passages.
 
         Returns:
             The time and its standard error, which covers sampling, the time step and any error in V.
@@ -69,17 +74,18 @@ class PassageQueries(Queries):
             InputError: For a condition that cannot be read, that holds nowhere, or that holds in the source.
         """
         if callable(target) or (isinstance(target, str) and target not in self.well_labels() and is_condition(target)):
-            return self._time_to_region(self.well_number(source), region_of(target, self.names, self.eliminated))
+            region = region_of(target, self.names, self.eliminated)
+            return self._time_to_region(self.well_number(source), region, method)
         source, target = self._two_wells(source, target)
-        times = estimate(chain.mean_times(self._kinetics(method).rates))
+        times = self._times(method)
         self._warn(self.passage_caveats(source, target, method=method))
         return Estimate(float(times.value[source, target]), float(times.error[source, target]))
 
     def passage_times(self, *, method: str = "auto") -> Estimate:
         """Every `passage_time`, as (wells, wells) arrays with a row for each source."""
-        rates = self._kinetics(method).rates
+        times = self._times(method)
         self._warn(self.passage_caveats(method=method))
-        return PairEstimate.of(self, "time", estimate(chain.mean_times(rates)))
+        return PairEstimate.of(self, "time", times)
 
     def rates(self, *, method: str = "auto") -> Estimate:
         """The rates of direct jumps between the wells, with their standard errors. `method` is as in `passage_time`.
@@ -88,9 +94,13 @@ class PassageQueries(Queries):
             (wells, wells) arrays. Row i holds the rates out of well i, and on the diagonal minus their sum, so that
             the wells' probabilities evolve as P(0) @ expm(rates × t).
         """
-        rates = self._kinetics(method).rates
+        if (counted := self._counted(method)) and counted.suffice(method):
+            found = counted.rates()
+        else:
+            rates = self._kinetics(method).rates
+            found = estimate(rates - rates.sum(2).diag_embed())
         self._warn(self.passage_caveats(method=method))
-        return PairEstimate.of(self, "rate", estimate(rates - rates.sum(2).diag_embed()))
+        return PairEstimate.of(self, "rate", found)
 
     def committor(self, x: Any, source: int | str, target: int | str, *, precision: float = 0.005) -> Any:
         """The chance of reaching the target's core before the source's, by simulation from each state.
@@ -123,18 +133,19 @@ class PassageQueries(Queries):
         It computes nothing, so what only the rates can show is said once they have been asked for.
         """
         numbers = [self.well_number(well) for well in wells] or list(range(len(self._wells)))
+        of_counts = counted.caveats(numbers, method) if (counted := self._counted(method)) else []
+        if counted and counted.suffice(method):
+            return self._doubts(["density"]) + of_counts
         kinetics = self._known_kinetics(method)
         if len(self._wells) < 2:
             return []
         found = self._doubts() + caveats(kinetics, numbers, self._lowest_barriers, [w.probability for w in self._wells])
         if self.mode == "noisy" and not self.has_error_bars:
             found.append("The landscape has no error bars, so those of the times leave out the randomness of the data.")
-        return found
+        return found + of_counts
 
-    def _doubts(self) -> list[str]:
-        failed = {
-            p: [c.name for c in self.verdict.checks if not c.passed and c.part == p] for p in ("density", "dynamics")
-        }
+    def _doubts(self, parts: Sequence[str] = ("density", "dynamics")) -> list[str]:
+        failed = {p: [c.name for c in self.verdict.checks if not c.passed and c.part == p] for p in parts}
         sentences = {
             "density": "The landscape is not trusted ({}), so its wells may be wrong or incomplete.",
             "dynamics": "The dynamics are not trusted ({}), so the times may be wrong by more than their error bars.",
@@ -146,9 +157,26 @@ class PassageQueries(Queries):
         if caveats:
             warnings.warn(" ".join(caveats), UntrustedWarning, stacklevel=3)
 
+    def _times(self, method: str) -> Estimate:
+        def fitted() -> Estimate:
+            return estimate(chain.mean_times(self._kinetics(method).rates))
+
+        return counted.times(method, fitted) if (counted := self._counted(method)) else fitted()
+
+    def _counted(self, method: str) -> CountedTimes | None:
+        """The recording's own passages, unless another method is asked for."""
+        if method == COUNTED and self._recording is None:
+            raise InputError(
+                "Passages are counted only in an unbiased recording whose runs forget their starts, and this landscape "
+                'holds none. Use method="auto".'
+            )
+        return self._recording if method in ("auto", COUNTED) else None
+
     def _known_kinetics(self, method: str) -> Kinetics | None:
         if method not in METHODS:
-            raise InputError(f"There is no method {method!r} for passages.{suggestion(str(method), METHODS)}")
+            raise InputError(
+                f"There is no method {method!r} for passages.{suggestion(str(method), [*METHODS, COUNTED])}"
+            )
         if len(self._wells) < 2:
             nothing = torch.zeros(1, dtype=torch.float64)
             return Kinetics(nothing.expand(2, 1, 1), nothing, nothing.bool(), nothing[0])
@@ -173,8 +201,11 @@ class PassageQueries(Queries):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _time_to_region(self, source: int, region: Region) -> Estimate:
+    def _time_to_region(self, source: int, region: Region, method: str) -> Estimate:
         inside = states_in(region, self.density, self._wells, source)
+        if (counted := self._counted(method)) and (found := counted.to_region(source, region, method)):
+            self._warn(self._doubts(["density"]) + found[1])
+            return found[0]
         times, counts = times_to_region(self._process, self._wells, self._barriers, region, inside)
         value, error = map(float, estimate(times[:, source]))
         doubts = self._doubts()
@@ -194,6 +225,16 @@ class PassageQueries(Queries):
         """A simulation may leave the support, and must still meet the domain's walls."""
         sde, support = self.sde("A passage"), self.density.support
         return replace(sde, region=self.box.including(torch.stack([support.lower, support.upper])))
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _recording(self) -> CountedTimes | None:
+        if STATES not in self.arrays:
+            return None
+        cores = Cores.of(self.density, self._wells, self._barriers, self.arrays)
+        recording = CountedPassages.of(self.arrays, cores, len(cores))
+        return CountedTimes(recording, lambda: FittedRuns(recording, self._process, cores), self.verdict, self.notes)
 
     @cached_property
     def _shooter(self) -> Shooter:

@@ -12,6 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.estimate import Estimate
+from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import Simulator
 from invdist.trajectories.trajectories import Trajectories
 
 STATES, LAPSES = "recording/states", "recording/lapses"  # Among a landscape's arrays.
@@ -20,7 +24,11 @@ BRIDGED = 5.5  # Steps. A gap up to this long is taken to hide no passage, and a
 BATCHES = 20
 ENOUGH = 10  # Passages, which give a time to about 30%.
 FEWEST = 3  # Passages that give an error bar at all.
+BRIEF = 0.5  # With more of a time owed to visits that the rows miss, it is only an upper bound.
+WALKERS, STEPS = 1000, 300  # Of the fitted runs: each lasts about 60 relaxation times.
 NOWHERE = -1
+
+Target = int | Callable[[Tensor], Tensor]  # A well's number, or a region as a test of (n, d) states.
 
 
 def stored_recording(trajectories: Trajectories) -> dict[str, Tensor]:
@@ -28,7 +36,7 @@ def stored_recording(trajectories: Trajectories) -> dict[str, Tensor]:
     (start, end, dt, run), times = trajectories.pairs(), trajectories.times_and_weights()[0]
     gaps = (times.diff() - dt[:-1]).where(run.diff() == 0, math.nan)
     step = dt.median()
-    chained = (gaps.abs() < 1e-3 * step) | ((run.diff() == 0) & (end[:-1] == start[1:]).all(1))
+    chained = (gaps.abs() < 1e-3 * step) | ((gaps < 1.5 * step) & (end[:-1] == start[1:]).all(1))
     # A gap with no missing row in it is a break that the file itself marks.
     gaps = gaps.where((gaps > 1.5 * step) & (gaps < BRIDGED * step), math.nan)
     kept = torch.stack([torch.ones_like(dt).bool(), torch.cat([~chained, torch.tensor([True])])], 1).flatten()
@@ -48,15 +56,15 @@ class Counted(NamedTuple):
     passages: int
     missed: float  # The relative change of the time that continuous watching would make, as far as thinning shows.
 
-    def caveats(self) -> list[str]:
-        found = []
+    def caveats(self, passage: str) -> list[str]:
+        """`passage` says which it is, as in "from well 0 to well 1"."""
+        if not self.passages:
+            return [f"No passage {passage} was recorded, so its time is unknown. Record for longer."]
         if self.passages < ENOUGH:
-            found.append(f"The time rests on only {self.passages} recorded passages. Record for longer.")
-        if self.missed > 0.25 and self.missed * self.time > 0.7 * self.error:
-            found.append(
-                "Visits are about as short as the time between rows, so some are missed and the time is too long."
-            )
-        return found
+            return [f"The time {passage} rests on only {self.passages} recorded passage(s). Record for longer."]
+        if self.missed > BRIEF:
+            return [f"The time {passage} is too long, as many visits fall between two rows. Record at shorter steps."]
+        return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +83,15 @@ class CountedPassages:
     wells: int
 
     @classmethod
-    def of(cls, arrays: dict[str, Tensor], core_of: Callable[[Tensor], Tensor], wells: int) -> "CountedPassages | None":
-        """From a landscape's arrays; None if they hold no recording. `core_of` is negative outside the cores."""
-        if STATES not in arrays:
-            return None
+    def of(cls, arrays: dict[str, Tensor], core_of: Callable[[Tensor], Tensor], wells: int) -> "CountedPassages":
+        """From a landscape's arrays. `core_of` is negative outside the cores."""
         states = arrays[STATES].double() + arrays[f"{STATES}/origin"]
-        cores = torch.cat([core_of(part) for part in states.split(2**14)]).clamp(min=NOWHERE)
-        return cls(states, arrays[LAPSES], cores, wells)
+        return cls(states, arrays[LAPSES], _cores(core_of, states), wells)
 
-    def between(self, source: int, target: int) -> Counted:
-        """From entering one well's core until that of another is reached, by any way."""
-        return self._counted(self.cores == source, self.cores == target, order=1)
-
-    def to_region(self, source: int, inside: Tensor) -> Counted:
-        """Until the first of the rows that the (n,) mask marks."""
-        # A diffusion touches a border and returns so often that the share of missed touches falls only as √step.
-        return self._counted((self.cores == source) & ~inside, inside, order=0.5)
+    def sets(self, source: int, target: Target) -> Tensor:
+        """(n,): 0 in the source's core, 1 in the target's core or in the region, and elsewhere NOWHERE."""
+        reached = target(self.states) if callable(target) else self.cores == target
+        return torch.full_like(self.cores, NOWHERE).masked_fill(self.cores == source, 0).masked_fill(reached, 1)
 
     def rates(self) -> tuple[Tensor, Tensor]:
         """(wells, wells): the direct jumps from each core over the time since it was the last, with standard errors."""
@@ -103,9 +104,9 @@ class CountedPassages:
         variances = jumps.clamp(min=1).fill_diagonal_(0) + jumps.sum(1).clamp(min=1).diag()
         return (jumps - jumps.sum(1).diag()) / stays, variances.sqrt() / stays
 
-    def _counted(self, source: Tensor, target: Tensor, order: float) -> Counted:
-        """`order` is the power of the step in the error from visits that fall between two rows."""
-        sets = torch.full_like(self.cores, NOWHERE).masked_fill(source, 0).masked_fill(target, 1)
+    def count(self, source: int, target: Target) -> Counted:
+        """From entering a well's core until the target is reached, by any way."""
+        sets = self.sets(source, target)
         waits = _waits(sets, self.lapses)
         if not (count := len(waits)):
             return Counted(math.inf, math.inf, 0, 0.0)
@@ -116,8 +117,41 @@ class CountedPassages:
         if count < 2 * BATCHES:  # A few waits often miss the long tail, so their own scatter is not to be believed.
             error = max(error, time / count**0.5)
         coarse = torch.cat([_waits(sets[first::2], _thinned(self.lapses, 2, first)) for first in (0, 1)])
+        # A diffusion touches a border and returns so often that the share of missed touches falls only as √step.
+        order = 0.5 if callable(target) else 1
         missed = max(float(coarse.mean()) / time - 1, 0) / (2**order - 1) if len(coarse) else 1.0
         return Counted(time, math.hypot(error, min(missed, 1) * time), count, missed)
+
+
+class FittedRuns:
+    """Short runs of the fitted process from recorded states, in which passages are counted as in the recording."""
+
+    def __init__(self, recording: CountedPassages, sde: SDE, core_of: Callable[[Tensor], Tensor]) -> None:
+        self.recording, self.rows = recording, torch.linspace(0, len(recording.states) - 1, WALKERS).long()
+        starts = sde.region.clamp(recording.states[self.rows])
+        simulator = Simulator.around(sde, starts)
+        self.interval = max(float(recording.lapses.nanmedian()), simulator.step)
+        count = max(8, round(STEPS * simulator.step / self.interval))
+        states = simulator.run(starts, self.interval, count, stream(0, "fitted runs"))
+        states = states.where(states.isfinite(), starts).transpose(0, 1).flatten(0, 1)
+        lapses = torch.full((WALKERS, count), self.interval, dtype=torch.float64)
+        lapses[:, -1] = math.nan
+        self.runs = CountedPassages(states, lapses.flatten(), _cores(core_of, states), recording.wells)
+
+    def time(self, source: int, target: Target) -> Estimate:
+        """Each run inherits the set that the recording was last in. Its first quarter still echoes the recording."""
+        sets = self.runs.sets(source, target).view(WALKERS, -1)
+        sets[:, 0] = _last_visited(self.recording.sets(source, target), self.recording.lapses)[self.rows]
+        last = _last_visited(sets.flatten(), self.runs.lapses).view_as(sets)[:, sets.shape[1] // 4 :]
+        waiting = last[:, :-1] == 0
+        if not (passages := int((waiting & (last[:, 1:] == 1)).sum())):
+            return Estimate(math.inf, math.inf)
+        time = self.interval * int(waiting.sum()) / passages
+        return Estimate(time, time / passages**0.5)
+
+
+def _cores(core_of: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+    return torch.cat([core_of(part) for part in states.split(2**14)]).clamp(min=NOWHERE)
 
 
 def _last_visited(sets: Tensor, lapses: Tensor) -> Tensor:

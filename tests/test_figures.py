@@ -15,6 +15,7 @@ from exact_landscapes import exact_landscape, switches
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from scipy.spatial.distance import cdist
 
 import invdist
 from invdist import InputError, System
@@ -64,6 +65,14 @@ def test_a_projection_is_right_over_the_pass(hidden):
     valley = (exact < 15) & (np.abs(g - 0.5 * s) < 0.3) & (np.abs(s) < 1.2)
     assert exact[valley].max() > 14 and view.top > 15 * hidden.eps
     assert np.abs(view.potential / hidden.eps - exact)[valley].max() < 0.5
+
+
+@pytest.mark.parametrize("wells", [(0, 1), (1, 0)])
+def test_the_path_of_least_action_is_the_one_that_an_exact_v_gives(hidden, monkeypatch, wells):
+    traced, opposite = hidden.transition_path(*wells), hidden.transition_path(*wells[::-1])
+    monkeypatch.setattr(hidden, "route", "simulation")
+    path = hidden.transition_path(*wells)
+    assert cdist(path, traced).min(1).max() < 0.03 and cdist(path, opposite).min(1).max() > 0.1
 
 
 def test_eight_wells_lie_apart_on_oblique_axes(cube):

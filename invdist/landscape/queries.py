@@ -19,6 +19,7 @@ from invdist.density.normalised import CHUNK, Density
 from invdist.errors import InputError, InvdistError
 from invdist.estimate import Estimate
 from invdist.networks.corrected_mixture import CorrectedMixture
+from invdist.passage.action import path_through
 from invdist.passage.cores import saved_basins
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
@@ -219,7 +220,21 @@ class Queries:
         sde = self.sde("transition_path")
         source, target = self._two_wells(source, target)
         route = lowest_route(self._barriers, source, target)
-        return torch.cat([path_over(b, self._wells, self.density, sde) for b in route]).numpy()
+        return torch.cat([self._path_over(barrier, sde) for barrier in route]).numpy()
+
+    def _path_over(self, barrier: Barrier, sde: SDE) -> Tensor:
+        """A V that was learned from a simulation has slopes too rough to follow uphill, so the drift alone decides."""
+        source, target = self._wells[barrier.source], self._wells[barrier.target]
+        if self.route != "simulation" or not source.kind == target.kind == "point":
+            return path_over(barrier, self._wells, self.density, sde)
+        given = (
+            np.array([source.position, target.position]),
+            barrier.position,
+            self.drift_saddles(),
+            self.contrast.widths,
+        )
+        with torch.no_grad():
+            return path_through(sde, *map(torch.from_numpy, given))
 
     def entropy_production(self) -> Estimate:
         """The rate ∫ J·(εD)⁻¹J / p, in nats for each unit of time. It is infinite if the noise is degenerate."""

@@ -77,6 +77,10 @@ def _place(axes: Any, labels: list[Annotation], points: Array, markers: Array, l
     pixels = renderer.points_to_pixels(1)
     anchors, markers, lines = (axes.transData.transform(flat(x)) for x in (points, np.vstack([points, markers]), lines))
     taken = np.hstack([markers - MARKER * pixels, markers + MARKER * pixels])
+    if axes.name == "3d":  # Its ticks lie inside its frame.
+        texts = [tick.label1 for axis in (axes.xaxis, axes.yaxis, axes.zaxis) for tick in axis.majorTicks]
+        texts += [axes.xaxis.label, axes.yaxis.label, axes.zaxis.label]
+        taken = np.vstack([taken, *(text.get_window_extent(renderer).extents for text in texts)])
     gaps, turns = (grid.reshape(-1, 1) for grid in np.meshgrid(GAPS, DIRECTIONS, indexing="ij"))
     outward = np.hstack([turns.real, turns.imag])
     for label, point, anchor in zip(labels, flat(points), anchors, strict=True):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from invdist.fitting import fit
     from invdist.landscape.landscape import Landscape, load
     from invdist.scans.scanning import scan
+    from invdist.snapshots.snapshots import Snapshots
     from invdist.systems.system import System
     from invdist.trajectories.trajectories import Trajectories
 
@@ -20,6 +21,7 @@ __all__ = [
     "InputError",
     "InvdistError",
     "Landscape",
+    "Snapshots",
     "System",
     "Trajectories",
     "UntrustedWarning",
@@ -31,6 +33,7 @@ __all__ = [
 # Imported on first use, so that the command line answers --help without loading torch.
 _HOMES = {
     "Landscape": "landscape.landscape",
+    "Snapshots": "snapshots.snapshots",
     "System": "systems.system",
     "Trajectories": "trajectories.trajectories",
     "fit": "fitting",

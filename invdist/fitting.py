@@ -15,10 +15,11 @@ from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.landscape.landscape import Landscape
 from invdist.progress import ProgressBar, showing_progress
 from invdist.settings.data import DataSettings
-from invdist.settings.methods import default_solver, method_for, settings_of
+from invdist.settings.methods import default_solver, method_for, require_snapshots_match, settings_of
 from invdist.settings.options import Options
 from invdist.settings.routes import imported
-from invdist.solvers.inputs import Recorded, box_of_data
+from invdist.snapshots.snapshots import Snapshots
+from invdist.solvers.inputs import Recorded, Sampled, box_of_data
 from invdist.solvers.loop import Session
 from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
@@ -30,7 +31,7 @@ from invdist.version import VERSION
 
 
 def fit(
-    source: System | Trajectories,
+    source: System | Trajectories | Snapshots,
     eps: float | None = None,
     *,
     mode: str | None = None,
@@ -48,13 +49,14 @@ def fit(
     """The landscape of dx = f(x) dt + sqrt(2 eps) sigma dW. Writes no files, and warns if it cannot be trusted.
 
     Args:
-        source: The system, or its recorded trajectories.
-        eps: The strength of the noise. Noisy recordings show their own, and some model files set it.
+        source: The system, its recorded trajectories, or snapshots of its states with their velocities.
+        eps: The strength of the noise. Noisy recordings show their own, and some model files set it. Snapshots
+            get a default, which the notes state.
         mode: "known" for a system and "trajectory" for noise-free data by default; "noisy" for recordings of the noisy
             system; or "density" or "quasipotential", of the paper's recipe.
         solver: "fast", or "paper" for the published recipe.
         seed: The same seed and number of threads give the same result.
-        sigma, domain, walls: As in `System`, for trajectories.
+        sigma, domain, walls: As in `System`, for trajectories. Snapshots take a sigma.
         data: The command line's `data.*`, for the datasets that a system generates.
         progress: Whether to show a bar for each stage. By default they show in a terminal and in a notebook.
         accelerator: "cpu", "cuda", or "auto" for CUDA where there is one.
@@ -91,7 +93,7 @@ def fit(
 @torch.inference_mode(False)  # The solvers differentiate the drift, whatever mode the caller is in.
 @torch.no_grad()
 def solve(
-    source: System | Trajectories,
+    source: System | Trajectories | Snapshots,
     options: Options,
     session: Session,
     *,
@@ -112,7 +114,11 @@ def solve(
     if isinstance(source, Trajectories):
         root = None if sigma is None else as_sigma(sigma, source.names)
         diffusion = None if root is None else root @ root.T
-        given: System | Recorded = Recorded(source, diffusion, box_of_data(source, domain, walls), domain is not None)
+        given: System | Recorded | Sampled = Recorded(
+            source, diffusion, box_of_data(source, domain, walls), domain is not None
+        )
+    elif isinstance(source, Snapshots):
+        given = Sampled.of(source, sigma, domain, walls)
     elif sigma is not None or domain is not None or walls is not False:
         raise InputError("sigma, domain and walls belong to the System. Give them when you make it.")
     else:
@@ -141,27 +147,28 @@ def solve(
     return land
 
 
-def _usable(start: Landscape | None, source: System | Trajectories) -> Landscape | None:
+def _usable(start: Landscape | None, source: System | Trajectories | Snapshots) -> Landscape | None:
     if not isinstance(start, Landscape | None):
         raise InputError(f"start must be a landscape, from fit or load, not a {type(start).__name__}.")
     return start if start is not None and start.names == source.names and start.verdict.trusted else None
 
 
 def _mode(source: object, options: Options) -> str:
-    if not isinstance(source, System | Trajectories):
+    if not isinstance(source, System | Trajectories | Snapshots):
         raise InputError(
-            f"fit takes a System or Trajectories, not a {type(source).__name__}. "
-            "Wrap it: invdist.System(drift), System.from_file(path) or Trajectories.read(path)."
+            f"fit takes a System or Trajectories, or Snapshots, not a {type(source).__name__}. "
+            "Wrap it: invdist.System(drift), System.from_file(path), Trajectories.read(path) or Snapshots.read(path)."
         )
-    recorded = isinstance(source, Trajectories)
+    recorded, sampled = isinstance(source, Trajectories), isinstance(source, Snapshots)
     weighted = isinstance(source, Trajectories) and source.weights is not None
-    mode = options.mode or ("noisy" if weighted else "trajectory" if recorded else "known")
+    mode = options.mode or ("noisy" if weighted else "trajectory" if recorded else "snapshots" if sampled else "known")
+    require_snapshots_match(mode, sampled)
     if weighted and mode != "noisy":
         raise InputError(f"A reweighted run gives p and no drift, so mode={mode} cannot use it. Use mode=noisy.")
     method = method_for(mode, options.solver_name)
     if recorded and not method.takes_data:
         raise InputError(f"mode={mode} needs the system's equations. With data, use mode=trajectory or mode=noisy.")
-    if options.eps is None and not (recorded and method.learns_eps):
+    if options.eps is None and not sampled and not (recorded and method.learns_eps):
         advice = suggested_eps(source.parts) if isinstance(source, System) else None
         raise InputError(f"eps, the strength of the noise, is missing. {advice or 'Give it, as in eps=0.1.'}")
     return mode

@@ -9,7 +9,17 @@ import invdist
 LAYERS = [
     *("errors", "version", "seeds", "atomic", "text", "notation", "tabular", "progress"),
     *("checks", "estimate", "compiling", "undisturbed", "settings", "angles", "box"),
-    *("sampling", "trajectories", "simulation", "systems", "dynamics", "networks", "optimisers", "datamodules"),
+    *(
+        "sampling",
+        "trajectories",
+        "snapshots",
+        "simulation",
+        "systems",
+        "dynamics",
+        "networks",
+        "optimisers",
+        "datamodules",
+    ),
     *("objectives", "density", "wells", "passage", "landscape", "verdict", "solvers", "reference", "fitting"),
     *("scans", "report", "cli", "run"),
 ]

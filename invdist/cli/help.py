@@ -33,6 +33,7 @@ def help_text() -> str:
         "eps": "The noise level. By default the system's own.",
         "system=file": keys("file"),
         "system=data": keys("data"),
+        "system=snapshots": keys("snapshots"),
         **{f"mode={mode}": defaults(values, "method.") for mode, values in own.items() if values},
         **{f"solver={name}": defaults(asdict(kind()), "solver.") for name, kind in SOLVERS.items()},
         "datasets": defaults(asdict(DataSettings()), "data."),
@@ -48,6 +49,7 @@ Compute the invariant density p of dx = f dt + sqrt(2 eps) sigma dW, and the lan
   {PROGRAM} system=example3 mode=trajectory
   {PROGRAM} system=file system.path=switch.ode 'system.domain=[0,3]' system.walls=true eps=0.02
   {PROGRAM} system=data system.path=runs.csv mode=trajectory eps=0.1
+  {PROGRAM} system=snapshots system.path=cells.h5ad system.basis=umap
   {PROGRAM} -m system=example1 eps=0.2,0.1,0.05 'seed=range(10)' hydra/launcher=joblib
   {PROGRAM} resume=FOLDER       finish an interrupted run or sweep
   {PROGRAM} summarise=FOLDER    tabulate the runs in a folder

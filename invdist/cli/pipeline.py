@@ -33,10 +33,12 @@ from invdist.report import REFERENCES, details
 from invdist.report.page import report_page
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
+from invdist.snapshots.snapshots import Snapshots
 from invdist.solvers.loop import Session
 from invdist.systems.configs import build_system
 from invdist.systems.molecules import suggested_eps
 from invdist.systems.system import System
+from invdist.tabular import Table
 from invdist.trajectories.trajectories import Trajectories
 from invdist.version import VERSION
 from invdist.wells.naming import checked_names
@@ -83,19 +85,20 @@ def run_pipeline(
         if monitor.system is not None and monitor.system.box is None:
             monitor.system = monitor.system.with_box(land.box)
         notes = list(dict.fromkeys([*(str(remark.message) for remark in remarks), *land.notes, *session.notes]))
-        _describe(folder, settings, land, _input(folder, settings, source), notes, monitor, logger, elapsed)
+        _describe(folder, settings, land, source, notes, monitor, logger, elapsed)
     finally:
         logger.finalize("success")
 
 
-def _source(config: Settings) -> System | Trajectories:
-    if config["name"] == "data":
-        taken = inspect.signature(Trajectories.read).parameters
-        return Trajectories.read(**{key: value for key, value in config.items() if key in taken and value is not None})
+def _source(config: Settings) -> System | Trajectories | Snapshots:
+    readers: dict[str, Callable[..., Any]] = {"data": Trajectories.read, "snapshots": Snapshots.read}
+    if read := readers.get(config["name"]):
+        taken = inspect.signature(read).parameters
+        return read(**{key: value for key, value in config.items() if key in taken and value is not None})
     return build_system(config).lasting
 
 
-def _input(folder: RunFolder, settings: Settings, source: System | Trajectories) -> dict[str, Any]:
+def _input(folder: RunFolder, settings: Settings, source: System | Trajectories | Snapshots) -> dict[str, Any]:
     """What a reader needs to know of the source, and the landscape does not hold."""
     config = settings["system"]
     found: dict[str, Any] = {"sha256": folder.status().get("input_sha256")}
@@ -105,6 +108,8 @@ def _input(folder: RunFolder, settings: Settings, source: System | Trajectories)
         steps = source._steps[source._steps > 0]
         found |= {"rows": len(source.states), "trajectories": len(source._index.unique()), "reading": reading}
         found["step"] = float(steps.median()) if len(steps) else None
+    elif isinstance(source, Snapshots):
+        found["cells"] = len(source)
     elif "parameters" not in source.about:
         found["parameters"] = {name: str(value) for name, value in (config.get("parameters") or {}).items()}
         found["builder"] = config.get("builder")
@@ -113,7 +118,7 @@ def _input(folder: RunFolder, settings: Settings, source: System | Trajectories)
 
 def _fit(
     folder: RunFolder,
-    source: System | Trajectories,
+    source: System | Trajectories | Snapshots,
     config: Settings,
     options: Options,
     session: Session,
@@ -122,6 +127,8 @@ def _fit(
     given: dict[str, Any] = {}
     if isinstance(source, Trajectories):
         given = {key: config[key] for key in ("sigma", "domain", "walls")}
+    elif isinstance(source, Snapshots):
+        given = {"sigma": config["sigma"]}
     elif options.mode == "density" and isinstance(options.solver, PaperSettings):
         given = {"density": _given_density(source, options) if options.solver.density_loss == "data" else None}
     earlier, started = folder.status().get("fit_seconds", 0.0), time.perf_counter()
@@ -150,7 +157,7 @@ def _describe(
     folder: RunFolder,
     settings: Settings,
     land: Landscape,
-    made_from: dict[str, Any],
+    source: System | Trajectories | Snapshots,
     notes: list[str],
     monitor: ErrorMonitor,
     logger: TensorBoardLogger,
@@ -192,7 +199,7 @@ def _describe(
         "warnings": list(land.verdict.warnings),
         "notes": notes,
         "problems": problems,
-        "input": made_from,
+        "input": _input(folder, settings, source),
         **well_metrics(land, descriptions),
     }
     folder.write_metrics(metrics)
@@ -202,6 +209,10 @@ def _describe(
     images |= _add_sensitivities(folder, land, metrics)
     with _optional("The set of CSV tables", problems):
         land.export(folder.path, *axes, passages=False)
+    if isinstance(source, Snapshots):
+        with _optional("The table of the cells", problems):
+            columns = {"cell": source.labels or range(1, len(source) + 1)} | land.annotate(source)
+            Table(list(columns), list(zip(*columns.values(), strict=True))).write(folder.path, "cells.csv")
     metrics["wall_seconds"] = elapsed()
     with _optional("The report", problems):
         page = report_page(system_name(settings), land, metrics, images, status["command"])

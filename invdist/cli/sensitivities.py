@@ -9,6 +9,7 @@ from invdist.landscape.landscape import Landscape
 from invdist.landscape.metrics import finite
 from invdist.landscape.sensitivity.question import EPS
 from invdist.landscape.sensitivity.result import Sensitivities
+from invdist.snapshots.snapshots import Snapshots
 from invdist.systems.factors import Factors
 from invdist.systems.system import System
 from invdist.tabular import Table
@@ -19,11 +20,11 @@ MOST_MEANS = 3  # That `sensitivity=true` asks for, where there is one well.
 Asked = tuple[Any, ...]  # The arguments of `Landscape.sensitivity`.
 
 
-def check_request(status: Mapping[str, Any], source: System | Trajectories) -> None:
+def check_request(status: Mapping[str, Any], source: System | Trajectories | Snapshots) -> None:
     """Refuse before the fit what could not be answered after it."""
     if not _wanted(status):
         return
-    if isinstance(source, Trajectories):
+    if not isinstance(source, System):
         raise InputError("A recording has no parameters. Leave sensitivity out, or give the model's equations.")
     parameters = _parameters(status)
     if parameters is None or (parameters := [name for name in parameters if name != EPS]):

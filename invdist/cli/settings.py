@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from invdist.errors import InputError, suggestion
 from invdist.settings.data import DataSettings
 from invdist.settings.files import built_in
-from invdist.settings.methods import METHODS, default_solver, method_for, settings_of
+from invdist.settings.methods import METHODS, default_solver, method_for, require_snapshots_match, settings_of
 from invdist.settings.options import ACCELERATORS, Options
 from invdist.settings.recipe import PaperSettings
 
@@ -56,6 +56,8 @@ def given_settings(config: DictConfig) -> Settings:
     given["mode"] = given["method"].pop("name", None) or given.get("mode")  # An experiment may set it as a value.
     if given["mode"] is None:
         given["mode"] = "trajectory" if system.get("name") == "data" else "known"
+        if system.get("name") == "snapshots":
+            given["mode"] = "snapshots"
         if system.get("name") == "data" and (system.get("weights") or system.get("kT")):
             given["mode"] = "noisy"
     if given.get("eps") is None:
@@ -155,14 +157,15 @@ def _check_source(system: Settings, options: Options) -> None:
     name = system.get("name")
     if not isinstance(name, str):
         raise InputError("The system's config has no `name`. Give it one.")
-    if name in ("file", "data") and system.get("path") in (None, "???"):
+    if name in ("file", "data", "snapshots") and system.get("path") in (None, "???"):
         raise InputError(f"system={name} needs a file: add system.path=PATH.")
     method = method_for(str(options.mode), options.solver_name)
+    require_snapshots_match(str(options.mode), name == "snapshots")
     if name == "data" and not method.takes_data:
         usable = " or ".join(dict.fromkeys(f"mode={mode}" for (mode, _), way in METHODS.items() if way.takes_data))
         raise InputError(f"mode={options.mode} needs equations. With system=data, use {usable}.")
     # A model file may set the noise itself, which shows once it is read.
-    if options.eps is None and name != "file" and not (name == "data" and method.learns_eps):
+    if options.eps is None and name not in ("file", "snapshots") and not (name == "data" and method.learns_eps):
         raise missing_eps(name)
 
 

@@ -1,5 +1,6 @@
 """From a normalised density and its verdict to a landscape, by whichever route V was found."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -37,6 +38,7 @@ def assemble(
     seed: int,
     resolution: Resolution = SOLVED,
     error_bars: ErrorBars | None = None,
+    topography: Callable[[Terrain, list[Attractor]], Topography] | None = None,
     **fields: Any,
 ) -> Landscape:
     """Find the wells and barriers of V, weigh them, and put the result together.
@@ -49,6 +51,7 @@ def assemble(
         seed: For the states that the wells are found and weighed with.
         resolution: How shallow a dip counts as a well.
         error_bars: If given, the wells' probabilities and the barriers get intervals.
+        topography: Finds the wells and passes, for a route that has a better way than descents and strings.
         fields: Further fields of `Landscape`, which override those found here.
     """
     generator = stream(seed, "wells")
@@ -67,7 +70,10 @@ def assemble(
     if error_bars is not None:
         resolution = resolution._replace(scatter=lambda x: error_bars.changes(x).std(0) / density.eps)
     routes = [torch.cat([saddle.paths[0].flip(0), saddle.paths[1]]) for saddle in saddles]
-    found = survey(terrain, starts, attractors, routes, resolution, generator)
+    if topography is None:
+        found = survey(terrain, starts, attractors, routes, resolution, generator)
+    else:
+        found = topography(terrain, attractors)
 
     labels = found.basins(particles.x)
     wells, ranks = _weighed(density, _shapes(terrain, found, attractors), particles, labels, error_bars)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from invdist.errors import InputError
 from invdist.landscape import result_tables as tables
 from invdist.landscape import storage
+from invdist.landscape.cells import CellQueries
 from invdist.landscape.export import export
-from invdist.landscape.passages import PassageQueries
 from invdist.landscape.result_tables import Records
 from invdist.landscape.sensitivity.front import sensitivities
 from invdist.landscape.sensitivity.result import Sensitivities
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Landscape(PassageQueries):
+class Landscape(CellQueries):
     """The invariant density p and the landscape V = −ε log p, from `invdist.fit` or `invdist.load`.
 
     Functions of states take them along the last axis: NumPy in, NumPy out; tensor in, tensor out.

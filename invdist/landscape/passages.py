@@ -140,7 +140,7 @@ class PassageQueries(Queries):
         if len(self._wells) < 2:
             return []
         found = self._doubts() + caveats(kinetics, numbers, self._lowest_barriers, [w.probability for w in self._wells])
-        if self.mode == "noisy" and not self.has_error_bars:
+        if self.mode in ("noisy", "snapshots") and not self.has_error_bars:
             found.append("The landscape has no error bars, so those of the times leave out the randomness of the data.")
         return found + of_counts
 

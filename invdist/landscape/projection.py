@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
 
 from invdist.density.marginals import Marginal, checked_range, wrapped
@@ -15,10 +16,12 @@ from invdist.errors import InputError, suggestion
 from invdist.landscape.planes import default_axes, discriminant_axes
 from invdist.landscape.queries import Queries
 from invdist.landscape.sections import ceiling, landmarks, section
+from invdist.networks.kernel_drift import ConfinedDrift
 
 BINS = 120
 RIM = 16  # Bins over which the picture would rise from 0 to its top, where the samples have ended.
 LEAST_DEPTH, HEADROOM = 8, 3  # In ε: how high a marginal is shown, and how far above its highest well or saddle.
+WALL_SHOWN = -3.5  # The level of the cells' footprint, below that of the bridges between their groups.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +113,18 @@ def _projection(land: Queries, names: tuple[str, ...], variables: tuple[str, ...
         wide = _of_marginal(land, marginal(BINS, frame))
         shown = np.stack(np.meshgrid(*wide.ticks, indexing="ij"), -1)[wide.potential < wide.top]
         frame = _frame(land, names, np.vstack([shown, wide.project(landmarks(land))]), 0.06)
+        if land.mode == "snapshots" and land.validation_states is not None:  # The cells reach further than p does.
+            cells = wide.project(land.validation_states.numpy())
+            frame = _frame(land, names, np.vstack([np.transpose(frame), cells]), 0.01)
     view = _of_marginal(land, marginal(BINS, frame))
     return replace(view, names=names, oblique=len(own) < len(names))
 
 
 def _exact(land: Queries, variables: list[int], frame: Any) -> Projection:
     cut = section(land, variables, frame)
+    if isinstance(land.drift, ConfinedDrift):  # Far from the cells, V is only that of the wall around them.
+        levels = land.drift.footprint(torch.from_numpy(cut.points).reshape(-1, land.dim)).view(cut.potential.shape)
+        cut.potential[levels.numpy() < WALL_SHOWN] = np.inf
     highest = cut.potential[np.isfinite(cut.potential)].max(initial=0)
     return Projection(
         names=tuple(cut.names),

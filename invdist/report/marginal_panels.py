@@ -152,6 +152,9 @@ def validation_states(land: Landscape) -> ValidationStates | None:
         return _short_simulation(land) if land.has_drift and land.mode != "quasipotential" else None
     states = wrapped(land.box, land.validation_states.numpy())
     states = states[np.isfinite(states).all(1)]
+    if land.mode == "snapshots":
+        account = f"The data are {len(states):,} cells. p is where their velocities lead, and not where they are now."
+        return ValidationStates(states, "data", account)
     if land.mode != "noisy":
         account = f"The simulation is {len(states):,} states of a long run of {_model(land)} that the fit did not see."
         return ValidationStates(states, "long simulation", account)

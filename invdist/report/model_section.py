@@ -11,6 +11,8 @@ from invdist.report.markup import Html, facts, joined, shortened, tag
 
 MOST_LINES, MOST_ITEMS = 12, 12  # Shown without unfolding.
 ROUTES = {
+    "lattice": "V was solved for on a lattice over the cells.",
+    "projection": "V was fitted to the gradient part of the drift, along paths from the cells.",
     "residual": "V was fitted to the stationary Fokker–Planck equation (the residual route).",
     "simulation": "V was fitted to a long simulation, and checked against a second one (the simulation route).",
     "occupancy": "V was fitted to where the data are, and the dynamics to how they move (the occupancy route).",
@@ -19,6 +21,7 @@ MODES = {
     "known": "The drift was given.",
     "trajectory": "The drift was fitted to trajectories without noise.",
     "noisy": "The drift and the noise were fitted to noisy trajectories.",
+    "snapshots": "The drift was fitted to the velocities of cells, and is kept to where there are cells.",
     "density": "The network stands for p itself, as a baseline.",
     "quasipotential": "V is the quasipotential: the limit of small noise.",
 }
@@ -36,6 +39,8 @@ def model_section(title: str, land: Landscape, metrics: Mapping[str, Any]) -> Ht
         count = made_from["trajectories"]
         source += f": {made_from['rows']:,} rows in {count:,} {'trajectory' if count == 1 else 'trajectories'}"
         source += f", {number(made_from['step'], 4)} apart in time" if made_from.get("step") else ""
+    elif "cells" in made_from:
+        source += f": {made_from['cells']:,} cells with velocities"
     elif made_from.get("builder"):
         source += f", whose drift is made by invdist's builder {made_from['builder']}"
     elif not equations and "version" in about and "noise" in about:

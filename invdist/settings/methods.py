@@ -32,6 +32,7 @@ METHODS = {
     ("trajectory", "fast"): Method("invdist.solvers.fast:trajectory", takes_data=True),
     ("trajectory", "paper"): Method("invdist.solvers.paper:trajectory", takes_data=True),
     ("noisy", "fast"): Method("invdist.solvers.noisy:noisy", takes_data=True, learns_eps=True),
+    ("snapshots", "fast"): Method("invdist.solvers.snapshots.method:snapshots"),
     ("density", "paper"): Method("invdist.solvers.paper:known"),
     ("quasipotential", "paper"): Method("invdist.solvers.paper:trajectory", takes_data=True),
 }
@@ -52,6 +53,14 @@ def method_for(mode: str, solver: str) -> Method:
     if (mode, solver) not in METHODS:
         raise InputError(f"solver={solver} has no mode={mode}. Use solver={default_solver(mode)} with it.")
     return METHODS[mode, solver]
+
+
+def require_snapshots_match(mode: str, are_snapshots: bool) -> None:
+    """Snapshots have one mode, which takes nothing else."""
+    if are_snapshots and mode != "snapshots":
+        raise InputError(f"mode={mode} does not take snapshots. Leave the mode out.")
+    if mode == "snapshots" and not are_snapshots:
+        raise InputError("mode=snapshots needs states with velocities: invdist.Snapshots, or system=snapshots.")
 
 
 def settings_of(solver: object) -> type[SolverSettings]:

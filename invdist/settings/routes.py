@@ -7,6 +7,8 @@ from typing import Any
 ROUTES = {
     "residual": "invdist.solvers.residual.route:Residual",
     "simulation": "invdist.solvers.simulation.route:SimulationLed",
+    "lattice": "invdist.solvers.snapshots.on_lattice:OnLattice",
+    "projection": "invdist.solvers.snapshots.projection:Projection",
 }
 
 # Where a route gives its own sensitivities: see `landscape/sensitivity/question.py`. The others' come from simulation.

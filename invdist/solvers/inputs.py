@@ -14,8 +14,9 @@ from invdist.seeds import stream
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift, rk4_step
+from invdist.snapshots.snapshots import Snapshots
 from invdist.solvers.problem import Problem
-from invdist.systems.arguments import as_box, as_walls
+from invdist.systems.arguments import as_box, as_sigma, as_walls
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, sparseness
@@ -59,6 +60,23 @@ class Recorded:
             meaning="The learned drift's relative error in carrying the recorded states on by one step",
         )
         return replace(self.problem(mode, drift, diffusion, eps, seed), checks=[check])
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Snapshots, with the D that the user gives them."""
+
+    snapshots: Snapshots
+    diffusion: Tensor
+
+    @classmethod
+    def of(cls, snapshots: Snapshots, sigma: Any, domain: Any, walls: Any) -> "Sampled":
+        if domain is not None or walls is not False:
+            raise InputError("Snapshots take no domain or walls, since the process is kept to where the cells are.")
+        root = as_sigma(sigma, snapshots.names)
+        if torch.linalg.matrix_rank(root / snapshots.states.std(0)[:, None]) < snapshots.dim:
+            raise InputError("With snapshots, the noise must reach every direction. Give a sigma of full rank.")
+        return cls(snapshots, root @ root.T)
 
 
 def from_equations(system: System, box: Box | None, mode: str, eps: float, seed: int) -> Problem:

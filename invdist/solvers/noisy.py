@@ -45,6 +45,7 @@ def noisy(task: Task) -> Landscape:
     if isinstance(recorded, System):  # What is fitted to a system's own recordings sees neither its drift nor its D.
         runs = noisy_trajectories(task.system, task.eps, options.seed, options.transitions, options.noisy_step)
         recorded = Recorded(runs, None, task.box, True)
+    assert isinstance(recorded, Recorded)
     if options.noise == "state" and recorded.diffusion is not None:
         raise InputError("noise=state learns a sigma that depends on the state, so leave out the constant sigma.")
     trajectories = recorded.trajectories

@@ -1,5 +1,6 @@
 """A route is one way from a `Problem` to a V with a verdict. `settings/routes.py` lists them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density
+from invdist.dynamics.attractors import Attractor
 from invdist.dynamics.portrait import Portrait
 from invdist.landscape.assembly import assemble
 from invdist.landscape.intervals import set_barrier_errors_by_residual
@@ -17,7 +19,8 @@ from invdist.settings.options import Options
 from invdist.simulation.sde import SDE
 from invdist.solvers.loop import Session
 from invdist.solvers.problem import Problem
-from invdist.wells.topography import Resolution
+from invdist.wells.terrain import Terrain
+from invdist.wells.topography import Resolution, Topography
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class Candidate:
         error_bars: From resampled data.
         validation_states: Simulated or recorded states, for the report to draw beside p.
         arrays: Whatever else is to be saved with the landscape, by name.
+        topography: Finds the wells and passes, if the route has a way of its own.
     """
 
     density: Density
@@ -42,6 +46,7 @@ class Candidate:
     error_bars: ErrorBars | None = None
     validation_states: Tensor | None = None
     arrays: dict[str, Tensor] = field(default_factory=dict)
+    topography: Callable[[Terrain, list[Attractor]], Topography] | None = None
 
 
 class Route:
@@ -103,5 +108,6 @@ def landscape_of(problem: Problem, route: str, candidate: Candidate, verdict: Ve
         notes=[*problem.notes, *candidate.notes],
         validation_states=candidate.validation_states,
         arrays=candidate.arrays,
+        topography=candidate.topography,
         graph=None if system is None else system.graph,
     )

@@ -12,7 +12,7 @@ from invdist.datamodules.trajectory import deterministic_trajectories
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
 from invdist.settings.options import Options
-from invdist.solvers.inputs import Recorded
+from invdist.solvers.inputs import Recorded, Sampled
 from invdist.solvers.loop import Session
 from invdist.solvers.problem import with_found_domain
 from invdist.systems.system import System
@@ -23,7 +23,7 @@ class Task:
     """One fit, with its input checked.
 
     Attributes:
-        source: The system, or the user's recordings.
+        source: The system, or the user's recordings or snapshots.
         options: The mode, ε, the seed and the solver's settings.
         session: Where to checkpoint and log. Pass it to `train`.
         density: Values of p, for the one baseline that the paper defines by them.
@@ -31,7 +31,7 @@ class Task:
         previous: As in `Problem`.
     """
 
-    source: System | Recorded
+    source: System | Recorded | Sampled
     options: Options
     session: Session
     density: Callable[[Tensor], Tensor] | None = None

@@ -26,7 +26,7 @@ MOST_STATES = 3000  # That are drawn as dots.
 def draw_map(axes: Axes, land: Queries, view: Projection, pairs: Pairs, flux: bool, states: bool) -> None:
     """V over the axes of the projection, of which there may be only one."""
     checked = land.verdict.depth * land.eps
-    is_cut = view.states is not None and 0 < checked < view.top
+    is_cut = view.states is not None and 0 < checked < view.top and land.route != "lattice"  # It checks every cell.
     dashes: dict[str, Any] = {"color": "dimgrey", "ls": "--", "lw": 1, "label": "checked up to here"}
     if len(view.ticks) == 1:
         (x,) = view.ticks
@@ -48,7 +48,8 @@ def draw_map(axes: Axes, land: Queries, view: Projection, pairs: Pairs, flux: bo
         axes.plot([], [], **dashes)
     if states and land.validation_states is not None:
         some = land.validation_states.numpy()[:: 1 + len(land.validation_states) // MOST_STATES]
-        axes.plot(*view.project(some).T, ".", color="black", alpha=0.3, ms=2, mew=0, label=_origin(land), zorder=1.5)
+        color, alpha = ("darkorange", 0.7) if land.mode == "snapshots" else ("black", 0.3)  # Cells fill the dark wells.
+        axes.plot(*view.project(some).T, ".", color=color, alpha=alpha, ms=2, mew=0, label=_origin(land), zorder=1.5)
     if flux:
         draw_flux(axes, land, view)
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))

@@ -1,0 +1,1 @@
+"""States with their velocities, as single-cell data are."""

@@ -78,13 +78,13 @@ class Escapes:
         self.levels = torch.tensor([way.levels for way in home.exits] or [1])
         self.steps = max(1, round(0.1 * home.relaxation / self.simulator.step))  # In a sweep.
         self.each = max(
-            LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self._walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
+            LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self.walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
         )
         self.in_bulk = self.each * max(4, min(int(self.levels.sum()), 24) * bulk)  # Further walkers of each replica.
         self.starts = home.states
         self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
-        self.ensemble = WeightedEnsemble(self.simulator, self._restarts(len(weights)), weights)
+        self.ensemble = WeightedEnsemble(self.simulator, self.restarts(len(weights)), weights)
         self.work, self.sweeps, self.stride = 0.0, 0, 1
         self.forget()
 
@@ -102,14 +102,8 @@ class Escapes:
         ensemble, left, elapsed = self.ensemble, list[Sample](), 0.0
         (progress, exits), limits = self.home.progress(ensemble.x), self._limits
         while elapsed < duration:
-            levels = progress.long().clamp(min=0)
-            bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels) * REPLICAS + self.replicas
-            parents = ensemble.resample(bins, self.each, self.generator, by_weight=self.in_bulk)
-            self.replicas, before, interval = (
-                self.replicas[parents],
-                progress[parents],
-                self.steps * self.simulator.step,
-            )
+            parents = self.resample(progress, exits)
+            before, interval = progress[parents], self.steps * self.simulator.step
             moved = self.simulator.run(ensemble.x, interval, 1, self.generator)[0]
             ensemble.x = moved if not (lost := moved[:, 0].isnan()).any() else moved.where(~lost[:, None], ensemble.x)
             progress, exits = self.home.progress(ensemble.x)
@@ -121,9 +115,9 @@ class Escapes:
             gone[near] |= self._target_of(ensemble.x[near], self.source, interval) != NOWHERE
             if len(rows := gone.nonzero()[:, 0]):
                 left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(rows))
-                ensemble.x[rows] = self._restarts(len(rows))
+                ensemble.x[rows] = self.restarts(len(rows))
                 progress[rows], exits[rows] = self.home.progress(ensemble.x[rows])
-            elapsed, self.work = elapsed + interval, self.work + len(parents) * self._walker_cost
+            elapsed, self.work = elapsed + interval, self.work + len(parents) * self.walker_cost
             self._store(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas))
         self.time += elapsed
         self.clock += elapsed
@@ -135,6 +129,14 @@ class Escapes:
         """Of the bulk, roughly."""
         return REPLICAS * self.in_bulk * self.clock / self.home.relaxation
 
+    def resample(self, progress: Tensor, exits: Tensor) -> Tensor:
+        """Split and merge the walkers, given how far each has got along which exit. Returns their parents."""
+        levels = progress.long().clamp(min=0)
+        bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels) * REPLICAS + self.replicas
+        parents = self.ensemble.resample(bins, self.each, self.generator, by_weight=self.in_bulk)
+        self.replicas = self.replicas[parents]
+        return parents
+
     def sample(self) -> Sample:
         """States that stand for the density of the paths that were last in this core. Their weights add up to 1."""
         scale = self.clock / len(self._snapshots)
@@ -144,7 +146,7 @@ class Escapes:
         return whole._replace(weights=whole.weights / whole.weights.sum())
 
     @property
-    def _walker_cost(self) -> float:
+    def walker_cost(self) -> float:
         return (
             self.steps * self.simulator.cost
             + BOOKKEEPING[0]
@@ -157,7 +159,7 @@ class Escapes:
         leaves = [way.levels - 1e-9 if way.target < len(self.sets) else math.inf for way in self.home.exits]
         return torch.tensor(leaves or [math.inf], dtype=torch.float64)
 
-    def _restarts(self, count: int) -> Tensor:
+    def restarts(self, count: int) -> Tensor:
         return self.starts[torch.randint(len(self.starts), (count,), generator=self.generator)]
 
     def _adapt(self, moves: Tensor) -> None:

@@ -21,9 +21,13 @@ WORK = 1.8e11  # In the simulator's products: about a minute.
 SEARCHED, CANDIDATES = 2**16, 32  # Uniform states in which a region is sought, and those of them that are kept.
 
 
+def sets_of_wells(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> MetastableSets:
+    return MetastableSets(sde, _orbits(wells), _ways(sde, wells, barriers))
+
+
 def counts_between(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> tuple[MetastableSets, Counts]:
     """V only says where the wells and saddles are. Its values are not used."""
-    sets = MetastableSets(sde, _orbits(wells), _ways(sde, wells, barriers))
+    sets = sets_of_wells(sde, wells, barriers)
     sets = upstream_sets(sets) or sets
     return sets, Splitting(sets, stream(0, "splitting for rates")).run(PRECISION, WORK)
 

@@ -2,12 +2,10 @@
 
 import torch
 
-from invdist.box import Box
 from invdist.passage.exits import PathExit, Way
 from invdist.passage.metastable import MetastableSets
-from invdist.simulation.sde import SDE
+from invdist.passage.subsystem import subsystem
 from invdist.systems.expressions.graph import imported
-from invdist.systems.expressions.program import Program
 
 WORTHWHILE = 0.7  # The largest share of the variables for which a second set of exits pays.
 
@@ -26,14 +24,5 @@ def upstream_sets(sets: MetastableSets) -> MetastableSets | None:
         needed |= more
     if len(axes := sorted(needed)) > WORTHWHILE * sde.dim:
         return None
-    whole = graph.export([outputs[axis] for axis in axes])
-
-    def renumbered(nodes: list[int]) -> list[int]:
-        return [axes.index(node) if node < sde.dim else node - sde.dim + len(axes) for node in nodes]
-
-    nodes = [[operation, renumbered(arguments), numbers] for operation, arguments, numbers in whole["nodes"]]
-    part = {"dim": len(axes), "nodes": nodes, "outputs": renumbered(whole["outputs"])}
-    box = Box(*(side[axes] for side in (sets.box.lower, sets.box.upper, sets.box.walls, sets.box.periodic)))
-    smaller = SDE(Program(part), sde.diffusion[axes][:, axes], sde.eps, box, box, None, part)
     ways = [Way(k, way.target, way.path[:, axes]) for k, way in paths]
-    return MetastableSets(smaller, [one.anchors[:, axes] for one in sets.sets], ways)
+    return MetastableSets(subsystem(sde, axes), [one.anchors[:, axes] for one in sets.sets], ways)

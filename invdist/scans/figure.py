@@ -125,7 +125,8 @@ class Diagram:
             axes.plot(x, y, label=f"{text}, {other}" if text and other else text, **own)
             axes.vlines(x, y - error, y + error, own["color"], lw=1)
             doubted = [not all(run.get("trusted", True) for run in self.wells.rows[k]) for k in rows]
-            axes.plot(x[doubted], y[doubted], **own | {"ls": "", "mfc": "white"})
+            own.update(ls="", mfc="white")
+            axes.plot(x[doubted], y[doubted], **own)
 
     def _colour(self, key: Measure) -> str:
         return f"C{list(self.wells.births).index(key.well) % 10}"

@@ -80,7 +80,8 @@ def _vanishing(land: PassageQueries, changes: Changes, question: Question) -> di
             continue
         near = np.full(len(changes.names), barrier.height < FAINT * land.eps)
         if not near.all() and well in wells[: 1 if question.wells else None]:
-            asked = Question("barrier", (well, barrier.target), barrier, axes=asking.deciding_wells(land, changes))
+            axes = asking.deciding_wells(land, changes)
+            asked = Question("barrier", (well, barrier.target), barrier, axes=axes, rough=True)
             slope, error = _slopes(land, changes, asked)
             # Near a fold, a barrier goes as the distance from it to the power 3/2.
             near = NEAR_FOLD * (np.abs(slope) - SIGNIFICANT * error) > 1.5 * barrier.height

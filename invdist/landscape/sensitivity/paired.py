@@ -9,7 +9,7 @@ from torch import Tensor
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import Changes, Question
-from invdist.landscape.sensitivity.tangents import basins_of
+from invdist.passage.subsystem import subsystem
 from invdist.progress import ProgressBar
 from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
@@ -38,18 +38,20 @@ class PairedRuns:
         assert question.function is not None
         self.changes, self.function, generator = changes, question.function, stream(0, "paired runs")
         self.names = [name for name in changes.names if changes.can_matter(name, question)]
-        self.base = land._shooter.simulator.sde
+        self.whole = changes.written(land._process)
+        self.axes = list(range(land.dim) if question.axes is None else question.axes)
+        self.base = subsystem(self.whole, self.axes)
         particles = land.density.draw(2**14, generator)
         labels, self.probabilities = (
-            basins_of(land)(particles.x),
+            land.basins(particles.x),
             shares.new_tensor([w.probability for w in land.wells()]),
         )
         masses = shares.new_zeros(len(shares)).index_add(0, labels, particles.weights)
         odds = (particles.weights * ((shares / shares.sum() + 0.1 / len(shares)) / masses)[labels]).nan_to_num(0)
         rows = resampled(odds, WALKERS[-1], generator)[torch.randperm(WALKERS[-1], generator=generator)]
-        self.starts, self.wells = particles.x[rows], labels[rows]
+        self.starts, self.wells = particles.x[rows][:, self.axes], labels[rows]
         self.step = STEP if all(well.kind == "point" for well in land.wells()) else STEP_IF_MOVING
-        self.duration = DURATION * _relaxation(land)
+        self.duration = DURATION * _relaxation(land, self.base, self.axes)
         self.simulator = piloted(self.base, self.starts[:1024], self.duration, generator, self.duration / RECORDS)
 
     def response(self, weights: Estimate, precision: float) -> Estimate:
@@ -84,7 +86,7 @@ class PairedRuns:
         slopes, scatter = levers @ weights.value, np.zeros(len(self.changes.names))
         with ProgressBar("paired runs", len(self.names)) as bar:
             for name in self.names:
-                sdes = (self.changes.sde(name, sign * self.step, self.base) for sign in (1, -1))
+                sdes = (subsystem(self.changes.sde(name, sign * self.step, self.whole), self.axes) for sign in (1, -1))
                 raised, lowered = (self._values(sde, duration, count) for sde in sdes)
                 change, k = ((raised - lowered) / (2 * self.step)).nan_to_num(0), self.changes.names.index(name)
                 slopes[:, k] += (change @ shares).numpy()
@@ -98,14 +100,15 @@ class PairedRuns:
         """(2, walkers): the function's mean in the third quarter of the run, and in the last."""
         simulator, starts = Simulator(sde, self.simulator.control), sde.region.clamp(self.starts[:count])
         records = simulator.run(starts, duration / RECORDS, RECORDS, stream(0, "paired noise"))[RECORDS // 2 :]
-        return self.function(records.flatten(0, 1)).view(2, -1, count).mean(1)
+        states = records.new_zeros(len(records) * count, self.whole.dim)
+        states[:, self.axes] = records.flatten(0, 1)
+        return self.function(states).view(2, -1, count).mean(1)
 
 
-def _relaxation(land: PassageQueries) -> float:
+def _relaxation(land: PassageQueries, sde: SDE, axes: list[int]) -> float:
     """The slowest of the wells' own times, by the linearised drift; or where that is flat, the time to diffuse."""
-    x, sde = land.density.particles.x, land.sde("A sensitivity")
-    bottoms = torch.from_numpy(np.array([well.position for well in land.wells()]))
+    x, mean = land.density.particles.x[:, axes], land.density.particles.mean
+    bottoms = torch.from_numpy(np.array([well.position[axes] for well in land.wells()]))
     rates = torch.linalg.eigvals(jacobian(sde.drift, bottoms)[1].nan_to_num(0, 0, 0)).real.abs()
-    mean = land.density.particles.mean
     spreading = land.eps * sde.diffusion.diagonal() / mean((x - mean(x)[0]).square())[0]
-    return 1 / max(float(rates.min()), float(spreading[spreading > 0].min()) / 2)
+    return 1 / max(float(rates.min()), float(spreading[spreading > 0].min()) / 2 if spreading.any() else 1e-300)

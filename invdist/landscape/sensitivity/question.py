@@ -25,6 +25,7 @@ class Question:
         barrier: The lowest between those two.
         function: Of a mean, from (n, d) to (n,).
         axes: The variables that decide the quantity, and follow an SDE of their own; or None for all.
+        rough: Whether a rough answer will do, where a better one would take longer.
     """
 
     kind: str
@@ -32,6 +33,7 @@ class Question:
     barrier: Barrier | None = None
     function: Callable[[Tensor], Tensor] | None = None
     axes: tuple[int, ...] | None = None
+    rough: bool = False
 
 
 class Changes:
@@ -59,6 +61,10 @@ class Changes:
         rise = base.eps * math.expm1(log_factor)
         drift = base.drift if base.noise is None else base.noise.ito_drift(base.drift, rise)
         return replace(base, drift=drift, eps=base.eps + rise)
+
+    def written(self, base: SDE) -> SDE:
+        """The same SDE as equations, if it has them. A built-in matrix drift is otherwise run in torch."""
+        return base if self.factors is None else self.factors.sde(base, {})
 
     def among(self, names: Sequence[str]) -> "Changes":
         """Only these, and ε. The same names give the same object, with what it has kept."""

@@ -1,20 +1,98 @@
 """Sensitivities by simulation, which serve any route. V only says where the wells are, and what they weigh."""
 
+import math
+
 import numpy as np
 import torch
+from torch import Tensor
 
-from invdist.errors import InvdistError
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.paired import PairedRuns
 from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.landscape.sensitivity.rates import RateSlopes
+from invdist.passage import chain
+from invdist.simulation.derivatives import jacobian
+from invdist.wells.records import NINETY_PERCENT
 
-PRECISION = 0.02  # The standard error that is aimed at, as a share of the largest sensitivity.
+PRECISION = 0.025  # The standard error that is aimed at, as a share of the largest sensitivity.
+WEIGHTLESS = 1e-6  # Wells that hold less than this together cannot move a mean.
+STEP = 1e-4  # In log θ, of the prefactor's difference.
+PREFACTOR_ERROR = 0.5  # As a share of the terms of order ε. The prefactor is exact only for a gradient, as ε → 0.
 
 
-def slopes(land: PassageQueries, changes: Changes, question: Question, precision: float = PRECISION) -> Estimate:
-    if len(land.wells()) > 1:
-        raise InvdistError("This sensitivity needs the slopes of the rates, which this route does not give.")
-    nothing = np.zeros((1, len(changes.names)))
-    runs = PairedRuns(land, changes, question, torch.ones(1, dtype=torch.float64))
-    return runs.response(Estimate(nothing, nothing), precision)
+def slopes(land: PassageQueries, changes: Changes, question: Question, precision: float | None = None) -> Estimate:
+    """As a route's own `slopes`, to this standard error as far as the work allows."""
+    precision = precision or PRECISION
+    if question.kind == "mean":
+        return _of_mean(land, changes, question, precision)
+    rates, wells = _rate_slopes(land, changes, precision), list(range(len(land.wells())))
+    source, target = question.wells[0], question.wells[-1]
+    if question.kind == "probability":
+        value, error = rates.of(lambda k: _log_weights(k)[..., [source]], wells)
+    elif question.kind == "passage_time":
+        others = [well for well in wells if well != target]
+        value, error = rates.of(lambda k: chain.mean_times(k)[..., source, [target]].log(), others)
+    else:
+        return _of_barrier(land, changes, question, rates)
+    return Estimate(value[0], error[0])
+
+
+def _rate_slopes(land: PassageQueries, changes: Changes, precision: float) -> RateSlopes:
+    if ("rates", precision) not in changes.kept:
+        changes.kept["rates", precision] = RateSlopes(land, changes, precision)
+    return changes.kept["rates", precision]
+
+
+def _log_weights(rates: Tensor) -> Tensor:
+    """From the odds, so that a well with nearly all the probability keeps its digits."""
+    weights = chain.stationary(rates)
+    return -(weights @ (1 - torch.eye(rates.shape[-1], dtype=rates.dtype)) / weights).log1p()
+
+
+def _of_mean(land: PassageQueries, changes: Changes, question: Question, precision: float) -> Estimate:
+    """The wells' weights shift, and so does the density within each."""
+    shares = torch.tensor([well.probability for well in land.wells()], dtype=torch.float64)
+    weights = Estimate(*np.zeros((2, len(shares), len(changes.names))))
+    if shares[1:].sum() > WEIGHTLESS:  # Each well counts as far as it weighs.
+        found = _rate_slopes(land, changes, precision).of(lambda k: shares * _log_weights(k), list(range(len(shares))))
+        weights = Estimate(*(part / shares.clamp(min=1e-300).numpy()[:, None] for part in found))
+    return PairedRuns(land, changes, question, shares).response(weights, precision)
+
+
+def _of_barrier(land: PassageQueries, changes: Changes, question: Question, rates: RateSlopes) -> Estimate:
+    """From Eyring and Kramers's rate, prefactor × exp(−height/ε)."""
+    barrier, eps = question.barrier, land.eps
+    assert barrier is not None
+    of_rate = rates.of(lambda k: k[..., barrier.source, [barrier.target]].log(), [barrier.source], question.rough)
+    of_prefactor = _prefactor_slopes(land, changes, question)
+    value = eps * (of_prefactor - of_rate.value[0])
+    value[-1] += barrier.height  # V = εU. What is left of the two is the part of the height that is of order ε.
+    error = np.hypot(eps * of_rate.error[0], PREFACTOR_ERROR * np.hypot(math.hypot(eps, value[-1]), eps * of_prefactor))
+    low, high = barrier.interval or (barrier.height - eps, barrier.height + eps)
+    error[-1] = np.hypot(error[-1], (high - low) / (2 * NINETY_PERCENT))
+    return Estimate(value, error)
+
+
+def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question) -> np.ndarray:
+    """Of λ sqrt(det J at the bottom / |det J| at the saddle), where λ is the unstable rate; 0 if there is no saddle."""
+    assert question.barrier is not None
+    ends = torch.from_numpy(np.stack([land.wells()[question.barrier.source].position, question.barrier.position]))
+
+    def settled(name: str, log_factor: float, x: Tensor, steps: int) -> tuple[Tensor, float]:
+        drift = changes.sde(name, log_factor).drift
+        for _ in range(steps):
+            value, slope = jacobian(drift, x)
+            x = x - torch.linalg.solve_ex(slope, value)[0]
+        rates = torch.linalg.eigvals(jacobian(drift, x)[1].nan_to_num(0, 0, 0))
+        if (rates.real > 0).sum(1).tolist() != [0, 1]:
+            return x, np.nan
+        return x, float(rates[1].real.max().log() + (rates[0].abs().log().sum() - rates[1].abs().log().sum()) / 2)
+
+    x, level = settled(changes.names[-1], 0.0, ends, 12)
+    found = np.zeros(len(changes.names))
+    if np.isfinite(level) and ((x - ends) / land.box.widths).norm() < ((ends[1] - ends[0]) / land.box.widths).norm():
+        for k, name in enumerate(changes.names):
+            if changes.can_matter(name, question):
+                found[k] = (settled(name, STEP, x, 1)[1] - level) / STEP
+    return np.nan_to_num(found)

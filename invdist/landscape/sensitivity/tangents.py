@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from invdist.density.normalised import CHUNK, Particles
-from invdist.errors import InputError
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import Changes, Question
-from invdist.wells.terrain import Terrain
 from invdist.wells.topography import Basins
 
 Tangent = Callable[[Tensor], Tensor]  # ∂U/∂log θ at fixed states, but for a constant: (n, d) to (n, k).
@@ -38,7 +36,7 @@ def from_tangent(land: PassageQueries, changes: Changes, question: Question, tan
             (observed - particles.mean(observed)[0])[:, None] * (particles.mean(values)[0] - values)
         )
         return Estimate(slopes.numpy(), errors.numpy())
-    (well,), basins = question.wells, basins_of(land)
+    (well,), basins = question.wells, land.basins
     if "basins" not in changes.kept:
         changes.kept["basins"] = basins(particles.x)
     inside = changes.kept["basins"] == well
@@ -53,14 +51,6 @@ def from_tangent(land: PassageQueries, changes: Changes, question: Question, tan
     )
     errors = errors.hypot(gained * (LAPLACE_ERROR if land.dim > 1 else 0.01))
     return Estimate((others * (rest - own) + gained).numpy(), errors.numpy())
-
-
-def basins_of(land: PassageQueries) -> Basins:
-    if "wells/anchors" not in land.arrays:
-        raise InputError("This file is from the first invdist, which did not save the wells' basins. Fit it again.")
-    rims = torch.from_numpy(np.reshape([b.position for b in land.barriers() if b.source < b.target], (-1, land.dim)))
-    spread, anchors, owners = (land.arrays[f"wells/{key}"] for key in ("spread", "anchors", "owners"))
-    return Basins(Terrain(land.density, spread), anchors, owners, rims)
 
 
 def _across_ridges(land: PassageQueries, basins: Basins, well: int, tangent: Tangent) -> Tensor:

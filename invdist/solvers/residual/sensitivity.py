@@ -21,7 +21,7 @@ from invdist.solvers.residual.training import constraint_of
 STEP = 1e-5  # In log θ. The residual is smooth in it, and is known to the last digit.
 WIDER = 1.25  # The added units leave V as it is, and give its tangents room for shapes that V did not need.
 LEAST_ERROR = 2e-4  # Of the largest. Both solutions share V, and with it the places of its wells and saddles.
-PRECISION = 0.005  # Of the largest sensitivity, for what is left to simulation.
+PRECISION = 0.007  # Of the largest sensitivity, for what is left to simulation.
 
 
 def slopes(land: PassageQueries, changes: Changes, question: Question) -> Estimate:

@@ -26,8 +26,8 @@ Entries = Mapping[tuple[int, int], int]  # The nodes of a sparse matrix, by row 
 class SigmaProgram:
     """σ(x), (n, d) -> (n, d, m), from the expression graph that `StateNoise` describes."""
 
-    def __init__(self, exported: dict[str, Any]) -> None:
-        self._program, self._shape = Program(exported), (exported["dim"], exported["columns"])
+    def __init__(self, exported: dict[str, Any], rows: int | None = None) -> None:
+        self._program, self._shape = Program(exported), (rows or exported["dim"], exported["columns"])
         self._places = torch.tensor([row * exported["columns"] + column for row, column in exported["entries"]])
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -1,0 +1,154 @@
+"""The slopes of the rates between the wells, and through them of any quantity of the chain of jumps.
+
+The slope of a rate's logarithm is the mean score of the paths that escape, back to where the well forgets. A parameter
+with no score is raised and lowered instead, in runs of its own.
+"""
+
+import copy
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.estimate import Estimate
+from invdist.landscape.passages import PassageQueries
+from invdist.landscape.sensitivity.asking import deciding_wells
+from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.landscape.sensitivity.score import Score
+from invdist.passage.engine import ROUND, Splitting
+from invdist.passage.escapes import REPLICAS
+from invdist.passage.from_wells import sets_of_wells
+from invdist.passage.lineages import Lineages
+from invdist.passage.subsystem import subsystem
+from invdist.progress import ProgressBar
+from invdist.seeds import stream
+from invdist.simulation.simulator import Simulator
+
+WORK = 1.5e11  # For one question, in the simulator's products: under a minute.
+LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop on.
+NUDGE = 1e-4  # In log θ, of the chain's own differences.
+LONGEST_STEP = 0.1  # In log θ, of a rerun. A high barrier takes a shorter one, which changes its rate about twofold.
+
+OfRates = Callable[[Tensor], Tensor]  # From (..., wells, wells) rates to (..., quantities).
+
+
+class RateSlopes:
+    """What has been simulated for one landscape and its changes. It is kept in the landscape, and saved with it.
+
+    Args:
+        precision: The standard error to aim at, as a share of the largest slope. The biases are kept below it.
+    """
+
+    def __init__(self, land: PassageQueries, changes: Changes, precision: float) -> None:
+        self.land, self.changes, self.precision = land, changes, precision
+        axes = deciding_wells(land, changes)
+        self.axes = list(range(land.dim) if axes is None else axes)
+        self.names = [name for name in changes.names if changes.can_matter(name, Question("probability", axes=axes))]
+        self.whole = changes.written(land._process)
+        wells = [replace(w, position=w.position[self.axes], orbit=w.orbit[:, self.axes]) for w in land.wells()]
+        barriers = [replace(barrier, position=barrier.position[self.axes]) for barrier in land.barriers()]
+        self.sets = sets_of_wells(subsystem(self.whole, self.axes), wells, barriers)
+        states = torch.cat([one.states[:32] for one in self.sets.sets])
+        scorable = all(one.simulator.has_kicks for one in self.sets.sets)
+        self.score = Score(changes, self.names, self.axes, self.sets.sde, states) if scorable else None
+        self.scored = self.score.names if self.score else []
+        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.axes, precision)).encode()):08x}"
+        self._lineages: dict[int, Lineages] = {}
+
+    def of(self, quantity: OfRates, sources: list[int], rough: bool = False) -> Estimate:
+        """(quantities, names): the slopes of a function of the rates out of these wells."""
+        count = quantity(torch.ones(len(self.sets), len(self.sets), dtype=torch.float64)).shape[-1]
+        values, errors = np.zeros((2, count, len(self.changes.names)))
+        if self.scored:
+            columns = [self.changes.names.index(name) for name in self.scored]
+            values[:, columns], errors[:, columns] = self._by_scores(quantity, sources, rough)
+        unscored = [name for name in self.names if name not in self.scored]
+        with ProgressBar("reruns", len(unscored)) as bar:
+            for name in unscored:
+                k = self.changes.names.index(name)
+                values[:, k], errors[:, k] = self._by_reruns(quantity, name)
+                bar.update()
+        return Estimate(values, errors)
+
+    def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
+        """Each round goes to the well where it lowers the largest error the most."""
+        with ProgressBar("scoring escapes", 100) as bar:
+            for well in sources:
+                while self._stored(well, "spent")[2] < LEAST_ROUNDS * ROUND:
+                    self._extend(well)
+            while True:
+                value, variances = self._jackknifed(quantity, sources)
+                works = torch.stack([self._stored(well, "spent")[1] for well in sources])
+                error, goal = variances.sum(0).sqrt(), self.precision * float(value.abs().max())
+                done = max(float(works.sum()) / WORK, (goal / max(float(error.max()), 1e-300)) ** 2)
+                bar.update(max(int(100 * min(done, 1)) - bar.n, 0))
+                if rough or done >= 1 or not error.any():
+                    break
+                self._extend(sources[int((variances.amax((1, 2)).clamp(max=1e100) / works).argmax())])
+        # The memory that is cut off and the length of a move each bias a slope by about half the precision.
+        return Estimate(value.numpy(), error.hypot(self.precision / 2 * value).numpy())
+
+    def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor]:
+        """The slopes (quantities, names), and the variance that each source gives them."""
+        sums = torch.stack([self._stored(well, "sums") for well in range(len(self.sets))])
+        times = torch.stack([self._stored(well, "spent")[0] for well in range(len(self.sets))])
+        means = (sums / times[:, None, None, None]).nan_to_num(0)  # (wells, replicas, wells, 1 + names)
+
+        def slopes(means: Tensor) -> Tensor:
+            rates, logs = means[..., None, :, :, 0], (means[..., 1:] / means[..., :1]).nan_to_num(0).movedim(-1, -3)
+            raised, lowered = (quantity(rates * (sign * NUDGE * logs).exp()) for sign in (1, -1))
+            return ((raised - lowered) / (2 * NUDGE)).mT
+
+        value, variances = slopes(means.mean(1)), []
+        for well in sources:
+            without = means.mean(1).repeat(REPLICAS, 1, 1, 1)
+            without[:, well] = (means[well].sum(0) - means[well]) / (REPLICAS - 1)
+            variance = slopes(without).var(0, correction=0) * (REPLICAS - 1) ** 2 / (REPLICAS - 3)  # As Student's t.
+            seen = (means[well, :, :, 0].sum(1) > 0).sum() > REPLICAS / 2
+            variances.append(variance.nan_to_num(0, 0) if seen else torch.full_like(variance, math.inf))
+        unknown = ~value.isfinite()
+        return value.masked_fill(unknown, 0), torch.stack(variances).masked_fill(unknown, math.inf)
+
+    def _stored(self, well: int, what: str) -> Tensor:
+        """ "sums": (replicas, targets, 1 + names), the arrivals and their scores. "spent": time, work, relaxations."""
+        shape = (3,) if what == "spent" else (REPLICAS, len(self.sets), 1 + len(self.scored))
+        return self.land.arrays.get(f"{self._key}/{well}/{what}", torch.zeros(shape, dtype=torch.float64))
+
+    def _extend(self, well: int) -> None:
+        assert self.score is not None
+        sums, spent = self._stored(well, "sums"), self._stored(well, "spent")
+        before = self._lineages[well].work if well in self._lineages else 0.0
+        if well not in self._lineages:
+            generator = stream(0, "lineages", well, int(spent[2]))  # A loaded landscape must not repeat its runs.
+            memory, resolution = -math.log(self.precision), math.sqrt(6 * self.precision)
+            self._lineages[well] = Lineages(self.sets, well, memory, resolution, generator)
+        lineages = self._lineages[well]
+        traced = lineages.run(ROUND * lineages.home.relaxation)
+        scores, work = self.score.summed(traced, lineages)
+        more = [traced.time, lineages.work - before + work, traced.time / lineages.home.relaxation]
+        self.land.arrays[f"{self._key}/{well}/spent"] = spent + spent.new_tensor(more)
+        found = torch.cat([traced.arrivals[:, None], scores], 1).view_as(sums)
+        self.land.arrays[f"{self._key}/{well}/sums"] = sums + found
+
+    def _by_reruns(self, quantity: OfRates, name: str) -> Estimate:
+        highest = max((one.barrier for one in self.sets.sets if math.isfinite(one.barrier)), default=10)
+        step, key = min(LONGEST_STEP, 0.5 / max(highest, 1)), f"{self._key}/{self.names.index(name)}/reruns"
+        if key not in self.land.arrays:
+            self.land.arrays[key] = torch.stack([self._rerun(name, sign * step) for sign in (1, -1)])
+        raised, lowered = map(quantity, self.land.arrays[key])
+        draws = (raised - lowered) / (2 * step)
+        return Estimate(draws[0].nan_to_num(0, 0, 0).numpy(), draws[1:].std(0).nan_to_num(math.inf).numpy())
+
+    def _rerun(self, name: str, log_factor: float) -> Tensor:
+        """The rates and their draws, with the same cores and coordinates. The step's own bias is the same in a pair."""
+        sets = copy.copy(self.sets)
+        sets.sde = subsystem(self.changes.sde(name, log_factor, self.whole), self.axes)
+        sets.sets = [replace(one, simulator=Simulator(sets.sde, one.simulator.control)) for one in sets.sets]
+        generator = stream(0, "reruns", self.names.index(name), int(log_factor > 0))
+        work = WORK / math.sqrt(4 * (len(self.names) - len(self.scored)))
+        counts = Splitting(sets, generator).run(self.precision, work, f"splitting, for {name}")
+        return counts._replace(step_errors=0 * counts.step_errors).rates(generator)[..., :-1]

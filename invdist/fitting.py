@@ -123,7 +123,7 @@ def solve(
         raise InputError("sigma, domain and walls belong to the System. Give them when you make it.")
     else:
         source.check()
-        if source.noise is not None and source.initial is not None and eps is not None:
+        if source.noise and source.initial is not None and eps is not None and not source.is_chemical:
             sde = source.sde(eps, with_natural_walls(source, eps))
             refuse_run_down(sde, source.names, source.eliminated, source.initial)
         given = source
@@ -137,7 +137,7 @@ def solve(
         land.notes, land.about = source.notes + land.notes, source.about | land.about
         land.eliminated = {name: row.numpy() for name, row in source.eliminated.items()}
         land.definition = None if land.graph is None else source.definition
-        if source.parts.settings.noise == "chemical":
+        if source.is_chemical:
             mean = land.density.particles.mean(land.density.particles.x)[0]
             note, doubts = size_notes(source.parts, land.eps, mean)
             land.notes.append(note)

@@ -12,7 +12,8 @@ from invdist.simulation.sde import SDE, diffusion_on, times
 def entropy_production(density: Density, sde: SDE) -> Estimate:
     """The mean of g·(εD)⁻¹g, with its standard error; infinite if the noise is degenerate."""
     weights = density.particles.weights
-    particles = Particles(*(part[weights > 1e-9 / len(weights)] for part in density.particles))
+    stride = 1 if sde.noise is None else 1 + 2 * (sde.dim**2 // 20)  # div D costs d³ for each particle.
+    particles = Particles(*(part[weights > 1e-9 / len(weights)][::stride] for part in density.particles))
     scale = sde.diffusion.diagonal().sqrt()
     correlation = sde.diffusion / scale.outer(scale)
     if not scale.all() or torch.linalg.eigvalsh(correlation)[0] < 1e-10:

@@ -41,7 +41,7 @@ def searched(sde: SDE, portrait: Portrait, starts: Tensor, generator: torch.Gene
 def _unexplained_states(sde: SDE, portrait: Portrait, generator: torch.Generator) -> Tensor:
     """States that may lie in the basins of attractors which the portrait lacks; mostly none."""
     flow, count = portrait.flow, search_size(sde)
-    sharp = _where_the_drift_bends(flow, 4 * count, generator)
+    sharp = where_the_drift_bends(flow, 4 * count, generator)
     x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
     quiet = Simulator.around(replace(sde, eps=0.0), x)
     quiet = Simulator(quiet.sde, quiet.control._replace(step=2 * quiet.step, scale=sde.region.widths / 8))
@@ -97,7 +97,7 @@ def _is_stable(flow: Flow, x: Tensor) -> Tensor:
     return torch.linalg.eigvals(jacobian_by_differences(flow.field, x, flow.box.widths)).real.amax(1) < 0
 
 
-def _where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) -> Tensor:
+def where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) -> Tensor:
     """A narrow pit shows in the drift's second differences much further out than its basin reaches."""
     box = flow.box
     x, radius = box.uniform(count, generator), max(count ** (-1 / box.dim), 0.01)

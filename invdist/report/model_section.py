@@ -13,6 +13,7 @@ MOST_LINES, MOST_ITEMS = 12, 12  # Shown without unfolding.
 ROUTES = {
     "lattice": "V was solved for on a lattice over the cells.",
     "projection": "V was fitted to the gradient part of the drift, along paths from the cells.",
+    "gaussian": "V is a series around the drift's one rest point, which starts from a Gaussian (the Gaussian route).",
     "residual": "V was fitted to the stationary Fokker–Planck equation (the residual route).",
     "simulation": "V was fitted to a long simulation, and checked against a second one (the simulation route).",
     "occupancy": "V was fitted to where the data are, and the dynamics to how they move (the occupancy route).",

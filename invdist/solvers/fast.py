@@ -69,10 +69,10 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
         raise failure
     started = time.perf_counter()
     with ProgressBar("finding the wells"):
-        route, problem, name, candidate, verdict = min(attempts, key=lambda attempt: attempt[-1].shortfall)
+        route, problem, name, candidate, verdict = min(reversed(attempts), key=lambda attempt: attempt[-1].shortfall)
         route.finish(land := landscape_of(problem, name, candidate, verdict))
     land.seconds = {"verdict": checking + time.perf_counter() - started}
-    if len(attempts) > 1:
+    if len(attempts) > 1 and not attempts[0][-1].trusted:
         land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")
     return land
 

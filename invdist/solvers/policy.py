@@ -10,6 +10,7 @@ from invdist.dynamics.attractors import distances
 from invdist.dynamics.portrait import Portrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.passage.metastable import MetastableSets
+from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
@@ -20,6 +21,7 @@ from invdist.verdict.equation_checks import BALANCE, RESIDUAL
 SHARED_SETTINGS = ("effort", "retries", "route")
 MANY_VARIABLES = 12
 UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
+PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
 NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the check's limit.
 
 
@@ -45,6 +47,36 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
     walls = previous.density.support.limits, sde.region.limits
     same_space = all(torch.equal(*pair) for pair in zip(*walls, strict=True)) and not len(sde.region.cuts)
     return network if same_space and len(previous.attractors()) == len(portrait.attractors) else None
+
+
+def gaussian_may_suit(problem: Problem) -> bool:
+    """In one or two variables a mesh is as quick, and gives passage times too."""
+    return problem.system is not None and problem.sde.dim > dimensions.QUADRATURE and not problem.sde.region.has_angles
+
+
+def is_clear_of_walls(deviations: float) -> bool:
+    """The Gaussian route's least depth is 3.2 standard deviations up. A species of four molecules lies 2 from 0."""
+    return deviations > 2
+
+
+def is_narrow(cubic_share: float) -> bool:
+    """Whether the Gaussian route is worth its seconds, from the share of V that its cubic term has 5ε up.
+
+    Among 26 published reaction networks, those that passed had about 0.1 or less, and none from 0.2 up passed.
+    """
+    return cubic_share < 0.3
+
+
+def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
+    """Whether a trusted Gaussian route is the last word, or a slower route should try to be more precise.
+
+    The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
+    noise or stiff rates it takes minutes and leaves off for the simulation-led route, which is the least precise.
+    """
+    assert problem.linear_noise is not None
+    rates = problem.linear_noise.eigenvalues.abs()
+    is_hard = problem.sde.noise is not None or bool(rates.max() > UNSURVEYABLE * rates.min())
+    return is_hard or (depth >= 20 and error <= PRECISE)
 
 
 def simulation_suits(problem: Problem) -> bool:

@@ -12,12 +12,14 @@ from invdist.box import Box
 from invdist.checks import Check
 from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
 from invdist.dynamics.jumps import jump_checks
+from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.portrait import Portrait, survey
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.systems.system import System
+from invdist.systems.trial_states import trial_points
 from invdist.verdict.coverage import Coverage
 
 
@@ -75,6 +77,13 @@ class Problem:
         """Why the survey gave up, if it did. A simulation may still find a density."""
         return self._survey if isinstance(self._survey, InputError) else None
 
+    @cached_property
+    def linear_noise(self) -> LinearNoise | None:
+        """The Gaussian around the stable rest point that the initial state leads to, if any. It takes no survey."""
+        start = None if self.system is None else self.system.initial
+        start = trial_points(self.domain or self.sde.region, 1)[0] if start is None else start
+        return linear_noise(self.sde, self.sde.region.clamp(start[None])[0])
+
     def widened(self) -> "Problem":
         """With twice the margin, if the drift is known there."""
         return self if self.system is None else replace(self, domain=self.survey.sde.domain, margin=2 * MARGIN)
@@ -104,6 +113,10 @@ class Problem:
 def with_found_domain(system: System, eps: float, seed: int) -> tuple[System, str]:
     """The system on the domain that its dynamics fill, and a note that says so."""
     system = system.with_box(find_domain(system, eps, seed))
-    ends = zip(system.names, torch.stack([system.space.lower + 0, system.space.upper], 1).tolist(), strict=True)
+    return system, domain_note(system.names, system.space)
+
+
+def domain_note(names: tuple[str, ...], box: Box) -> str:
+    ends = zip(names, torch.stack([box.lower + 0, box.upper], 1).tolist(), strict=True)
     listed = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, (lower, upper) in ends)
-    return system, f"No domain was given. Chosen from the dynamics: {listed}."
+    return f"No domain was given. Chosen from the dynamics: {listed}."

@@ -34,7 +34,7 @@ def counters(parts: Parts) -> list[str]:
     while unread := kept.difference(bounded, *(reads[axis] for axis in kept)):
         kept -= unread
     follows = np.delete(parts.reduction.lift[:, :-1], sorted(kept), 1).any(1)
-    return [name for name, is_counter in zip(parts.model.names, follows, strict=True) if is_counter]
+    return [name for name, is_counter in zip(parts.model.names, np.ravel(follows), strict=True) if is_counter]
 
 
 def dropping_extinct(model: Model, parts: Parts) -> Model | None:

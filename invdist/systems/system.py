@@ -233,13 +233,18 @@ class System:
             raise _no_equations("variables to clamp")
         return self._remade(self.definition.clamped(_merged(values, more)))
 
+    @property
+    def is_chemical(self) -> bool:
+        """Whether the noise is that of the model's own reactions."""
+        return self.parts.settings.noise == "chemical"
+
     @cached_property
     def lasting(self) -> "System":
         """What is left of a chemical system in the long run, which is what `fit` solves; any other system itself.
 
         Species that run down to 0 for good are dropped, and so are those that only count what has happened.
         """
-        if self.definition is None or self.parts.settings.noise != "chemical":
+        if self.definition is None or not self.is_chemical:
             return self
         system, definition = self, self.definition
         while True:
@@ -257,7 +262,7 @@ class System:
         It is the mean over the late part of the noise-free path from the initial state. The chemical Langevin equation
         needs about ten of every species that matters.
         """
-        if self.parts.settings.noise != "chemical":
+        if not self.is_chemical:
             raise InputError('Only an SBML model that is read with noise="chemical" has numbers of molecules.')
         if not checked_eps(eps):
             raise InputError("eps is 1 / system size, so it must be above 0.")
@@ -311,7 +316,9 @@ class System:
                 self._refuse_undefined("sigma", points[:256], self.noise.sigma(points[:256]).isfinite().all(2).all(1))
         if finite.sum() >= 2 * self.dim + 16:
             x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
-            refuse_free_diffusion(self.drift, x, self.diffusion, self.space, self.names, self.parts.law_remedy)
+            refuse_free_diffusion(
+                self.drift, x, self.diffusion, self.space, self.names, self.parts.law_remedy, self.graph
+            )
 
     def _refuse_undefined(self, title: str, points: Tensor, finite: Tensor) -> None:
         if self.box is not None and not finite.all():

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,7 @@ from invdist.simulation.steps import Drift
 
 _STEPS = 400  # Of the noise-free path: enough for sizes, and a fraction of a second.
 _END = 1e12  # Later than any model's slowest time. Steps grow geometrically once the path is at rest.
+_EVER = 1e30  # For a path that ends when it rests: 10¹⁷ molecules may have to be used up first.
 
 
 def trial_points(space: Box, count: int) -> Tensor:
@@ -61,24 +63,22 @@ def noise_free_steps(
         return np.nan_to_num((values[1:] - values[0]).T / steps)
 
     tolerance = 1e-5 * precision * start.abs().where(start != 0, min(size, 1.0)).numpy()
-    solver = LSODA(
-        lambda _, x: rates(x[None])[0],
-        0,
-        start.numpy().copy(),
-        end or 1e30,
-        rtol=precision,
-        atol=tolerance,
-        jac=jacobian,
-    )
-    checked = 0.0
+
+    solver_from = partial(LSODA, lambda _, x: rates(x[None])[0], 0, rtol=precision, atol=tolerance, jac=jacobian)
+    solver, origin, checked = solver_from(start.numpy().copy(), end or _EVER), 0.0, 0.0
     while solver.status == "running":
         with warnings.catch_warnings(action="ignore"):
             solver.step()
-        yield solver.t, torch.tensor(x := solver.y)
-        if end is None and solver.t > 2 * checked:
-            checked, gross = solver.t, np.abs(jacobian(0, x)) @ (1e-11 * np.abs(x) + 1e-3 * tolerance)
+        time, x = origin + solver.t, solver.y
+        yield time, torch.tensor(x)
+        if end is not None:
+            continue
+        if time > 2 * checked:
+            checked, gross = time, np.abs(jacobian(0, x)) @ (1e-11 * np.abs(x) + 1e-3 * tolerance)
             if not (np.abs(rates(x[None])[0]) > gross).any():
                 return
+        if solver.t > 0 and (solver.status == "failed" or solver.step_size < 1e-12 * solver.t):  # Lost in rounding.
+            solver, origin = solver_from(x.copy(), _EVER, first_step=1 / (np.abs(jacobian(0, x)).max() or 1)), time
 
 
 def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Tensor] | None = None) -> Tensor:

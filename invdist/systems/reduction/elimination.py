@@ -59,7 +59,7 @@ class Elimination:
         self.notes: list[str] = []
         self.extinct: set[int] = set()
         self._lifetime = 0.0
-        self.remedy = "Use it to eliminate a variable"
+        self.remedy = "Clamp one of its species" if settings.noise == "chemical" else "Use it to eliminate a variable"
         self._space = self._space_of_all()
 
     def _space_of_all(self) -> Box | None:

@@ -18,7 +18,8 @@ from invdist.systems.trial_states import noise_free_steps
 
 _PRECISION = 1e-7  # What the species leave sets totals, whose slopes are taken by differences.
 _GONE = 1e-8  # Of a species' peak: well above the solver's error.
-_STAGE, _STAGES = 600, 12  # Steps, which are some turns of an oscillator; and how many such stages are followed.
+_STARVED = 1e-15  # At rest below this share of its peak a species is absent, though a steep Hill term still makes it.
+_STAGE, _STAGES = 600, 60  # Steps, which are some turns of an oscillator; and how many such stages are followed.
 
 
 def run_down(formulas: Formulas, state: Tensor, model: Model) -> tuple[set[int], Tensor, float]:
@@ -37,7 +38,9 @@ def run_down(formulas: Formulas, state: Tensor, model: Model) -> tuple[set[int],
         is_over = len(path) <= _STAGE
         state, peaks = path[-1], peaks.maximum(path.abs().amax(0))
         level = (path[-1:] if is_over else path[_STAGE // 2 :]).abs().amax(0)
-        gone = formulas.absent({k for k in species if level[k] <= _GONE * peaks[k]})
+        starved = {k for k in species if is_over and 0 < level[k] <= _STARVED * peaks[k]}
+        rest = formulas.with_constants(dict.fromkeys(starved, 0.0))
+        gone = rest.absent({k for k in species if level[k] <= _GONE * peaks[k]})
         if is_over or formulas.absent({k for k in species if level[k] < 0.99 * before[k]} | gone) == gone:
             break
         before = level

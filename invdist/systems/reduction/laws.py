@@ -8,6 +8,7 @@ terms, so its laws are found from its values, and only in order to refuse it.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +20,7 @@ from invdist.box import Box
 from invdist.errors import InputError
 from invdist.simulation.derivatives import jacobian
 from invdist.simulation.steps import Drift
-from invdist.systems.expressions.graph import Graph
+from invdist.systems.expressions.graph import Graph, imported
 from invdist.systems.trial_states import around, noise_free_path, scattered_states
 
 _ROUNDING = 1e-13  # Of the sizes of what was added: some hundreds of roundings of a double.
@@ -124,31 +125,46 @@ def written_terms(weights: np.ndarray, names: Sequence[str], constant: float = 0
 
 
 def refuse_free_diffusion(
-    drift: Drift, x: Tensor, diffusion: Tensor, space: Box, names: Sequence[str], remedy: str
+    drift: Drift, x: Tensor, diffusion: Tensor, space: Box, names: Sequence[str], remedy: str, exported: Any
 ) -> None:
     """Refuse a conserved quantity with noise on it and no walls around it, which spreads for ever.
 
-    The first of the states `x` starts a path. The drift at the others, which must be finite, suggests the laws.
+    The first of the states `x` starts a path. The drift at the others, which must be finite, suggests the laws,
+    unless its expression graph, `exported`, shows some.
     """
     with torch.no_grad():
         held, states = space.walls.all(1) | space.periodic, None
-        for weights in _unconfined(conserved_quantities(drift(x[1:])), diffusion, space):
+        graph, nodes = imported(exported) if exported and "nodes" in exported else (None, [])
+        exact: Any = (
+            conservation_laws(graph, {(k, 0): node for k, node in enumerate(nodes)}, len(nodes)) if graph else []
+        )
+        laws = torch.tensor(exact) if len(exact) else conserved_quantities(drift(x[1:]))
+        for weights in _unconfined(laws, drift, x[1:65], diffusion, space):
             if not is_noisy(weights, diffusion) or held[weights != 0].all():
                 continue
-            if states is None:
+            if states is None and not len(exact):
                 path = noise_free_path(drift, x[0], space.clamp)
                 states = torch.cat([path, space.clamp(around(path, 0.3)), scattered_states(space, x[1:], 4096)])
-            if _holds(weights, drift, states, x[1:5]):
+            if states is None or _holds(weights, drift, states, x[1:5]):
                 raise InputError(
                     f"The drift conserves {written_sum(weights.numpy(), names)}, so the noise spreads it without "
                     f"bound and there is no invariant density. {remedy}, or give a domain with walls on both sides."
                 )
 
 
-def _unconfined(laws: Tensor, diffusion: Tensor, space: Box) -> Tensor:
-    """The combinations of the laws that no wall pushes back. A sum that walls push both ways may have a density."""
+def _unconfined(laws: Tensor, drift: Drift, x: Tensor, diffusion: Tensor, space: Box) -> Tensor:
+    """The combinations of the laws that no wall pushes back. A sum that walls push both ways may have a density.
+
+    Only the walls count into which the drift presses, at some of the states `x` when they are moved onto them.
+    """
+    if not len(laws) or not space.has_walls:
+        return laws
     axes = torch.eye(space.dim, dtype=torch.float64)
     normals = torch.cat([axes[space.walls[:, 0]], -axes[space.walls[:, 1]], space.cuts[:, :-1]])
+    offsets = torch.cat([-space.lower[space.walls[:, 0]], space.upper[space.walls[:, 1]], space.cuts[:, -1]])
+    on_walls = [space.clamp(x - (x @ n + b)[:, None] * n / (n @ n)) for n, b in zip(normals, offsets, strict=True)]
+    rates = [(drift(y) * n) for y, n in zip(on_walls, normals, strict=True)]
+    normals = normals[torch.stack([(r.sum(1) < -_CANCELLED * r.abs().sum(1)).any() for r in rates])]
     pushes = (normals @ diffusion @ laws.T).numpy()  # A wall reflects along D n.
     pushes = _cancelled(pushes, (normals.abs() @ diffusion.abs() @ laws.abs().T).numpy() * 1e5)
     one_way = (pushes >= 0).all(0) | (pushes <= 0).all(0)

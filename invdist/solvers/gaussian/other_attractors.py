@@ -1,0 +1,91 @@
+"""Whether every start leads to one rest point. The starts are of all sizes, and the solver is for stiff equations."""
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.dynamics.linear_noise import LinearNoise
+from invdist.dynamics.search import where_the_drift_bends
+from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE
+
+WORK, FEWEST_STARTS, MOST_STARTS = 2e6, 24, 384  # The starts times d³.
+STEPS = 500
+TOLERANCE = 0.01  # Of a step, as a share of the distance that is left.
+FARTHEST = 1e3  # In sizes of each variable.
+
+
+def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: torch.Generator) -> Tensor:
+    """From three standard deviations to a thousand sizes away; all over the domain; and where a narrow pit may lie."""
+    count, space = min(max(int(WORK / sde.dim**3), FEWEST_STARTS), MOST_STARTS) // 3, sde.region
+    shares = torch.rand(2, count, sde.dim, generator=generator, dtype=torch.float64)
+    normal = torch.randn(2 * count, sde.dim, generator=generator, dtype=torch.float64)
+    shares[0] = shares[0, :, :1]  # Half are equally far in all the variables.
+    near, far = 3 * linear.spread, FARTHEST * _sizes(linear)
+    x = linear.mean + normal * near * (far / near) ** shares.flatten(0, 1)
+    box = domain or space.spanning(*(linear.mean + 10 * torch.stack([-near, near])).clamp(*space.limits))
+    probes = min(2**16, 2**21 // sde.dim)
+    bends = where_the_drift_bends(Flow(sde.drift, box, 1.0), probes, generator)[: count // 2]
+    x = torch.cat([x, box.uniform(count, generator), bends])
+    return inside(x, space, linear.mean, generator)
+
+
+def _sizes(linear: LinearNoise) -> Tensor:
+    """Of the variables. One that rests at about 0 shows no size of its own, and is given at least 1."""
+    return linear.mean.abs().where(linear.mean.abs() > linear.spread, linear.spread.clamp(min=1))
+
+
+def inside(x: Tensor, space: Box, centre: Tensor, generator: torch.Generator) -> Tensor:
+    """States behind a wall are brought to between it and the centre, and often very near it, as amounts can be."""
+    gaps = 1e-4 ** torch.rand(x.shape, generator=generator, dtype=torch.float64)
+    walled = x.clamp(*space.limits)
+    x = x.where(walled == x, walled.lerp(centre, gaps))
+    if not len(space.cuts):
+        return x
+    room = space.slack(centre[None])
+    reach = (room / (room - space.slack(x)).clamp(min=1e-300)).amin(1, keepdim=True)
+    return x.where(reach > 1, centre + (x - centre) * reach * (1 - gaps[:, :1]))
+
+
+def strays(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
+    """Where those of the starts end that do not come to the rest point. It stops at the first that rests elsewhere.
+
+    The steps are linearly implicit Euler's, of one and of two halves, whose difference is their error.
+    """
+    space, spread, one = sde.region, linear.spread, torch.eye(sde.dim, dtype=torch.float64)
+    x = x[sde.drift(x).isfinite().all(1)]
+    if not space.has_walls and (linear.misses(sde.drift, linear.whitened(x)) < 1e-9).all():
+        return x[:0]  # A linear drift has one rest point.
+    fastest, slowest = float(linear.eigenvalues.abs().max()), -float(linear.eigenvalues.real.max())
+    dt = x.new_full((len(x), 1), 0.1 / fastest)
+
+    def velocity(x: Tensor) -> Tensor:
+        """In standard deviations. It slides along the walls."""
+        rates, (lower, upper) = sde.drift(space.clamp(x)) / spread, space.limits
+        return rates.where(((x > lower) | (rates > 0)) & ((x < upper) | (rates < 0)), 0)
+
+    def stepped(x: Tensor, slopes: Tensor, dt: Tensor, count: int) -> Tensor:
+        factors = torch.linalg.lu_factor_ex(one - dt[:, :, None] / count * slopes)[:2]
+        for _ in range(count):
+            x = x + spread * torch.linalg.lu_solve(*factors, (dt / count * velocity(x))[:, :, None])[:, :, 0]
+        return x
+
+    for _ in range(STEPS):
+        away = linear.whitened(x).square().sum(1) > 4
+        x, dt = x[away], dt[away]
+        if not len(x) or (dt > 1e9 / slowest).any() or (x.abs() > FARTHEST**4 * _sizes(linear)).any():
+            break
+        with torch.enable_grad():
+            copies = x.repeat_interleave(sde.dim, 0).requires_grad_()
+            (slopes,) = torch.autograd.grad((velocity(copies).view(-1, sde.dim, sde.dim) * one).sum(), copies)
+        slopes = (slopes * spread).view(-1, sde.dim, sde.dim).nan_to_num(0, 0, 0)
+        rough, fine = stepped(x, slopes, dt, 1), stepped(x, slopes, dt, 2)
+        size = spread + (x - linear.mean).abs()
+        if sde.noise is not None:  # An amount next to a wall may yet grow, and must not be rounded onto it.
+            size = size.minimum(torch.minimum(x - space.limits[0], space.limits[1] - x) + 1e-3 * spread)
+        error = (((fine - rough) / size).abs().amax(1, keepdim=True) / TOLERANCE).nan_to_num(1e9)
+        better, walled = 2 * fine - rough, space.clamp(fine)
+        is_clear = ((space.clamp(better) == better) & (walled == fine)).all(1, keepdim=True)
+        x = better.where(is_clear, walled).where(error <= 1, x)
+        dt = dt * (0.9 / error.sqrt()).clamp(0.1, 4)
+    return x[linear.whitened(x).square().sum(1) > 4]

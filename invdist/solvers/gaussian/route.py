@@ -1,0 +1,167 @@
+"""The Gaussian route: expand V around the one rest point of the drift, and check how far up the series holds."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from invdist.box import Box
+from invdist.checks import Check, Verdict
+from invdist.density.normalised import Density
+from invdist.dynamics.attractors import Attractor
+from invdist.dynamics.linear_noise import LinearNoise
+from invdist.dynamics.natural_walls import confined
+from invdist.dynamics.portrait import Portrait
+from invdist.errors import FitError
+from invdist.sampling.truncated import Mixture
+from invdist.seeds import stream
+from invdist.simulation.flow import Flow
+from invdist.solvers import policy
+from invdist.solvers.gaussian.expansion import Expansion, affordable_degree
+from invdist.solvers.gaussian.network import GaussianPotential
+from invdist.solvers.gaussian.other_attractors import starts_around, strays
+from invdist.solvers.gaussian.tilted_flux import tilted_errors
+from invdist.solvers.problem import domain_note
+from invdist.solvers.route import Candidate, Route
+from invdist.verdict.equation_checks import normalisation_check
+from invdist.wells.topography import SOLVED
+
+FLUX, OTHERS = "error implied by the flux", "starts that end elsewhere"
+LIMIT = 0.02  # Of V, as on the residual route.
+DEPTHS = (20, 12, 8, 5)  # In ε. The verdict speaks for the highest that passes.
+UNCORRECTED = 5  # A plain Gaussian passes only where the well is about so many times narrower.
+SHOWN, SOLVED_TO = 6.5, 10  # In standard deviations: a domain that holds V ≤ 20ε, and the support.
+
+
+class Gaussian(Route):
+    is_network = False
+
+    def suits(self) -> bool:
+        if not policy.gaussian_may_suit(self.problem) or self.problem.linear_noise is None:
+            return False
+        sde, linear = self.problem.sde, self.linear
+        if not policy.is_clear_of_walls(linear.wall_distance(sde.region)):
+            return False
+        if affordable_degree(sde) > 2:
+            share = self.cubic.sizes(DEPTHS[-1]).get(3, math.inf)
+        else:  # With no series, nothing corrects what the drift has beyond its linear part.
+            z = torch.randn(64, sde.dim, generator=stream(0, "narrow"), dtype=torch.float64)
+            share = UNCORRECTED * float(linear.misses(sde.drift, z).median())
+        return policy.is_narrow(share) and not len(self.strays)
+
+    @property
+    def linear(self) -> LinearNoise:
+        if self.problem.system is None or self.problem.sde.region.has_angles:
+            raise FitError("The Gaussian route needs the system's own drift, and no angles. Leave solver.route out.")
+        if self.problem.linear_noise is None:
+            raise FitError(
+                "The Gaussian route needs a stable rest point inside the walls, with noise that reaches every "
+                "direction, and the drift leads to none. Leave solver.route out."
+            )
+        return self.problem.linear_noise
+
+    @cached_property
+    def strays(self) -> Tensor:
+        sde, generator = self.problem.sde, stream(self.options.seed, "other attractors")
+        return strays(sde, self.linear, starts_around(sde, self.linear, self.problem.domain, generator))
+
+    @cached_property
+    def cubic(self) -> Expansion:
+        return Expansion(self.problem.sde, self.linear, min(3, affordable_degree(self.problem.sde)))
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        degree = affordable_degree(self.problem.sde)
+        return self.cubic if degree <= 3 else Expansion(self.problem.sde, self.linear, degree, self.cubic.bend)
+
+    def fit(self, attempt: int) -> Candidate:
+        return self.candidate(self.expansion.potential(self.expansion.best_degree(DEPTHS[1])))
+
+    def candidate(self, potential: GaussianPotential) -> Candidate:
+        """Normalise V on a box around the well."""
+        linear, space, given = self.linear, self.problem.sde.region, self.problem.domain
+        domain, support = (_box_around(potential, space, reach) for reach in (SHOWN, SOLVED_TO))
+        notes = [_description(potential)]
+        if given is None:
+            notes.append(domain_note(self.problem.names, domain))
+        else:
+            domain = confined(given, space)
+            support = space.spanning(support.lower.minimum(domain.lower), support.upper.maximum(domain.upper))
+        sde = replace(self.problem.sde, domain=domain, region=support)
+        sde = replace(sde, diffusion=sde.diffusion_at(linear.mean[None])[0])
+        rates, slopes = linear.eigenvalues, linear.root @ linear.slopes @ torch.linalg.inv(linear.root)
+        rest = Attractor("point", linear.mean[None], -float(rates.real.max()), slopes)
+        flow = Flow(sde.drift, support, float(rates.abs().max()))
+        portrait = Portrait(flow, [rest], [], [linear.covariance / sde.eps], linear.mean[None][:0])
+        return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes)
+
+    def checks(self, candidate: Candidate) -> Verdict:
+        potential, generator = candidate.density.network, stream(self.options.seed, "verdict")
+        assert isinstance(potential, GaussianPotential)
+        errors: dict[int, float] = {}
+        for depth in (DEPTHS[0], DEPTHS[-1], *DEPTHS[1:-1]):
+            errors[depth] = (
+                float(tilted_errors(potential, self.problem.sde, self.linear, depth, generator).max()) / depth
+            )
+            if (errors[depth] <= LIMIT) != (depth == DEPTHS[-1]):
+                break
+        depth = max((depth for depth, error in errors.items() if error <= LIMIT), default=DEPTHS[-1])
+        too_wide = "The well is too wide or too near a wall for a series around its bottom. Leave solver.route out."
+        where = ", ".join(
+            f"{n} = {v:.3g}" for x in self.strays[:1] for n, v in zip(self.problem.names[:6], x, strict=False)
+        )
+        others = f"The drift may have another attractor, as a path ends at {where}. Leave solver.route out."
+        checks = [
+            Check.at_most(
+                FLUX,
+                errors[depth],
+                LIMIT,
+                too_wide,
+                "The largest relative error in V that follows from the flux it leaves unbalanced",
+            ),
+            Check.at_most(
+                OTHERS,
+                len(self.strays),
+                0,
+                others,
+                "The number of noise-free paths, from near and far, that do not come to the well",
+            ),
+            normalisation_check(candidate.density),
+        ]
+        return Verdict(checks, depth)
+
+    def hands_over(self, verdict: Verdict) -> bool:
+        return not verdict.trusted or not policy.gaussian_suffices(self.problem, verdict.checks[0].value, verdict.depth)
+
+
+def _box_around(potential: GaussianPotential, space: Box, reach: float) -> Box:
+    """Out to so many standard deviations of each bent variable, as far as the walls allow."""
+    shifts = reach * potential.whitening.T.sum(0)
+    lower, upper = potential.states(torch.stack([-shifts, shifts]))[0].clamp(*space.limits)
+    return space.spanning(lower, upper)
+
+
+def _normalised(potential: GaussianPotential, linear: LinearNoise, support: Box) -> Density:
+    """The proposal is the linear noise approximation, refitted to V."""
+    factor = linear.spread[:, None] * torch.linalg.cholesky(linear.covariance / linear.spread.outer(linear.spread))
+    proposal = Mixture(linear.mean[None], factor[None], torch.ones(1, dtype=torch.float64), support)
+    w = torch.zeros(1, support.dim, dtype=torch.float64)
+    for _ in range(0 if potential.degree == 2 else 20):  # The curvature of V is about 1 in w.
+        with torch.enable_grad():
+            w = (w - torch.autograd.grad(potential.height(w.requires_grad_()).sum(), w)[0].clamp(-0.5, 0.5)).detach()
+    density = Density(potential, float(potential.eps), proposal.with_tails(), support.clamp(potential.states(w)[0])[0])
+    if potential.degree == 2:
+        return density
+    x, log_ratios = density.draw(2**13, stream(0, "proposal"))
+    return replace(density, proposal=proposal.refitted(x, log_ratios, 1).with_tails())
+
+
+def _description(potential: GaussianPotential) -> str:
+    if potential.degree == 2:
+        return "The density is the Gaussian of the linear noise approximation, around the drift's one rest point."
+    return (
+        "The density is the linear noise approximation around the drift's one rest point, corrected by the terms of V "
+        f"up to degree {potential.degree}."
+    )

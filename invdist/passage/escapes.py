@@ -23,6 +23,7 @@ SWEEP_WORK = 6e6  # In the simulator's products. With less, a sweep's time would
 BOOKKEEPING = (400, 45)  # The cost of binning and resampling a walker: fixed, and for each variable.
 MOVE = 1.2  # The root mean square change of the coordinate in a sweep, in levels, that the sweep's length aims at.
 NEAR = 4  # Levels from an exit's end, within which a walker may be in another core.
+FAR_SIDE = 5  # Levels behind a well, in which walkers are split too if p is to be learned.
 FOLLOWED = 600  # Escapes of a round that are followed to a core.
 PATIENCE = 60  # In relaxation times, after which one of those is given up.
 KEPT_STATES = 6e5  # Of all the sets together, at most.
@@ -81,6 +82,7 @@ class Escapes:
             LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self.walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
         )
         self.in_bulk = self.each * max(4, min(int(self.levels.sum()), 24) * bulk)  # Further walkers of each replica.
+        self.far_side = FAR_SIDE if bulk and len(home.exits) == 1 else 0
         self.starts = home.states
         self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
@@ -131,8 +133,8 @@ class Escapes:
 
     def resample(self, progress: Tensor, exits: Tensor) -> Tensor:
         """Split and merge the walkers, given how far each has got along which exit. Returns their parents."""
-        levels = progress.long().clamp(min=0)
-        bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels) * REPLICAS + self.replicas
+        levels = progress.floor().long().clamp(min=-self.far_side)
+        bins = (exits * (levels > 0) * int(self.levels.max() + 1) + levels + FAR_SIDE) * REPLICAS + self.replicas
         parents = self.ensemble.resample(bins, self.each, self.generator, by_weight=self.in_bulk)
         self.replicas = self.replicas[parents]
         return parents

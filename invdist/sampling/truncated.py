@@ -11,7 +11,7 @@ from torch.special import ndtr, ndtri
 from invdist.box import Box
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
-NEGLIGIBLE = 25  # In the log of a component, below the largest.
+NEGLIGIBLE = 18  # In the log of a component, below the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,7 @@ class Mixture:
         """Differentiable. The cut is worked out only for the components that matter at each state."""
         (count, dim), parts = self.means.shape, []
         whitening, heights, cuts = self._terms
+        reaches_upper = bool((self.box.upper - self.means < 5 * self.factors.norm(dim=2)).any())
         spreads = self.factors.diagonal(dim1=1, dim2=2)
         for part in x.split(max(16, CACHED_NUMBERS // (count * dim))):
             if self.box.has_angles:
@@ -66,9 +67,13 @@ class Mixture:
             logs = heights - torch.linalg.vecdot(normal, normal) / 2
             guess = logs.detach().nan_to_num(-math.inf) - cuts
             rows, k = (guess >= guess.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
-            centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
-            low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
-            exact = logs[rows, k] - (high - low).clamp(min=1e-15).log().sum(1)
+            if self.box.has_angles or reaches_upper:
+                centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
+                low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
+                kept = high - low
+            else:  # As with amounts, whose only wall is at 0.
+                kept = ndtr((part - self.box.lower)[rows] / spreads[k] - normal[rows, k])
+            exact = logs[rows, k] - kept.clamp(min=1e-15).log().sum(1)
             parts.append(torch.full_like(logs, -math.inf).index_put((rows, k), exact).logsumexp(1))
         return torch.cat(parts)
 

@@ -184,7 +184,7 @@ def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
     )
-    strata = (128 * whole.exits + whole.progress.long().clamp(0, 127)).unique(return_inverse=True)[1]
+    strata = (128 * whole.exits + (whole.progress + 8).long().clamp(0, 127)).unique(return_inverse=True)[1]
     masses = strata.bincount(whole.weights)
     in_well = torch.cat([part.weights / part.weights.sum() / len(samples) for part in samples])
     chances = (STATES * in_well + STATES * whole.weights * (1 + 1 / (len(masses) * masses[strata]))).clamp(max=1)

@@ -4,12 +4,12 @@ Smooth windows along an exit's coordinate add up to 1, so p is the sum of its pr
 log p is nearly quadratic. Each product is then nearly Gaussian, however steep the slope, and its moments fix it.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from invdist.angles import centre_and_spread
 from invdist.box import Box
@@ -19,7 +19,8 @@ from invdist.sampling.cells import Cells
 from invdist.sampling.resampling import resampled
 from invdist.sampling.truncated import Mixture
 
-FIRST, SPACING, WIDTH = 2.0, 1.5, 0.9  # Of the windows, in levels. The first holds the well, up to about 2.5 σ.
+SPACING, BLUR = 1.2, 0.5  # In levels: the windows' length, and the width of their edges.
+SHARED = 2.6  # Where there are several exits, one window holds the well up to this level, which is about 2σ.
 CONSIDERED = 30_000  # States of one window.
 FEWEST = 30  # Effective states. A window with fewer is left to its neighbours' tails.
 CYCLE_PIECES, DESCENT_PIECES = 16, 8  # Cells into which a curved window is cut. V is flat along both.
@@ -60,19 +61,21 @@ def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Gen
 def _windows(sample: Sample, ends: Tensor) -> list[tuple[Tensor, Tensor, bool]]:
     """The rows of each window, their weights in it, and whether it is the way down beyond the end of an exit.
 
-    The first is the well's, and is shared by all the exits.
+    The first is the lowest, and is shared by all the exits. With only one, the windows go on through the well.
     """
-    centres = FIRST + SPACING * torch.arange(max(1, math.ceil((ends.max() - FIRST) / SPACING)))
-    closeness = -((sample.progress[:, None].float() - centres) / WIDTH).square() / 2
-    descending = sample.progress > ends[sample.exits]
-    shares = closeness.masked_fill(centres > ends[sample.exits, None].clamp(min=FIRST), -math.inf).softmax(1)
-    shares[descending] = 0
-    found = [(torch.arange(len(shares)), sample.weights * shares[:, 0], False)]
+    first = SHARED if len(ends) > 1 else float(sample.progress.kthvalue(20 * FEWEST).values.clamp(max=SHARED))
+    edges = first + SPACING * torch.arange(max(0, int((ends.max() - first) / SPACING)))
+    beyond = torch.special.ndtr((sample.progress[:, None].float() - edges) / BLUR)
+    beyond = beyond.masked_fill(edges > ends[sample.exits, None] - SPACING / 2, 0)
+    shares = -pad(pad(beyond, (1, 0), value=1), (0, 1)).diff(dim=1)
+    shares[descending := sample.progress > ends[sample.exits]] = 0
+    rows = (shares[:, 0] > 1e-6).nonzero()[:, 0]
+    found = [(rows, (sample.weights * shares[:, 0])[rows], False)]
     for way in sample.exits.unique():
         own = (sample.exits == way).nonzero()[:, 0]
         for k, column in enumerate([descending[own].float(), *shares[own].T[1:]]):
             weights = sample.weights[own] * column
-            if (kept := weights > 1e-4 * weights.max()).sum() > FEWEST:
+            if (kept := weights > 1e-5 * weights.max()).sum() > FEWEST:
                 found.append((own[kept], weights[kept], k == 0))
     return found
 

@@ -19,7 +19,8 @@ from invdist.solvers.problem import Problem, Survey
 from invdist.verdict.equation_checks import BALANCE, RESIDUAL
 
 SHARED_SETTINGS = ("effort", "retries", "route")
-MANY_VARIABLES = 12
+MOST_WELLS = 8
+UNEVEN = 2.5  # A cycle's greatest speed over its least.
 UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
 NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the check's limit.
@@ -90,7 +91,12 @@ def residual_suits(problem: Problem) -> bool:
         return True
     if problem.refusal is not None or problem.survey.jumps:  # The residual does not fix V across a jump.
         return False
-    return not is_too_stiff(problem.survey) and not _has_wells_on_walls(problem.survey)
+    survey = problem.survey
+    if problem.sde.dim <= dimensions.QUADRATURE:  # A failed attempt costs only seconds.
+        return not is_too_stiff(survey)
+    return len(survey.portrait.attractors) <= MOST_WELLS and not (
+        _has_uneven_cycle(survey) or _has_wells_on_walls(survey)
+    )
 
 
 def residual_is_hopeless(errors: list[float], steps: int) -> bool:
@@ -147,10 +153,19 @@ def is_too_stiff(survey: Survey) -> bool:
     return bool(orbits) and is_stiff(survey.sde, torch.cat(orbits), UNSURVEYABLE)
 
 
+def _has_uneven_cycle(survey: Survey) -> bool:
+    """A relaxation cycle or a strange attractor. Its valley is thin where it is fast, and residuals add up along it."""
+    for orbit in (attractor.orbit for attractor in survey.portrait.attractors if attractor.kind == "cycle"):
+        speeds = (survey.sde.drift(orbit) / survey.sde.region.widths).norm(dim=1)
+        if speeds.max() > UNEVEN * speeds.min():
+            return True
+    return False
+
+
 def _has_wells_on_walls(survey: Survey) -> bool:
-    """Several wells in many variables that lean on walls: a small network cannot bend each variable in each well."""
+    """Several wells that lean on walls: a small network cannot bend each variable in each well."""
     sde, portrait = survey.sde, survey.portrait
-    if sde.dim <= MANY_VARIABLES or len(portrait.attractors) == 1:
+    if len(portrait.attractors) == 1:
         return False
     lower, upper = sde.region.limits
     for attractor, covariance in zip(portrait.attractors, portrait.covariances, strict=True):

@@ -18,8 +18,9 @@ from invdist.progress import ProgressBar
 from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
 
-BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb. It is run twice.
+BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb.
 ROUND = 12  # In relaxation times.
+OVERTIME = 2.5  # Times the work allowed, while an error is more than twice what is wanted.
 ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
 
 
@@ -76,14 +77,8 @@ class Splitting:
         """Until the weights and the rates that matter have this relative error, or so many products are spent."""
         with ProgressBar(title, total=100) as bar:
             shown = 0
-            settled = self.escapes[0].clock > 0  # Then this goes on from an earlier call.
-            for _ in range(0 if settled else 2):
-                for one in self.escapes:
-                    one.forget()
-                    one.run((BURN_IN + int(one.levels.max()) / 4) * one.home.relaxation, adapt=True)
-                self._exchange_entries()
-            for one in [] if settled else self.escapes:
-                one.forget()
+            if not self.escapes[0].clock:  # Otherwise this goes on from an earlier call.
+                self._burn_in()
             wanted = list(self.escapes)
             while wanted:
                 for one in wanted:
@@ -98,7 +93,7 @@ class Splitting:
                 gains = errors.clamp(max=0.5).square() / torch.tensor([one.work for one in self.escapes])
                 gains = gains.where(errors > precision, 0)
                 wanted = [one for one, gain in zip(self.escapes, gains, strict=True) if gain > gains.max() / 2]
-                wanted = wanted if spent < work else []
+                wanted = wanted if spent < work * (OVERTIME if worst > 2 * precision else 1) else []
                 done = int(100 * min(max(spent / work, (precision / max(worst, precision)) ** 2), 1))
                 bar.update(max(done - shown, 0))
                 shown = max(shown, done)
@@ -133,6 +128,18 @@ class Splitting:
         """For each set, states with weights that add up to its probability: by this run, unless those are given."""
         parts = zip((one.sample() for one in self.escapes), self.weights() if weights is None else weights, strict=True)
         return [part._replace(weights=part.weights * weight) for part, weight in parts]
+
+    def _burn_in(self) -> None:
+        """Twice for a set that is soon left, as its rates depend on where it is entered."""
+        unsettled = self.escapes
+        for _ in range(2):
+            for one in unsettled:
+                one.forget()
+                one.run((BURN_IN + int(one.levels.max()) / 4) * one.home.relaxation, adapt=True)
+            self._exchange_entries()
+            unsettled = [one for one in unsettled if one.arrivals.sum() > 0.01 * REPLICAS]
+        for one in self.escapes:
+            one.forget()
 
     def _exchange_entries(self) -> None:
         found = [

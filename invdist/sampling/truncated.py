@@ -56,7 +56,7 @@ class Mixture:
         """Differentiable. The cut is worked out only for the components that matter at each state."""
         (count, dim), parts = self.means.shape, []
         whitening, heights, cuts = self._terms
-        reaches_upper = bool((self.box.upper - self.means < 5 * self.factors.norm(dim=2)).any())
+        capped = (self.box.upper - self.means < 4.5 * self.factors.norm(dim=2)).any(0).nonzero()[:, 0]
         spreads = self.factors.diagonal(dim1=1, dim2=2)
         for part in x.split(max(16, CACHED_NUMBERS // (count * dim))):
             if self.box.has_angles:
@@ -67,12 +67,14 @@ class Mixture:
             logs = heights - torch.linalg.vecdot(normal, normal) / 2
             guess = logs.detach().nan_to_num(-math.inf) - cuts
             rows, k = (guess >= guess.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
-            if self.box.has_angles or reaches_upper:
+            if self.box.has_angles:
                 centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
                 low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
                 kept = high - low
-            else:  # As with amounts, whose only wall is at 0.
-                kept = ndtr((part - self.box.lower)[rows] / spreads[k] - normal[rows, k])
+            else:  # Most variables are amounts, which come near only their lower side.
+                above = (part - self.box.lower)[rows] / spreads[k] - normal[rows, k]
+                beyond = ndtr(above[:, capped] - self.box.widths[capped] / spreads[:, capped][k])
+                kept = ndtr(above).index_add(1, capped, beyond, alpha=-1)
             exact = logs[rows, k] - kept.clamp(min=1e-15).log().sum(1)
             parts.append(torch.full_like(logs, -math.inf).index_put((rows, k), exact).logsumexp(1))
         return torch.cat(parts)

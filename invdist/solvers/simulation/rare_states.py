@@ -165,8 +165,8 @@ class RareStates(Route):
             land.arrays |= kinetics.arrays("auto") | kinetics.arrays("splitting")
 
     def _error_on_passes(self, simulated: States, modelled: States, offsets: Tensor) -> float:
-        """Over each level of each exit, with the disagreement of the well's own weight taken out."""
-        errors = []
+        """Over each level of each exit, less the disagreement of the well's own weight and the second run's error."""
+        errors, chance = [], self.validation.counts().rates(stream(0, "chance"))[1:].sum(2).log().std(0).nan_to_num(0)
         cells = [self.sets.nearest(states.x)[1] for states in (simulated, modelled)]
         for k, home in enumerate(self.sets.sets):
             masses, counts = [], []
@@ -175,8 +175,10 @@ class RareStates(Route):
                 bins = (128 * exits + progress.long().clamp(0, 127)).where(progress > 2, 0)
                 masses.append(bins.bincount(weights, 128 * len(home.exits)))
                 counts.append(masses[-1] ** 2 / bins.bincount(weights**2, 128 * len(home.exits)))
-            errors.append(((masses[1] / masses[0]).log() - offsets[k])[(counts[0] > 30) & (counts[1] > 10)].abs())
-        return float(torch.cat(errors).quantile(0.9)) if sum(map(len, errors)) else math.inf
+            errors.append(
+                ((masses[1] / masses[0]).log() - offsets[k])[(counts[0] > 30) & (counts[1] > 10)].abs() - chance[k]
+            )
+        return float(torch.cat(errors).quantile(0.9).clamp(min=0)) if sum(map(len, errors)) else math.inf
 
 
 def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
@@ -195,6 +197,7 @@ def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
 
 def _lifted(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:
     """States from p times lifted/model. Their log odds against draws of `lifted` are then the model's error."""
+    sample = sample.take(torch.arange(0, len(sample.x), 1 + len(sample.x) // (2 * STATES)))
     x = sample.x.double()
     weights = (sample.weights.log() + strata.lifted.log_density(x) - strata.model.log_density(x)).softmax(0)
     for _ in range(3):  # The cap is a share of the total, which one outlier can set.

@@ -67,22 +67,22 @@ class Histogram(NamedTuple):
     def smoothed(self, periodic: Sequence[bool]) -> np.ndarray:
         """Under the narrowest Gaussian kernel that holds enough draws at each point, or none; 0 where there are none.
 
-        A kernel flattens a steep slope. Smoothing the histogram's ratio to the estimate so far, and multiplying by it,
-        takes out that bias.
+        A kernel would flatten a steep slope. So a first guess is smoothed in the logarithm, and only the histogram's
+        ratio to the estimate so far is smoothed as it is, which keeps the means.
         """
         modes, heights = ["wrap" if wraps else "reflect" for wraps in periodic], self.heights
-        estimate = np.zeros_like(heights)
+        seen, logs, estimate = (heights > 0).astype(float), np.log(heights.clip(1e-140)), np.zeros_like(heights)
+        for width in (4, 4, 2, 2, 2, 2, 2, 2):
+            coverage = gaussian_filter(seen, width, mode=modes).clip(1e-9)
+            estimate += gaussian_filter(seen * (logs - estimate), width, mode=modes) / coverage
         for width in KERNELS:
-            smooth = gaussian_filter(heights, width, mode=modes).clip(1e-140)
-            for _ in range(3):
-                ratio = gaussian_filter(heights / smooth, width, mode=modes).clip(1e-3)
-                smooth = (smooth * ratio).clip(1e-140)
+            smooth = np.exp(estimate.clip(-300, 300))
+            ratio = gaussian_filter(heights / smooth, width, mode=modes).clip(1e-3)
             # The square of a Gaussian kernel is a narrower one.
             variance = gaussian_filter(self.variances / smooth**2, width / np.sqrt(2), mode=modes)
             draws = ratio**2 / variance.clip(1e-9) * (2 * np.sqrt(np.pi) * width) ** len(modes)
-            share = 1 if width == KERNELS[0] else draws**2 / (draws**2 + ENOUGH**2)
-            estimate += share * (np.log(smooth) - estimate)
-        estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 4) * (np.log(heights.clip(1e-300)) - estimate)
-        covered = (gaussian_filter((heights > 0).astype(float), 2, mode=modes) > COVERED) | (self.counts > 10)
+            estimate += draws / (draws + ENOUGH * (KERNELS[-1] / width) ** 2) * np.log(ratio)
+        estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 16) * (np.log(heights.clip(1e-300)) - estimate)
+        covered = (gaussian_filter(seen, 2, mode=modes) > COVERED) | (self.counts > 10)
         result = np.exp(estimate) * covered
         return result * heights.sum() / max(result.sum(), 1e-300)

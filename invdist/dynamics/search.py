@@ -17,7 +17,7 @@ from invdist.simulation.step_control import StepControl
 WORK = 1e9  # Of following the starts, in the simulator's products: a third of a second.
 STEPS = 160
 FEWEST_STARTS, MOST_STARTS = 512, 2**15
-CLIMBS = 6  # Rounds of moving the probes towards where the drift bends most.
+CLIMBS = 8  # Rounds of moving the probes towards where the drift bends most.
 NEWTON_WORK = 3e7  # In guesses times d³.
 FOLLOWED = 96  # Of the states that arrive at no known attractor, so many are followed to their ends.
 
@@ -101,11 +101,13 @@ def where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) ->
     """A narrow pit shows in the drift's second differences much further out than its basin reaches."""
     box = flow.box
     x, radius = box.uniform(count, generator), max(count ** (-1 / box.dim), 0.01)
-    for _ in range(CLIMBS):
+    for climb in range(CLIMBS):
         nudge = 0.005 * box.widths * torch.randn(x.shape, generator=generator).sign()
         here, ahead, behind = (flow.drift(box.clamp(y)) / box.widths for y in (x, x + nudge, x - nudge))
-        bend = (ahead + behind - 2 * here).norm(dim=1) / (ahead - behind).norm(dim=1)
-        best = x[bend.nan_to_num(0, 0, 0).topk(64).indices].repeat(math.ceil(count / 512), 1)
+        bend = (ahead + behind - 2 * here).norm(dim=1).nan_to_num(0, 0, 0)
+        relative = (bend / (ahead - behind).norm(dim=1)).nan_to_num(0, 0, 0)
+        # The relative bend finds the pit's rim on any background, and the absolute one leads on into it.
+        best = x[(relative if climb < CLIMBS // 2 else bend).topk(64).indices].repeat(math.ceil(count / 512), 1)
         steps = radius * box.widths * torch.randn(best.shape, generator=generator) / box.dim**0.5
-        x, radius = (best + steps).clamp(box.lower, box.upper), radius / 1.6
+        x, radius = (best + steps).clamp(box.lower, box.upper), radius / 1.3
     return box.clamp(x[:256])

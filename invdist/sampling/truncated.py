@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from invdist.box import Box
+from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
 NEGLIGIBLE = 18  # In the log of a component, below the largest.
@@ -30,6 +31,8 @@ class Mixture:
         """Quasi-random draws, grouped by component."""
         seed = int(torch.randint(2**31, (), generator=generator))
         uniform = torch.quasirandom.SobolEngine(self.box.dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+        if self.box.dim > dimensions.QUASI_RANDOM:
+            uniform[:, dimensions.QUASI_RANDOM :].uniform_(generator=generator)
         ends = (self.shares.cumsum(0) * count).round().long()[:-1]
         draws = []
         for mean, factor, u in zip(self.means, self.factors, uniform.tensor_split(ends), strict=True):

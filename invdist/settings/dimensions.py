@@ -12,6 +12,8 @@ FITTED_CORRELATIONS = 4
 RESIDUAL_IN_TAILS = 5
 # A deep, narrow network follows a winding valley. With more variables, each needs units of its own, so it is wide.
 DEEP_NETWORK = 10
+# Sobol's later coordinates are correlated in pairs, over a few thousand draws. They are replaced by random ones.
+QUASI_RANDOM = 12
 # An implicit step factors a Jacobian, at d³. Here that costs as much as the 300 explicit steps that it replaces.
 IMPLICIT_STEPS = 30
 # Parameters of the residual route's network, reached at about 70 variables. Above, it trains on mini-batches, since

@@ -12,7 +12,7 @@ from invdist.box import Box
 from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
-NEGLIGIBLE = 18  # In the log of a component, below the largest.
+NEGLIGIBLE = 14  # In the log of a component, below the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,7 @@ class Mixture:
         (count, dim), parts = self.means.shape, []
         whitening, heights, cuts = self._terms
         capped = (self.box.upper - self.means < 4.5 * self.factors.norm(dim=2)).any(0).nonzero()[:, 0]
+        is_cut = len(capped) or (self.means - self.box.lower < 4.5 * self.factors.norm(dim=2)).any()
         spreads = self.factors.diagonal(dim1=1, dim2=2)
         for part in x.split(max(16, CACHED_NUMBERS // (count * dim))):
             if self.box.has_angles:
@@ -68,6 +69,9 @@ class Mixture:
                 shifts = (self.means[:, None] @ whitening).flatten()
                 normal = torch.addmm(-shifts, part, whitening.transpose(0, 1).flatten(1)).view(-1, count, dim)
             logs = heights - torch.linalg.vecdot(normal, normal) / 2
+            if not is_cut:
+                parts.append(logs.logsumexp(1))
+                continue
             guess = logs.detach().nan_to_num(-math.inf) - cuts
             rows, k = (guess >= guess.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
             if self.box.has_angles:

@@ -23,7 +23,8 @@ SPACING, BLUR = 1.2, 0.5  # In levels: the windows' length, and the width of the
 SHARED = 2.6  # Where there are several exits, one window holds the well up to this level, which is about 2σ.
 CONSIDERED = 30_000  # States of one window.
 FEWEST = 30  # Effective states. A window with fewer is left to its neighbours' tails.
-CYCLE_PIECES, DESCENT_PIECES = 16, 8  # Cells into which a curved window is cut. V is flat along both.
+CYCLE_PIECES, DESCENT_PIECES = 16, 48  # Cells into which a cycle is cut, and all the ways down together.
+MOST_COMPONENTS = 200
 MARGIN = 1.6  # Of the support, over the states' extent.
 
 
@@ -37,13 +38,13 @@ def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Gen
     extremes = torch.stack([end for sample in samples for end in sample.x.aminmax(dim=0)]).double()
     margin, (lowest, highest) = (MARGIN - 1) / 2 * (extremes.amax(0) - extremes.amin(0)), sets.box.limits
     box = sets.box.spanning((extremes.amin(0) - margin).maximum(lowest), (extremes.amax(0) + margin).minimum(highest))
-    parts = []
+    parts, pieces = [], min(math.ceil(DESCENT_PIECES / sum(len(one.exits) for one in sets.sets)), 6)
     for k, (sample, home) in enumerate(zip(samples, sets.sets, strict=True)):
         pooled = None
         for rows, weights, descending in _windows(sample, torch.tensor([way.levels for way in home.exits])):
             chosen = rows[resampled(weights, min(CONSIDERED, 2 * len(rows)), generator)]
             x, effective = sample.x[chosen].double(), float(weights.sum() ** 2 / weights.square().sum())
-            count = DESCENT_PIECES if descending else 1 if len(home.anchors) == 1 else CYCLE_PIECES
+            count = pieces if descending else 1 if len(home.anchors) == 1 else CYCLE_PIECES
             count = max(1, min(count, int(effective / (10 * box.dim))))
             labels = Cells.of(x, count, generator).labels(x) if count > 1 else torch.zeros(len(x), dtype=torch.long)
             for piece in (x[labels == label] for label in labels.unique()):
@@ -54,6 +55,10 @@ def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Gen
                     parts.append((mean, pooled, weights.sum() * len(piece) / len(x), torch.tensor(k)))
     means, covariances, shares, owners = (torch.stack(column) for column in zip(*parts, strict=True))
     model = Mixture.matching(means, covariances, shares / shares.sum(), box)
+    if len(shares) > MOST_COMPONENTS:  # Those go that lie furthest beneath the others.
+        kept = model.log_components(means).log_softmax(1).diagonal().topk(MOST_COMPONENTS).indices.sort().values
+        shares, owners = shares[kept], owners[kept]
+        model = Mixture(model.means[kept], model.factors[kept], shares / shares.sum(), box)
     in_own_set = shares / owners.bincount(shares)[owners] / len(sets)
     return Strata(model, replace(model, shares=0.4 * model.shares + 0.25 * in_own_set + 0.35 / len(shares)))
 

@@ -4,6 +4,7 @@ Smooth windows along an exit's coordinate add up to 1, so p is the sum of its pr
 log p is nearly quadratic. Each product is then nearly Gaussian, however steep the slope, and its moments fix it.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 

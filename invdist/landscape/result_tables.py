@@ -100,7 +100,8 @@ def short_barriers_table(land: Queries, barriers: Sequence[Barrier]) -> Table:
             [labels[b.source], labels[b.target], rounded(b.height, 0.01 * land.eps), height, interval or "unchecked"]
         )
     if not all(is_checked(land, barrier) for barrier in barriers):
-        notes.append("* This saddle lies higher than the checks speak for, so its height is an extrapolation.")
+        outcome = "rely on its interval" if all(b.interval for b in barriers) else "its height is an extrapolation"
+        notes.append(f"* This saddle lies above the depth that the verdict speaks for, so {outcome}.")
     return Table(["From", "To", "Height", "Height / ε", "90% interval / ε"], rows, notes)
 
 

@@ -14,6 +14,7 @@ from invdist.report.markup import Html, aside, folded, joined, shortened, table,
 MOST_ROWS, MOST_UNFOLDED = 60, 12  # Of each table.
 MOST_COORDINATES = 4  # Shown without unfolding.
 MOST_TOLD = 3  # Wells, in the opening words.
+NEARLY_ALL = "nearly all of the probability"
 KINDS = {"point": "one stable state", "cycle": "one well, the valley of a cycle or other lasting motion"}
 
 Times = dict[tuple[int, int], str]
@@ -34,7 +35,8 @@ def findings(land: Landscape, metrics: Mapping[str, Any]) -> Html:
     for k, well in enumerate(wells[:MOST_TOLD]):
         title = titles[k] if well.name else titles[k].capitalize()
         interval = f" (90% interval {interval_text(well)})" if well.interval and k < 2 else ""
-        sentences.append(f"{title} ({descriptions[k]}) has probability {probability_text(well.probability)}{interval}.")
+        share = f"probability {probability_text(well.probability)}{interval}"
+        sentences.append(f"{title} ({descriptions[k]}) has {NEARLY_ALL if well.probability > 0.9999 else share}.")
     if rest := wells[MOST_TOLD:]:
         together = probability_text(sum(well.probability for well in rest))
         sentences.append(f"The {'last has' if len(rest) == 1 else f'other {len(rest)} share'} {together}.")

@@ -24,8 +24,10 @@ RESULTS = [
 
 
 def on_config(config):
-    """The navigation follows the README's table of pages."""
+    """The navigation follows the README's table of pages, and then lists any others."""
     rows = re.findall(r"^\| \[(.+?)\]\(docs/(\w+)\.\w+\)", _readme(), re.MULTILINE)
+    others = sorted({path.stem for path in (ROOT / "docs").glob("*.md")} - {page for _, page in rows})
+    rows += [(page.capitalize(), page) for page in others]
     config.nav = [{"Home": "index.md"}, *({title: f"{page}.md"} for title, page in rows), {"API reference": "api.md"}]
 
 

@@ -16,6 +16,7 @@ LAYERS = [
         "simulation",
         "systems",
         "dynamics",
+        "meshes",
         "networks",
         "optimisers",
         "datamodules",

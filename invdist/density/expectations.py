@@ -1,6 +1,7 @@
 """Means under p, with errors that cover sampling, the wells' weights, and a tail that the support cuts off."""
 
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,15 +13,18 @@ SHELL = 0.84  # The inner radius of a shell at the support's edge, over its oute
 SLOWEST_FALL = 0.97  # From one shell to the next. A slower one is a mean that may not exist.
 
 
-def expectation(density: Density, values: Tensor, wells: Tensor, well_errors: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of (n, ...) values at the density's particles, and its standard error.
+def expectation(
+    density: Density, function: Callable[[Tensor], Tensor], wells: Tensor, well_errors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean of a function from (n, d) states to (n, ...) values, and its standard error.
 
     Args:
         wells: Each particle's.
         well_errors: The standard errors of the logs of the wells' odds.
     """
     particles = density.particles
-    mean, error = particles.mean(values)
+    values = function(particles.x)
+    mean, error = density.mean(function, values)
     weights = particles.weights.view(-1, *[1] * (values.ndim - 1))
     terms = (weights * (values - mean)).where(weights > 0, 0)
     by_well = terms.new_zeros(len(well_errors), *mean.shape).index_add(0, wells, terms)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from numbers import Integral
 from typing import Any
@@ -24,6 +24,7 @@ from invdist.settings import dimensions
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
+BINNING = 1e-3  # About the relative error of a bin's probability on a mesh.
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
 FEW = 2**14
@@ -175,14 +176,19 @@ class Marginals:
         ]
         edges = [np.histogram_bin_edges([], bins, ends) for ends in frames]
         histogram = Histogram.of_draws(values, draws.weights, edges)
-        if box.dim <= dimensions.QUADRATURE and len(set(variables)) == len(axes):
+        masses = self.density.binned(variables, edges) if len(set(variables)) == len(axes) else None
+        if masses is not None:
+            heights = masses / np.prod([edge[1] - edge[0] for edge in edges])
+            histogram = Histogram(heights, (BINNING * heights) ** 2)
+        elif box.dim <= dimensions.QUADRATURE and len(set(variables)) == len(axes):
             histogram = histogram.combined(Histogram.by_quadrature(self.density, variables, edges))
         elif bins > 2:
             widened = tuple(map(tuple, directions.T)) if given or len(axes) == 2 else ()
             if (far := self._far_draws(widened)) is not None:
                 histogram = histogram.combined(Histogram.of_draws(project(far[0]), far[1], edges))
         centres, error = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges), np.sqrt(histogram.variances)
-        return Marginal(labels, centres, histogram.smoothed(periodic), directions, offsets, periodic, error, draws)
+        smooth = histogram.smoothed(periodic) if masses is None else histogram.heights
+        return Marginal(labels, centres, smooth, directions, offsets, periodic, error, draws)
 
     def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:
         box, weights = self.density.support, self.draws.weights
@@ -206,7 +212,7 @@ class Marginals:
         if directions:
             proposal = proposal.widened(torch.tensor(directions, dtype=torch.float64).T, WIDENING)
         count = FEW if self.rough else PARTICLES
-        x, log_ratios = replace(density, proposal=proposal).draw(count, stream(0, "far draws"))
+        x, log_ratios = Density(density.network, density.eps, proposal, density.bottom).draw(count, stream(0, "far draws"))
         weights = (log_ratios - (density.log_normaliser.value + math.log(count))).exp()
         return density.support.wrap(x).numpy(), weights.numpy()
 

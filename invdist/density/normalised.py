@@ -2,10 +2,12 @@
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import scipy.cluster.vq
 import scipy.optimize
 import torch
@@ -91,6 +93,18 @@ class Density:
     def log_normaliser(self) -> Estimate:
         log_z = float(self.particles.log_ratios.logsumexp(0)) - math.log(PARTICLES)
         return Estimate(log_z, math.sqrt(max(1 / self.particles.effective - 1 / PARTICLES, 0)))
+
+    def mean(self, function: Callable[[Tensor], Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of a function that has these values at the particles, and its standard error."""
+        return self.particles.mean(values)
+
+    def binned(self, axes: Sequence[int], edges: Sequence[np.ndarray]) -> np.ndarray | None:
+        """The probability in bins of some variables, if there is a better way to it than counting draws."""
+        return None
+
+    def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> tuple[Particles, Tensor]:
+        """Particles to weigh some basins with, these unless there are better ones, and the basin of each."""
+        return particles, basins(particles.x)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Resample the particles, then part the repeated ones by Metropolis steps to fresh proposals."""

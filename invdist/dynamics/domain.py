@@ -67,8 +67,8 @@ def _never_contracts(sde: SDE, portrait: Portrait, x: Tensor) -> bool:
 def find_domain(system: System, eps: float, seed: int) -> Box:
     """The box that walkers fill when the noise is strong enough to carry them as high as V matters."""
     space = with_natural_walls(system, eps)
-    _refuse_unrolled_angles(system, space)
-    box = _first_box(system, space, eps, stream(seed, "scales"))
+    refuse_unrolled_angles(system, space)
+    box = first_box(system, space, eps, stream(seed, "scales"))
     for _ in range(4):
         sde, portrait = explore(system, eps, box, MARGIN, seed, thorough=False)
         sde = replace(sde, region=confined(sde.region.widened(3), space))
@@ -76,12 +76,12 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
         if sde.region.widened(0.8).contains(walked).double().mean() > 0.998:
             landmarks = [a.orbit for a in portrait.attractors] + [s.position[None] for s in portrait.saddles]
             x = torch.cat([walked.quantile(torch.tensor([2e-4, 1 - 2e-4], dtype=walked.dtype), dim=0), *landmarks])
-            return _rounded(space, x.amin(0), x.amax(0))
+            return rounded(space, x.amin(0), x.amax(0))
         box = sde.region
     raise InputError(f"{NO_DISTRIBUTION} that could be found: the noise carries it ever further. {REMEDY}")
 
 
-def _refuse_unrolled_angles(system: System, space: Box) -> None:
+def refuse_unrolled_angles(system: System, space: Box) -> None:
     """Each period of such a drift is as good as the next, and a survey would spend minutes on counting their wells."""
     if system.noise is not None or len(space.cuts):
         return
@@ -95,7 +95,7 @@ def _refuse_unrolled_angles(system: System, space: Box) -> None:
             )
 
 
-def _first_box(system: System, space: Box, eps: float, generator: torch.Generator) -> Box:
+def first_box(system: System, space: Box, eps: float, generator: torch.Generator) -> Box:
     """The least scale from which on the drift, on average, pulls inwards far harder than the noise pushes out."""
     lower, upper = _bounds(space)
     free = ~(upper - lower).isfinite()
@@ -140,7 +140,7 @@ def _bounds(space: Box) -> tuple[Tensor, Tensor]:
     return ends[:, 0], ends[:, 1]
 
 
-def _rounded(space: Box, lower: Tensor, upper: Tensor) -> Box:
+def rounded(space: Box, lower: Tensor, upper: Tensor) -> Box:
     """Out to the walls, and on the open sides to two digits of the width."""
     lower, upper = space.lower.where(space.walls[:, 0], lower), space.upper.where(space.walls[:, 1], upper)
     digit = 10 ** ((upper - lower).log10().floor() - 1)

@@ -75,12 +75,12 @@ def assemble(
     else:
         found = topography(terrain, attractors)
 
-    labels = found.basins(particles.x)
+    particles, labels = density.labelled(particles, found.basins)
     wells, ranks = _weighed(density, _shapes(terrain, found, attractors), particles, labels, error_bars)
     if sorted(found.homes) == list(range(len(wells))):  # Following the flow to its end is costly, and here needless.
         labels = torch.tensor(found.homes).argsort()[labels]
     elif attractors:
-        particles = density.draw(len(particles.x) // 2, generator)
+        particles = density.draw(2**12, generator)
         labels = drift_attractors.basins(flow, particles.x, attractors)
     shapes = [(a.orbit[density.potential(a.orbit).argmin()], a.kind, a.orbit) for a in attractors]
     arrays = {

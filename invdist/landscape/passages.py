@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.density.on_mesh import MeshDensity
 from invdist.errors import InputError, UntrustedWarning, suggestion
 from invdist.estimate import Estimate
 from invdist.landscape.counted import COUNTED, CountedTimes
@@ -33,11 +34,14 @@ from invdist.passage.kinetics import (
     kinetics_of_sets,
 )
 from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
+from invdist.passage.on_mesh import MeshPassages
 from invdist.passage.regions import is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
+
+MESH_PRECISION = 1e-3  # A committor that is wanted more precisely than this is simulated.
 
 Target = int | str | Callable[[np.ndarray], Any]
 
@@ -56,6 +60,14 @@ class PassageQueries(Queries):
         only_counted = counted is not None and counted.suffice("auto") and not counted.has_sound_dynamics
         return only_counted or "passage/auto/rates" in self.arrays
 
+    @cached_property
+    def mesh_passages(self) -> MeshPassages | None:
+        """The linear solves that take the place of simulations, if V was solved on a mesh."""
+        if not isinstance(self.density, MeshDensity) or not self.verdict.density_trusted:
+            return None
+        found = MeshPassages(self.sde("A passage"), self.density, self._wells, self.basins)
+        return found if found.holds_the_wells else None
+
     def passage_time(self, source: int | str, target: Target, *, method: str = "auto") -> Estimate:
         """The mean time from one well until another well's core, or a region, is first reached, by any way.
 
@@ -64,8 +76,8 @@ class PassageQueries(Queries):
             target: Likewise; or a region, as a condition such as "x > 2 or y < 0", or as a function from (n, d)
                 states to n truth values.
             method: Between wells: "landscape" for V on the ridges and short simulations from there; "splitting",
-                which does not rely on V's values; or "auto", for the first where V is good enough. A recording's
-                times are "counted" in it, and "auto" does so where it holds enough passages.
+                which does not rely on V's values; or "auto", for a linear solve on a mesh, and else the first where
+                V is good enough. A recording's times are "counted" in it, where it holds enough passages.
 
         Returns:
             The time and its standard error, which covers sampling, the time step and any error in V.
@@ -103,7 +115,7 @@ class PassageQueries(Queries):
         return PairEstimate.of(self, "rate", found)
 
     def committor(self, x: Any, source: int | str, target: int | str, *, precision: float = 0.005) -> Any:
-        """The chance of reaching the target's core before the source's, by simulation from each state.
+        """The chance of reaching the target's core before the source's: solved on a mesh, or else simulated.
 
         Args:
             x: States, along the last axis. Behind a wall the result is NaN.
@@ -121,7 +133,12 @@ class PassageQueries(Queries):
         def chances(x: Tensor) -> Tensor:
             rates = self._kinetics("auto").rates[0] if len(self._wells) > 2 else x.new_ones(2, 2)
             x = x.detach().masked_fill(self._potential(x.detach()).isinf()[:, None], torch.nan)
-            return committor(self._shooter, x, chain.committors(rates, source, target), precision, generator)
+            of_wells, values = chain.committors(rates, source, target), x.new_full((len(x),), torch.nan)
+            if self.mesh_passages is not None and precision >= MESH_PRECISION:
+                values = self.mesh_passages.chances(x) @ of_wells
+            if (unknown := values.isnan() & x.isfinite().all(1)).any():
+                values[unknown] = committor(self._shooter, x[unknown], of_wells, precision, generator)
+            return values
 
         values = self._on_states(chances, x)
         self._warn(self._doubts())
@@ -189,9 +206,18 @@ class PassageQueries(Queries):
         if (found := self._known_kinetics(method)) is None:
             evidence = (self._lowest_barriers, self.verdict, self.error_bars)
             with ProgressBar("passage times"):
-                found = find_kinetics(lambda: self._shooter, self._split, *evidence, method, self.route != "simulation")
+                found = (method == "auto" and self._on_mesh()) or find_kinetics(
+                    lambda: self._shooter, self._split, *evidence, method, self.route != "simulation"
+                )
             self.arrays |= found.arrays(method)
         return found
+
+    def _on_mesh(self) -> Kinetics | None:
+        """The reactive flux is what carries the error bars of noisy data over to the rates."""
+        if self.mesh_passages is None or self.has_error_bars:
+            return None
+        nothing = torch.zeros(len(self._wells), dtype=torch.float64)
+        return Kinetics(self.mesh_passages.rates(), nothing, nothing.bool(), nothing[0])
 
     def _split(self) -> Kinetics:
         sets, counts = counts_between(self._process, self._wells, self._barriers)
@@ -206,6 +232,11 @@ class PassageQueries(Queries):
         if (counted := self._counted(method)) and (found := counted.to_region(source, region, method)):
             self._warn(self._doubts(["density"]) + found[1])
             return found[0]
+        mesh = self.mesh_passages if method == "auto" and not self.has_error_bars else None
+        solved = mesh and mesh.time_to(source, region)
+        if solved and solved[1] < ROUGH * solved[0]:
+            self._warn(self._doubts())
+            return Estimate(*solved)
         times, counts = times_to_region(self._process, self._wells, self._barriers, region, inside)
         value, error = map(float, estimate(times[:, source]))
         doubts = self._doubts()

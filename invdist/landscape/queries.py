@@ -138,12 +138,16 @@ class Queries:
 
         The error covers sampling and the wells' weights. It warns if a tail beyond the domain could move the mean.
         """
-        particles = self.density.particles
-        values = torch.from_numpy(np.array(function(particles.x.numpy().copy()), dtype=np.float64))
-        if values.shape[:1] != particles.x.shape[:1]:
-            raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
-        errors = self.arrays.get("wells/errors", values.new_zeros(len(self._wells)))
-        mean, error = expectation(self.density, values, self.basins.nearest(particles.x), errors)
+
+        def on_tensor(x: Tensor) -> Tensor:
+            values = torch.from_numpy(np.array(function(x.numpy().copy()), dtype=np.float64))
+            if values.shape[:1] != x.shape[:1]:
+                raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
+            return values
+
+        x = self.density.particles.x
+        errors = self.arrays.get("wells/errors", x.new_zeros(len(self._wells)))
+        mean, error = expectation(self.density, on_tensor, self.basins.nearest(x), errors)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     def marginal(self, *axes: Any, bins: int = 60, range: Any = None) -> Marginal:

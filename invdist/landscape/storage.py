@@ -17,9 +17,11 @@ from invdist.box import Box
 from invdist.checks import Check, Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density
+from invdist.density.on_mesh import MeshDensity
 from invdist.errors import InputError
 from invdist.estimate import Estimate
 from invdist.landscape.queries import Queries
+from invdist.networks.mesh import MeshPotential
 from invdist.networks.registry import stored_class
 from invdist.networks.stored import StoredNetwork
 from invdist.sampling.truncated import Mixture
@@ -129,11 +131,13 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         networks[role].load_state_dict(under(f"{role}/"))
     if any(tensor.isnan().any() for key, tensor in tensors.items() if not key.startswith(("arrays/", "witness"))):
         raise ValueError("NaN weights")
-    proposal = (WarpedMixture if "proposal/knots" in tensors else Mixture)(
-        **under("proposal/"), box=_box(header["support"])
-    )
     bottom = torch.tensor(header["bottom"], dtype=torch.float64)
-    density = Density(networks["potential"], header["eps"], proposal, bottom)
+    potential, support = networks["potential"], _box(header["support"])
+    if isinstance(potential, MeshPotential):
+        density: Density = MeshDensity.of(potential, support, bottom)
+    else:
+        proposal = (WarpedMixture if "proposal/knots" in tensors else Mixture)(**under("proposal/"), box=support)
+        density = Density(potential, header["eps"], proposal, bottom)
     vars(density)["log_normaliser"] = Estimate(*header["log_normaliser"])  # As saved, whatever torch now draws.
     graph, noise = header["recipe"], None
     drift = networks.get("drift") if graph is None else drift_from_graph(graph)

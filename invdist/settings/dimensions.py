@@ -6,6 +6,8 @@ import math
 QUADRATURE = 2
 # Some 10⁴ uniform points leave no gap wider than a twentieth of the box. Above, points follow the process instead.
 UNIFORM_POINTS = 3
+# A mesh's factors cost n³ for n nodes a side in a plane, and n⁶ in space, where only a smooth V is resolved in time.
+MESH = 3
 # D(x) of a recording has d(d − 1)/2 correlations, each a smooth field. With more than six they are held constant.
 FITTED_CORRELATIONS = 4
 # The residual needs d passes for the Laplacian, and splitting by level can fill the tails on every side.

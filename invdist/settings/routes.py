@@ -6,6 +6,7 @@ from typing import Any
 # They are named and not imported, so that settings are checked without loading torch.
 ROUTES = {
     "gaussian": "invdist.solvers.gaussian.route:Gaussian",
+    "mesh": "invdist.solvers.mesh.route:Mesh",
     "residual": "invdist.solvers.residual.route:Residual",
     "simulation": "invdist.solvers.simulation.route:SimulationLed",
     "lattice": "invdist.solvers.snapshots.on_lattice:OnLattice",
@@ -15,6 +16,7 @@ ROUTES = {
 # Where a route gives its own sensitivities: see `landscape/sensitivity/question.py`. The others' come from simulation.
 SENSITIVITIES = {
     "gaussian": "invdist.solvers.gaussian.sensitivity:slopes",
+    "mesh": "invdist.solvers.mesh.sensitivity:slopes",
     "residual": "invdist.solvers.residual.sensitivity:slopes",
 }
 

@@ -80,6 +80,18 @@ def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
     return is_hard or (depth >= 20 and error <= PRECISE)
 
 
+def mesh_suits(problem: Problem) -> bool:
+    """In one or two variables it is the quickest and the most accurate.
+
+    In three it resolves wells in seconds, but not the thin tube around a cycle, unless the variables are angles.
+    """
+    if problem.sde.dim != dimensions.MESH:
+        return problem.sde.dim < dimensions.MESH
+    if problem.sde.region.periodic.all():
+        return True
+    return problem.refusal is None and all(found.kind == "point" for found in problem.survey.portrait.attractors)
+
+
 def simulation_suits(problem: Problem) -> bool:
     """It carries no error bars over from resampled data, and cannot mend a drift that was badly fitted."""
     return problem.resample is None and all(check.passed for check in problem.checks)

@@ -1,0 +1,182 @@
+"""The backward equation on a mesh, as jumps between its nodes that have exactly the landscape's p as their density.
+
+Each edge gets a conductance, from the noise and p along it, and a current, from the flux of p. The currents are then
+made free of divergence. So the scheme conserves probability, and its error does not grow with a barrier's height.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import SuperLU, splu
+from torch import Tensor
+
+from invdist.meshes.coefficients import coefficients, log_volumes
+from invdist.meshes.grid import Grid, product
+from invdist.networks.mesh import MeshPotential
+from invdist.simulation.sde import SDE
+
+GAUSS = np.polynomial.legendre.leggauss(4)
+BISECTIONS = 12  # For where an edge enters a set.
+STEEPEST = 30.0  # The most that log p is taken to change along an edge.
+
+Sets = Callable[[np.ndarray], np.ndarray]  # From (n, d) coordinates to the number of the set of each, or −1.
+
+
+class Edges(NamedTuple):
+    """Their conductances and currents are in units of p at their middles."""
+
+    first: np.ndarray
+    second: np.ndarray
+    offsets: np.ndarray  # (n, d): from the first node to the second.
+    middles: np.ndarray  # U there.
+    weights: np.ndarray  # The conductance, if p were level.
+    currents: np.ndarray
+
+
+class Arrivals(NamedTuple):
+    """Of the process between some sets of nodes."""
+
+    chances: np.ndarray  # (nodes, sets): of reaching each set first.
+    rates: np.ndarray  # (sets, sets): the jumps to another, for each unit of time since the process was last in one.
+
+
+class MeshChain:
+    """The process on the nodes of a grid at which V was solved for.
+
+    Args:
+        theta: The spline's coefficients, if not its own.
+    """
+
+    def __init__(self, sde: SDE, network: MeshPotential, grid: Grid, theta: Tensor | None = None) -> None:
+        self.sde, self.network, self.grid, self.theta = sde, network, grid, theta
+        self.u = self._heights(grid.axes)
+        self.nodes = np.flatnonzero(network.solved.numpy()[network.grid.nearest(grid.points)])
+        self.number = np.full(grid.size + 1, -1)
+        self.number[self.nodes] = np.arange(len(self.nodes))
+        self.u, self.s = self.u[self.nodes], grid.points[self.nodes]
+        self._coupled = False  # Whether the noise is correlated anywhere, which the edges along the axes find out.
+        families = [self._edges(axis) for axis in range(grid.dim)]
+        pairs = itertools.product(itertools.combinations(range(grid.dim), 2), (1, -1))
+        if self._coupled:
+            families += [self._edges(axis, other, sign) for (axis, other), sign in pairs]
+        self.edges = Edges(*map(np.concatenate, zip(*families, strict=True)))
+
+    def arrivals(self, labels: np.ndarray, sets: Sets | None = None) -> Arrivals:
+        """`labels` numbers the nodes in each set, and is −1 elsewhere. `sets` places their borders between nodes.
+
+        Every deep well needs a set. Then no small number is the difference of large ones, and the rates keep their
+        digits at any barrier.
+        """
+        first, second = self.edges[:2]
+        conductances, free = self._conductances(labels, sets), np.flatnonzero(labels < 0)
+        # Any conductance serves to take out the divergence, so long as no edge with a current lacks one.
+        spread = np.abs(conductances) + np.abs(self.edges.currents) + 1e-9 * np.abs(self.edges.weights).max(initial=0)
+        forward, backward = self._scales
+        divergence = np.bincount(first, forward * self.edges.currents, len(labels))
+        divergence -= np.bincount(second, backward * self.edges.currents, len(labels))
+        currents, potential = self.edges.currents, np.zeros(len(labels))
+        if currents.any():
+            potential[free] = _solver(self._generator(spread, 0 * spread), free)(divergence[free, None])[:, 0]
+            currents = currents + spread * (potential[second] - potential[first])
+        # Centred differences would ring where the flow leaves a set.
+        bordering = ((labels[first] < 0) != (labels[second] < 0)) & (sets is not None)
+        generator = self._generator(
+            np.where(bordering, np.maximum(conductances, np.abs(currents) / 2), conductances), currents
+        )
+
+        count = labels.max() + 1
+        values = np.hstack([labels[:, None] == np.arange(count), np.zeros((len(labels), 1))])  # And the time to any.
+        values[free] = _solver(generator, free)(generator[free] @ values + np.eye(count + 1)[-1])
+        flows, rates = generator @ values + np.eye(count + 1)[-1], np.zeros((count, count))
+        for k in np.unique(labels[labels >= 0]):
+            own = labels == k
+            totals = (self.grid.volumes[self.nodes[own]] * np.exp(self.u[own].min() - self.u[own])) @ flows[own]
+            rates[k] = np.where(np.arange(count) == k, 0, totals[:-1].clip(0) / totals[-1])
+        return Arrivals(values[:, :-1].clip(0, 1), rates)
+
+    def _heights(self, axes: list[np.ndarray]) -> np.ndarray:
+        return self.network.on_axes(axes, self.theta) - log_volumes(self.network.chart, product(axes))
+
+    def _edges(self, axis: int, other: int | None = None, sign: int = 1) -> Edges:
+        """Along an axis; or diagonally across it and another, which carries the noise's correlations."""
+        grid, chart, steps = self.grid, self.network.chart, {axis: 1} | ({} if other is None else {other: sign})
+        ends = self.nodes
+        for k, step in steps.items():
+            ends = np.where(ends >= 0, grid.along(k, step)[ends], -1)
+        first = np.flatnonzero(self.number[ends] >= 0)
+        nodes, second = self.nodes[first], self.number[ends[first]]
+        gaps = [np.nan_to_num(grid.offsets(k, steps[k])) if k in steps else 0 * grid.axes[k] for k in range(grid.dim)]
+        axes = [along + gap / 2 for along, gap in zip(grid.axes, gaps, strict=True)]
+        offsets = np.stack([gap[places] for gap, places in zip(gaps, grid.indices[:, nodes], strict=True)], 1)
+        widths = np.stack([grid.widths(k)[grid.indices[k, nodes]] for k in range(grid.dim)], 1)
+        volumes, middles = np.where(offsets != 0, np.abs(offsets), widths).prod(1), self.s[first] + offsets / 2
+        drift, e = (np.nan_to_num(part, nan=0, posinf=0, neginf=0) for part in coefficients(self.sde, chart, middles))
+        currents = np.zeros(len(first))
+        if other is not None:
+            weights = (e[:, axis, other] / (offsets[:, axis] * offsets[:, other])).clip(0)
+        else:
+            spacings = np.stack(
+                [
+                    np.nanmean(np.abs([grid.offsets(k, 1), grid.offsets(k, -1)]), 0)[grid.indices[k, nodes]]
+                    for k in range(grid.dim)
+                ],
+                1,
+            )
+            across = (np.abs(e[:, axis]) / spacings * (np.arange(grid.dim) != axis)).sum(1)
+            weights = (e[:, axis, axis] / offsets[:, axis] - across) / offsets[:, axis]
+            self._coupled |= bool(across.any())
+            if grid.dim > 1 or grid.periodic[0]:  # On a line there is no flux.
+                for k in range(grid.dim):
+                    nudge = 1e-4 * (np.arange(grid.dim) == k)
+                    spreading = (log_volumes(chart, middles + nudge) - log_volumes(chart, middles - nudge)) / 2e-4
+                    drift[:, axis] += e[:, axis, k] * (self.network.on_axes(axes, self.theta, k)[nodes] - spreading)
+                currents = drift[:, axis] / offsets[:, axis]
+        kept = (weights != 0) | (other is None)
+        edges = Edges(first, second, offsets, self._heights(axes)[nodes], volumes * weights, volumes * currents)
+        return Edges(*(part[kept] for part in edges))
+
+    @property
+    def _scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """p at each edge's middle, over the probability of its first node and of its second."""
+        volumes, (first, second, _, middles, *_) = self.grid.volumes[self.nodes], self.edges
+        forward, backward = (
+            np.exp((self.u[n] - middles).clip(-STEEPEST, STEEPEST)) / volumes[n] for n in (first, second)
+        )
+        return forward, backward
+
+    def _conductances(self, labels: np.ndarray, sets: Sets | None) -> np.ndarray:
+        """The weight over ∫ 1/p along the part of each edge that lies outside the sets."""
+        first, second, offsets, middles, weights, _ = self.edges
+        ends = np.tile([0.0, 1.0], (len(first), 1))
+        if sets is not None:
+            cut = np.flatnonzero((labels[first] < 0) != (labels[second] < 0))
+            outside, inside = 1.0 * (labels[first[cut]] >= 0), 1.0 * (labels[first[cut]] < 0)
+            side = inside.astype(int)
+            for _ in range(BISECTIONS if len(cut) else 0):
+                half = (outside + inside) / 2
+                is_in = sets(self.s[first[cut]] + half[:, None] * offsets[cut]) >= 0
+                outside, inside = np.where(is_in, outside, half), np.where(is_in, half, inside)
+            ends[cut, side] = (outside + inside) / 2
+        t = ends[:, :1] + np.diff(ends) * (1 + GAUSS[0]) / 2
+        behind, ahead = ((self.u[nodes] - middles).clip(-STEEPEST, STEEPEST)[:, None] for nodes in (first, second))
+        rises = (2 * t - 1) * (behind * (t - 1) + ahead * t)
+        return weights / (np.diff(ends)[:, 0] * (np.exp(rises) @ GAUSS[1]) / 2)
+
+    def _generator(self, conductances: np.ndarray, currents: np.ndarray) -> sparse.csr_array:
+        (first, second), (forward, backward) = self.edges[:2], self._scales
+        rates = np.concatenate([forward * (conductances + currents / 2), backward * (conductances - currents / 2)])
+        jumps = sparse.csr_array((rates, (np.append(first, second), np.append(second, first))), (len(self.u),) * 2)
+        return jumps - sparse.diags_array(jumps.sum(1))
+
+
+def _solver(generator: sparse.csr_array, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Solves −generator @ values = right at the free nodes, with the others held at 0."""
+    scale = 1 / abs(generator[free]).sum(1).clip(1e-300)
+    matrix = sparse.csc_array(
+        1e-15 * sparse.eye_array(len(free)) - sparse.diags_array(scale) @ generator[free][:, free]
+    )
+    factors: SuperLU = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return lambda right: factors.solve(scale[:, None] * right)

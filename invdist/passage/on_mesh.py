@@ -1,0 +1,165 @@
+"""Rates, committors and times to a region, as linear solves on the mesh that gave the landscape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.ndimage import map_coordinates
+from torch import Tensor
+
+from invdist.density.on_mesh import MeshDensity
+from invdist.meshes.basins import descents
+from invdist.meshes.grid import Grid
+from invdist.meshes.solution import filled
+from invdist.passage import chain
+from invdist.passage.mesh_chain import Arrivals, MeshChain
+from invdist.seeds import stream
+from invdist.simulation.sde import SDE
+from invdist.wells.records import Well
+
+NODES = {1: (3000, 16_000), 2: (16_000, 90_000), 3: (12_000, 12_000)}  # Of the first mesh, and the most.
+RATIO = 1.5  # Of the cells' widths in two meshes.
+GOOD_ENOUGH = 0.01  # With a larger relative error, the mesh is refined.
+LEAST_ERROR = 2e-4
+HEADROOM = 8.0  # In ε: a region must begin no higher than this above the depth that V was wanted to.
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPassages:
+    """The passages between the wells of a landscape on a mesh.
+
+    The scheme is of second order, so two meshes give Richardson's extrapolation, and half of its correction is taken
+    as its error. That of V itself comes from solving again with the V of the fit's coarser mesh.
+    """
+
+    sde: SDE
+    density: MeshDensity
+    wells: list[Well]
+    basins: Callable[[Tensor], Tensor]
+
+    @property
+    def holds_the_wells(self) -> bool:
+        """Whether V was solved for at the bottom of each."""
+        network = self.density.network
+        return bool(network.solved[network.grid.nearest(self._bottom_coordinates)].all())
+
+    def rates(self) -> Tensor:
+        """(1 + chain.DRAWS, wells, wells): the rates between the cores, then draws that scatter as their errors do."""
+        return _draws(*self._extrapolated(lambda mesh: self.between_cores(mesh).rates))
+
+    def time_to(self, source: int, region: Callable[[Tensor], Tensor]) -> tuple[float, float] | None:
+        """From a well's bottom, and the error; None if the region lies higher than the mesh reaches."""
+        mesh = self.chain(NODES[self.sde.dim][0])
+        inside = region(self._states(mesh.s)).numpy()
+        reach = float(self.density.network.depth) + HEADROOM
+        if inside.sum() < 3**self.sde.dim or mesh.u[inside].min() > mesh.u.min() + reach:
+            return None
+        value, error = self._extrapolated(lambda mesh: self._time_to(mesh, source, region))
+        return float(value[0, 0]), float(value[0, 0] * error[0, 0])
+
+    def chances(self, x: Tensor) -> Tensor:
+        """(n, wells): of reaching each core first. NaN at the states that the mesh does not hold."""
+        mesh, chances = self._chances
+        grid, s = mesh.grid, self.density.network.chart.coordinates(self.density.support.wrap(x.nan_to_num())).numpy()
+        places = [
+            np.interp(column, edges, np.arange(len(edges))) for column, edges in zip(s.T, grid.edges, strict=True)
+        ]
+        padding = [(0, int(periodic)) for periodic in grid.periodic]
+        values = [map_coordinates(np.pad(c.reshape(grid.shape), padding, "wrap"), places, order=1) for c in chances]
+        held = torch.from_numpy(mesh.number[grid.nearest(s)] >= 0) & self.density.support.contains(x)
+        return torch.from_numpy(np.stack(values, 1)).where(held[:, None] & x.isfinite().all(1, True), torch.nan)
+
+    def chain(self, nodes: float, sde: SDE | None = None, theta: Tensor | None = None) -> MeshChain:
+        """On a grid like the landscape's, with about so many nodes at which V was solved for."""
+        network = self.density.network
+        grid = network.grid.scaled((nodes / int(network.solved.sum())) ** (1 / self.sde.dim))
+        return MeshChain(sde or self.sde, network, grid, theta)
+
+    def between_cores(self, mesh: MeshChain) -> Arrivals:
+        """A core is the part of a well with the lowest V that holds half of its probability."""
+        network, grid = self.density.network, mesh.grid
+        heights, owners = network.on_axes(grid.axes, mesh.theta), self._owners(grid)
+        bottoms, ceilings = self._bottoms(mesh), []
+        for k in range(len(self.wells)):
+            own = np.flatnonzero(owners[mesh.nodes] == k)
+            own = np.union1d(own, bottoms[k : k + 1])
+            own = own[heights[mesh.nodes[own]].argsort()]
+            masses = grid.volumes[mesh.nodes[own]] * np.exp(mesh.u[own].min() - mesh.u[own])
+            ceilings.append(np.interp(masses.sum() / 2, masses.cumsum() - masses / 2, heights[mesh.nodes[own]]))
+
+        def cores(s: np.ndarray) -> np.ndarray:
+            theta = network.theta if mesh.theta is None else mesh.theta
+            wells = owners[grid.nearest(s)]
+            return np.where(network.at(torch.from_numpy(s), theta).numpy() <= np.array(ceilings)[wells], wells, -1)
+
+        labels = cores(mesh.s)
+        labels[bottoms] = np.arange(len(bottoms))
+        return mesh.arrivals(labels, cores)
+
+    @cached_property
+    def _chances(self) -> tuple[MeshChain, list[np.ndarray]]:
+        mesh = self.chain(2 * NODES[self.sde.dim][0])
+        solved, values = mesh.number[:-1] >= 0, self.between_cores(mesh).chances[mesh.number[:-1]]
+        return mesh, [filled(mesh.grid, column, solved, 0 * column, 0.0) for column in values.T]
+
+    @cached_property
+    def _basins_of_nodes(self) -> np.ndarray:
+        grid = self.density.network.grid
+        minima, reached = np.unique(descents(grid, self.density.network.on_axes(grid.axes)), return_inverse=True)
+        return self.basins(self._states(grid.points[minima])).numpy()[reached]
+
+    def _owners(self, grid: Grid) -> np.ndarray:
+        return self._basins_of_nodes[self.density.network.grid.nearest(grid.points)]
+
+    def _bottoms(self, mesh: MeshChain) -> np.ndarray:
+        """The chain's nodes that are nearest to the wells' bottoms."""
+        return mesh.number[mesh.grid.nearest(self._bottom_coordinates)]
+
+    @cached_property
+    def _bottom_coordinates(self) -> np.ndarray:
+        x = self.density.support.wrap(torch.from_numpy(np.array([well.position for well in self.wells])))
+        return self.density.network.chart.coordinates(x).numpy()
+
+    def _states(self, s: np.ndarray) -> Tensor:
+        return self.density.support.wrap(self.density.states(s))
+
+    def _time_to(self, mesh: MeshChain, source: int, region: Callable[[Tensor], Tensor]) -> np.ndarray:
+        """(1, 1). With one node for each well, the chain of those and the region is exact."""
+        count = len(self.wells)
+
+        def target(s: np.ndarray) -> np.ndarray:
+            return np.where(region(self._states(s)).numpy(), count, -1)
+
+        labels, bottoms = target(mesh.s), self._bottoms(mesh)
+        outside = np.flatnonzero((labels[bottoms] < 0) | (np.arange(count) == source))
+        labels[bottoms[outside]] = outside
+        kept = np.append(outside, count)
+        rates = torch.from_numpy(mesh.arrivals(labels, target).rates[np.ix_(kept, kept)])
+        return chain.mean_times(rates)[outside.tolist().index(source), -1].numpy().reshape(1, 1)
+
+    def _extrapolated(self, solve: Callable[[MeshChain], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix of positive numbers, and their relative errors."""
+        network, growth = self.density.network, RATIO**self.sde.dim
+        nodes, most = NODES[self.sde.dim]
+        coarse, other = (
+            solve(self.chain(nodes / growth, theta=theta)) for theta in (None, network.theta + network.change)
+        )
+        of_potential = _log_ratio(other, coarse)
+        while True:
+            fine = solve(self.chain(nodes))
+            correction = _log_ratio(fine, coarse) / (RATIO**2 - 1)
+            errors = np.sqrt(correction**2 / 4 + of_potential**2 + LEAST_ERROR**2)
+            nodes, coarse = nodes * growth, fine
+            if nodes > most or ((np.abs(correction) / 2 * fine).sum(1) <= GOOD_ENOUGH * fine.sum(1)).all():
+                return fine * np.exp(np.where(np.abs(correction) < 1, correction, 0)), errors
+
+
+def _log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (np.log(first.clip(1e-320, 1e308)) - np.log(second.clip(1e-320, 1e308))).clip(-5, 5)
+
+
+def _draws(values: np.ndarray, errors: np.ndarray) -> Tensor:
+    normal = torch.randn(1 + chain.DRAWS, len(values), 1, generator=stream(0, "mesh rates"), dtype=torch.float64)
+    return torch.from_numpy(values) * (normal.index_fill(0, torch.tensor(0), 0) * torch.from_numpy(errors)).exp()

@@ -1,0 +1,137 @@
+"""The wells' weights, which the equation at the nodes cannot give.
+
+Its truncation error makes or destroys probability in a deep well far faster than any crosses the barrier. So each
+well gets an unknown rate that takes up this error, and in return the net flux over each barrier is held at zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.ndimage import gaussian_filter
+
+from invdist.meshes.basins import descents, passes
+from invdist.meshes.grid import Grid
+from invdist.solvers.mesh.equation import Equation
+
+# The barrier, in ε, that gives a minimum a balance of its own: if it holds an attractor, and if it does not.
+BACKED, UNBACKED = 1.0, 5.0
+BLUR = 0.8  # Of a basin's border, in cells. A sum over the nodes then integrates across it to 1e-5.
+
+
+@dataclass(frozen=True, eq=False)
+class Wells:
+    """The deep wells of U on a grid.
+
+    Attributes:
+        bottoms: The lowest node of each, the deepest first.
+        labels: The well that each node belongs to.
+        ceiling: The highest level of an attractor, or that a path between two attractors or wells has to reach.
+    """
+
+    bottoms: np.ndarray
+    labels: np.ndarray
+    ceiling: float
+
+    @classmethod
+    def of(cls, grid: Grid, u: np.ndarray, orbits: list[np.ndarray], top: float) -> "Wells":
+        """`orbits` holds the nodes of each attractor. Other minima count only below `top`."""
+        ends = descents(grid, u)
+        minima = np.unique(ends).tolist()
+        # A rising flood joins the minima. `flooded` joins them all, and `basins` only those of one well.
+        flooded, basins = DisjointSet(minima), DisjointSet(minima)
+        points = {ends[orbit[0]] for orbit in orbits if len(orbit) == 1}
+        for orbit in orbits:
+            own = sorted(set(ends[orbit]) - points)  # A cycle that the noise has erased drains into the points' wells.
+            for end in own:
+                flooded.merge(own[0], end)
+                basins.merge(own[0], end)
+        lowest = {flooded[min(group)]: min(group, key=u.__getitem__) for group in flooded.subsets()}
+        backed = {flooded[end] for orbit in orbits for end in np.unique(ends[orbit])}
+        bottoms, ceiling = [int(u.argmin())], max([u.min(), *(u[orbit].max() for orbit in orbits)])
+        for level, *pair in passes(grid, u, ends):
+            deep, shallow = sorted((flooded[end] for end in pair), key=lambda root: (u[lowest[root]], lowest[root]))
+            if not flooded.merge(deep, shallow):
+                continue
+            bottom, depth = lowest[shallow], level - u[lowest[shallow]]
+            if is_well := depth > BACKED if shallow in backed else depth > UNBACKED and u[bottom] < top:
+                bottoms.append(bottom)
+            else:
+                basins.merge(*pair)
+            if is_well or shallow in backed:
+                ceiling = max(ceiling, level)
+            lowest[flooded[deep]] = lowest[deep]
+            if backed & {deep, shallow}:
+                backed.add(flooded[deep])
+        wells = {basins[bottom]: bottom for bottom in sorted(bottoms, key=u.__getitem__, reverse=True)}
+        bottoms = sorted(wells.values(), key=u.__getitem__)
+        labels = np.zeros(grid.size, int)
+        labels[minima] = [bottoms.index(wells.get(basins[end], bottoms[0])) for end in minima]
+        return cls(np.array(bottoms), labels[ends], float(ceiling))
+
+    def cuts(self, grid: Grid, u: np.ndarray) -> list[list[int]]:
+        """For each of the lowest passes that join all the wells, those on one side of it.
+
+        The flux out of such a group goes mainly over that pass, so no large flux hides a small one.
+        """
+        groups = DisjointSet(range(len(self.bottoms)))
+        links = [pair for _, *pair in passes(grid, u, self.labels) if groups.merge(*pair)]
+        sides = []
+        for link in links:
+            groups = DisjointSet(range(len(self.bottoms)))
+            for other in filter(link.__ne__, links):
+                groups.merge(*other)
+            sides.append(list(groups.subset(link[0])))
+        return sides
+
+
+class Balance:
+    """The net flux ∫ p (f + e∇U)·∇φ into one side of each cut, where φ falls smoothly from 1 to 0 across the ridge.
+
+    Attributes:
+        pins: The wells' bottoms, as numbered among the equation's nodes.
+        members: (nodes, wells), 1 where the node is in the well.
+    """
+
+    def __init__(self, grid: Grid, nodes: np.ndarray, wells: Wells, u: np.ndarray) -> None:
+        self.pins = np.searchsorted(nodes, wells.bottoms)
+        self.members = 1.0 * (wells.labels[nodes, None] == np.arange(len(self.pins)))
+        widths = np.stack([_smooth_widths(grid, axis)[grid.indices[axis, nodes]] for axis in range(grid.dim)], 1)
+        places, last = grid.indices[:, nodes].T, np.array(grid.shape) - 1
+        volumes = np.where(((places == 0) | (places == last)) & ~np.array(grid.periodic), widths / 2, widths).prod(1)
+        modes = ["wrap" if periodic else "mirror" for periodic in grid.periodic]
+        self.surfaces = []
+        for side in wells.cuts(grid, u) if len(self.pins) > 1 else []:
+            inside = 1.0 * np.isin(wells.labels, side).reshape(grid.shape)
+            slopes = [
+                gaussian_filter(inside, BLUR, order, mode=modes, radius=4) for order in np.eye(grid.dim, dtype=int)
+            ]
+            slopes = np.stack(slopes, -1).reshape(-1, grid.dim)[nodes]
+            near = np.flatnonzero(np.abs(slopes).max(1) > 1e-12)
+            self.surfaces.append((near, slopes[near] * (volumes[:, None] / widths)[near]))
+
+    def linearised(self, equation: Equation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The net fluxes, each in units of the highest p on its ridge, and their (cuts, nodes) gradients."""
+        fluxes, gradients = np.zeros(len(self.surfaces)), np.zeros((len(self.surfaces), len(u)))
+        slopes = equation.slopes(u)
+        for k, (near, normals) in enumerate(self.surfaces):
+            drift, e = equation.terms.model.at(near)
+            normals = normals * np.exp(u[near].min() - u[near])[:, None]
+            conormals = np.einsum("nij,nj->ni", e, normals)
+            through = (drift * normals + slopes[near] * conormals).sum(1)
+            gradients[k] = sum(conormals[:, i] @ axis.centred[near] for i, axis in enumerate(equation.axes))
+            gradients[k, near] -= through
+            fluxes[k] = through.sum()
+        return fluxes, gradients
+
+    def shifts(self, u: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        """The change of those fluxes, if (n, d) `velocities` are added to f + e∇U."""
+        changes = [np.exp(u[near].min() - u[near]) @ (velocities[near] * n).sum(1) for near, n in self.surfaces]
+        return np.array(changes)
+
+
+def _smooth_widths(grid: Grid, axis: int) -> np.ndarray:
+    """The slope of the nodes' positions with their number, to fourth order."""
+    near, far = (grid.offsets(axis, step) - grid.offsets(axis, -step) for step in (1, 2))
+    plain = np.nanmean(np.abs([grid.offsets(axis, 1), grid.offsets(axis, -1)]), 0)
+    return np.where(np.isfinite(far), ((8 * near - far) / 12).clip(plain / 2), plain)

@@ -1,0 +1,137 @@
+"""The known-dynamics objective on a local basis. One step of the training loop solves on one mesh."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import softmax
+from torch import Tensor
+
+from invdist.datamodules.base import StepData
+from invdist.meshes.coefficients import log_volumes
+from invdist.meshes.grid import Grid
+from invdist.meshes.solution import Solution
+from invdist.networks.mesh import MeshPotential
+from invdist.objectives.base import Objective
+from invdist.solvers.mesh.balance import Wells
+from invdist.solvers.mesh.newton import LONGEST
+from invdist.solvers.mesh.solver import MeshSolver
+
+GROWTH = 2.25  # Of the nodes from one mesh to the next. In a plane, the error of the coarser is some five times larger.
+# By the number of variables: the nodes of the first mesh, the most that cost next to nothing, and the most of all.
+NODES = {1: (1000, 6000, 30_000), 2: (3000, 16_000, 80_000), 3: (4000, 10_000, 21_000)}
+FINE, ENOUGH = 2e-5, 1e-3  # The difference between two meshes at which to stop, while they are cheap, and after.
+USABLE = 0.1  # A solution whose last step of Newton's method was longer is only a start.
+MOST_REPEATS = 8  # Of one number of nodes, while the box moves or Newton's method goes on.
+MOST_FAILURES = 3
+MOST_MESHES = 40
+
+
+class Difference(NamedTuple):
+    """Between the solutions on two meshes."""
+
+    relative: float  # The paper's rRMSE.
+    weights: float  # Of log p: its root mean square under p, or its largest at a well's bottom.
+
+    @property
+    def size(self) -> float:
+        return max(self.relative, self.weights / 10)
+
+
+class NoData(StepData):
+    """The nodes are the collocation points, and the objective lays them out itself."""
+
+    def batch(self, step: int) -> int:
+        return step
+
+
+class MeshRefinement(Objective):
+    """Refines until two meshes agree. The loss is their difference.
+
+    Attributes:
+        start: What the next mesh is laid out and started from.
+        fine, coarse: The last two solutions that settled on a box that fits, each with more nodes than the one before.
+    """
+
+    gauges = ("nodes",)
+
+    def __init__(self, solver: MeshSolver, start: Solution, effort: float = 1.0) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.solver, self.start, self.effort = solver, start, effort
+        self.fine: Solution | None = None
+        self.coarse: Solution | None = None
+        self.nodes, self.repeats, self.failures = float(NODES[solver.sde.dim][0]), 0, 0
+
+    def configure_optimizers(self) -> None:
+        """Newton's method needs none."""
+
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def training_step(self, batch: Any, index: int) -> dict[str, Any]:
+        solver, last, (_, cheap, most) = self.solver, self.start, NODES[self.solver.sde.dim]
+        new, loss, nodes = solver.refined(last, self.nodes), 1.0, self.nodes
+        if not new.unsettled < LONGEST / 2:  # The mesh is too coarse for the valleys.
+            self.failures, self.nodes, self.repeats = self.failures + 1, nodes * GROWTH, 0
+        else:
+            self.start, loss = new, difference(solver, new, self.fine or last).size
+            edge = new.edge_level(solver.limits)
+            rising = np.isinf(last.unsettled) or edge > last.edge_level(solver.limits) + 1
+            moving = (
+                new.unsettled > USABLE
+                or (edge < new.top - (8 if self.fine is None else 11) and rising)
+                or new.depth > last.depth + 5
+            )
+            if moving and self.repeats < MOST_REPEATS:
+                self.repeats += 1
+            else:
+                if new.unsettled <= USABLE:
+                    self.fine, self.coarse = new, self.fine
+                self.nodes, self.repeats = nodes * GROWTH, MOST_REPEATS - 2
+                wanted = (FINE if self.nodes <= cheap else ENOUGH) / self.effort
+                self.finished = self.coarse is not None and self.fine is new and loss < wanted
+                # Each mesh gains a factor of five at best.
+                left = np.log(most * self.effort / nodes) // np.log(GROWTH)
+                self.finished |= self.coarse is not None and loss / 5**left > 20 * ENOUGH
+        self.finished |= self.failures == MOST_FAILURES or self.nodes > max(most * self.effort, cheap)
+        self.finished = bool(self.finished)
+        return {"loss": torch.tensor(np.nan_to_num(loss, nan=1.0)), "nodes": nodes}
+
+    def current_potential(self, x: Tensor) -> Tensor:
+        return MeshPotential.of(self.solver.chart, self.start, self.start, self.solver.sde.eps)(x)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        solutions = [solution and _as_tensors(solution) for solution in (self.start, self.fine, self.coarse)]
+        return super().get_extra_state() | {"solutions": solutions, "counts": [self.nodes, self.repeats, self.failures]}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.start, self.fine, self.coarse = (saved and _from_tensors(saved) for saved in state["solutions"])
+        self.nodes, self.repeats, self.failures = state["counts"]
+
+
+def difference(solver: MeshSolver, fine: Solution, coarse: Solution) -> Difference:
+    """Up to the depth that is wanted, within the user's domain, and below the level of the open edge."""
+    grid = fine.grid
+    log_volume, masses = log_volumes(solver.chart, grid.points), softmax(np.log(grid.volumes) - fine.u)
+    change = coarse.on(grid) - fine.u
+    change -= masses @ change
+    v = fine.u + log_volume
+    v -= v[fine.u.argmin()]
+    depth = fine.depth if solver.focus else min(fine.depth, fine.edge_level(solver.chart.ends.numpy()))
+    low = (v <= depth) & (fine.u <= fine.depth + 5) & fine.solved & (solver.in_focus(grid) | (fine.u < 3))
+    weights = softmax(np.log(grid.volumes[low]) + log_volume[low])
+    relative = np.sqrt(weights @ change[low] ** 2 / max(weights @ v[low].clip(0) ** 2, 1.0))
+    bottoms = Wells.of(grid, fine.u, solver.orbit_nodes(grid, fine.solved), fine.depth).bottoms
+    return Difference(float(relative), float(max(np.sqrt(masses @ change**2), np.ptp(change[bottoms]))))
+
+
+def _as_tensors(solution: Solution) -> dict[str, Any]:
+    arrays = {name: torch.from_numpy(getattr(solution, name)) for name in ("u", "solved")}
+    grid = {"edges": list(map(torch.from_numpy, solution.grid.edges)), "periodic": list(solution.grid.periodic)}
+    return arrays | grid | {"depth": float(solution.depth), "unsettled": float(solution.unsettled)}
+
+
+def _from_tensors(saved: dict[str, Any]) -> Any:
+    grid = Grid(tuple(edges.cpu().numpy() for edges in saved["edges"]), tuple(saved["periodic"]))
+    return Solution(grid, saved["u"].cpu().numpy(), saved["solved"].cpu().numpy(), saved["depth"], saved["unsettled"])

@@ -1,0 +1,32 @@
+"""How a solution on a mesh changes with its SDE, from the linearised equation."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from invdist.meshes.coefficients import coefficients
+from invdist.meshes.solution import Solution, filled
+from invdist.simulation.sde import SDE
+from invdist.solvers.mesh.balance import Balance, Wells
+from invdist.solvers.mesh.line import line_potential
+from invdist.solvers.mesh.newton import tangents
+from invdist.solvers.mesh.solver import MeshSolver
+
+
+def changes_of(solver: MeshSolver, solution: Solution, others: Iterable[SDE]) -> np.ndarray:
+    """(others, nodes): to first order and but for a constant, what each other SDE adds to U."""
+    grid, chart, u = solution.grid, solver.chart, solution.u
+    if grid.dim == 1:
+        own = line_potential(solver.sde, chart, grid)
+        return np.array([line_potential(other, chart, grid) - own for other in others])
+    equation = solver.equation(grid, solution.solved)
+    nodes, (drift, diffusion) = equation.terms.nodes, equation.terms.model
+    solved, slopes = np.isin(np.arange(grid.size), nodes), equation.slopes(u[nodes])
+    models = (coefficients(other, chart, grid.points[nodes]) for other in others)
+    velocities = [np.nan_to_num(f - drift + np.einsum("nij,nj->ni", e - diffusion, slopes)) for f, e in models]
+    heights = np.where(solved, u, u.max() + 1)
+    wells = Wells.of(grid, heights, solver.orbit_nodes(grid, solved), solution.depth)
+    changes = np.zeros((len(velocities), grid.size))
+    changes[:, nodes] = tangents(equation, Balance(grid, nodes, wells, heights), u[nodes], velocities)
+    inner = solved & ~grid.dilated(~solved, 2)  # The edge's values are rough.
+    return np.array([filled(grid, change, inner, 0 * change, 0.0) for change in changes])

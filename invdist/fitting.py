@@ -77,7 +77,7 @@ def fit(
         from invdist.reference.grid import fits_a_grid, grid_reference
 
         if source.box is not None and fits_a_grid(source):
-            density = grid_reference(source, eps, converged=False).density
+            density = grid_reference(source, eps).density
     return solve(
         source,
         options,

@@ -19,7 +19,7 @@ SHORT = {"width": 10, "iterations": 12, "points": 400, "retries": 0}
 def test_example_1_beats_the_published_error():
     system = build_system(built_in("system", "example1"))
     land = invdist.fit(system, 0.2, **SHORT)
-    assert grid_reference(system, 0.2, converged=False).score(land.potential)[0] < 0.0073
+    assert grid_reference(system, 0.2).score(land.potential)[0] < 0.0073
 
 
 def test_example_2_takes_shape_in_a_short_recipe():
@@ -37,7 +37,7 @@ def test_example_2_takes_shape_in_a_short_recipe():
         session=Session(),
     )
     # A flat V scores 1, and the whole recipe, with some hundreds of times the work, about 0.14.
-    assert grid_reference(system, 0.3, converged=False).score(potential)[0] < 0.45
+    assert grid_reference(system, 0.3).score(potential)[0] < 0.45
 
 
 def test_example_3_in_four_variables():

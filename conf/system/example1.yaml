@@ -12,6 +12,7 @@ reference:
   paper: true
   quasipotential: ((1 - x^2)^2 + y^2)/2
 paper:
+  route: network # The paper is about networks. It stands in for solver.route=auto.
   data: {uniform_points: 10000, trajectories: 500, pairs: 100, step: 0.01, radius: 0.1}
   # The steps are our choice: the wells' relative depth settles last.
   solver: {width: 50, lambda_known: 1.0, lambda_trajectory: 0.1, steps: 30000}

@@ -10,8 +10,8 @@ walls: false
 parameters: {alpha: 0.1, a: 0.1, tau0: 5, b: 0.1, c: 100}
 reference:
   paper: true
-  domain: [[-2, 10], [-0.9, 8.1]] # Short of the drift's pole at y = -1.
 paper:
+  route: network # The paper is about networks. It stands in for solver.route=auto.
   data: {uniform_points: 2000, sde_points: 8000, sde_step: 0.001, sde_distance: 1.0}
   solver:
     width: 80

@@ -10,5 +10,6 @@ parameters: {}
 reference:
   paper: true
 paper:
+  route: network # The paper is about networks. It stands in for solver.route=auto.
   data: {trajectories: 10000, pairs: 50, step: 0.01, radius: 0.2}
   solver: {width: 100, lambda_trajectory: 0.1}

@@ -2,7 +2,6 @@
 
 import math
 import time
-from functools import cached_property
 from typing import Any
 
 import pytorch_lightning as pl
@@ -14,6 +13,7 @@ from invdist.objectives.base import Objective
 from invdist.reference.catalogue import references
 from invdist.reference.scoring import Reference
 from invdist.settings.options import Options
+from invdist.solvers.mesh.objective import MeshRefinement
 from invdist.systems.system import System
 
 SHORTEST_PAUSE = 0.5  # Seconds between two scores,
@@ -27,16 +27,17 @@ class ErrorMonitor(pl.Callback):
         self.config, self.options, self.system, self.logger = settings["system"], options, system, logger
         self.curve: list[tuple[int, float]] = []
         self.seconds = 0.0
+        self._references: dict[bool, dict[str, Reference]] = {}
         self._due = 0.0 if system is not None and system.box is not None else math.inf
         self._earlier_steps = self._step = 0  # The curve runs on through the stages that have a potential.
 
-    @cached_property
-    def references(self) -> dict[str, Reference]:
-        """Found on first use, so that a fit which is refused does not wait for them."""
-        if self.system is None:
-            return {}
-        eps = self.options.eps or 0.0  # Only the quasipotential may be given none.
-        return references(self.config, self.system, eps, self.options.mode == "quasipotential")
+    def references(self, on_mesh: bool) -> dict[str, Reference]:
+        """For a network, or for a mesh. They are found on first use, so that a fit which is refused does not wait."""
+        if self.system is not None and on_mesh not in self._references:
+            eps = self.options.eps or 0.0  # Only the quasipotential may be given none.
+            limit = self.options.mode == "quasipotential"
+            self._references[on_mesh] = references(self.config, self.system, eps, limit, by_mesh=not on_mesh)
+        return self._references.get(on_mesh, {})
 
     def on_fit_start(self, trainer: pl.Trainer, objective: Any) -> None:
         self._earlier_steps = self._step
@@ -54,9 +55,8 @@ class ErrorMonitor(pl.Callback):
         self.seconds += time.perf_counter() - started
 
     def _score(self, objective: Any) -> None:
-        reference = self.references.get("converged") or self.references.get("paper")
-        if reference is None:
-            self._due = math.inf
+        found = self.references(isinstance(objective, MeshRefinement))
+        if (reference := found.get("converged") or found.get("paper")) is None:
             return
         started = time.perf_counter()
         with torch.no_grad():

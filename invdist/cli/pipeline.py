@@ -150,7 +150,7 @@ def _given_density(system: System, options: Options) -> Callable[[torch.Tensor],
         raise InputError("mode=density is given values of p on a grid, which needs a domain. Add system.domain.")
     if not fits_a_grid(system) or options.eps is None:
         return None
-    return grid_reference(system, options.eps, converged=False).density
+    return grid_reference(system, options.eps).density
 
 
 def _describe(
@@ -174,7 +174,7 @@ def _describe(
     errors: dict[str, float | None] = {}
     scored: dict[str, Reference] = {}
     with _optional("The reference solution", problems):
-        for name, reference in monitor.references.items():
+        for name, reference in monitor.references(on_mesh=land.route == "mesh").items():
             for measure, value in zip(("rrmse", "rmae"), reference.score(land.potential), strict=True):
                 errors[measure + REFERENCES[name][0]] = value if math.isfinite(value) else None
             scored[name] = reference

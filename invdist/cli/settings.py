@@ -86,6 +86,8 @@ def options_from(settings: Settings) -> Options:
     if kind is PaperSettings:
         solver = {**published.get("solver", {}), **solver}
         solver |= {key: value for key, value in recipe.items() if solver.get(key) is None}
+    elif solver.get("route") == "auto":
+        solver["route"] = published.get("route", "auto")
     data = {**published.get("data", {}), **settings["data"]}
     flat = {key: value for key, value in settings.items() if key not in ("system", *GROUPS)}
     options = Options(

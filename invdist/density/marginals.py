@@ -212,7 +212,9 @@ class Marginals:
         if directions:
             proposal = proposal.widened(torch.tensor(directions, dtype=torch.float64).T, WIDENING)
         count = FEW if self.rough else PARTICLES
-        x, log_ratios = Density(density.network, density.eps, proposal, density.bottom).draw(count, stream(0, "far draws"))
+        x, log_ratios = Density(density.network, density.eps, proposal, density.bottom).draw(
+            count, stream(0, "far draws")
+        )
         weights = (log_ratios - (density.log_normaliser.value + math.log(count))).exp()
         return density.support.wrap(x).numpy(), weights.numpy()
 

@@ -1,29 +1,31 @@
-"""Example 3's reference: V(x) = Σ V₀ over the pairs of y = B⁻¹x, with V₀ from a planar grid (Appendix C)."""
+"""Example 3's reference: V(x) = Σ V₀ over the pairs of y = B⁻¹x, with V₀ from a planar mesh (Appendix C)."""
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from invdist.box import Box
 from invdist.errors import InvdistError
+from invdist.reference.by_mesh import MeshReference
 from invdist.reference.grid import GridReference, grid_reference
 from invdist.reference.scoring import REGION_HEIGHT, SAMPLES, Reference, by_rejection, uniform_in_ball
+from invdist.seeds import stream
 from invdist.systems.builders import CoupledBlocks
 from invdist.systems.system import System
 
+_CORNERS = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
 _LARGEST_REGION_DIM = 10  # Above it, V ≤ 20ε holds less and less of the probability.
 
 
 def block_references(built: CoupledBlocks, box: Box, eps: float) -> dict[str, Reference]:
     planar = System(built.block, [(-_reach(eps), _reach(eps))] * 2)
     # The corners of the cross sections lie far up the slopes.
-    fine = _Sum(built, grid_reference(planar, eps, height=110))
+    fine = _Sum(built, MeshReference(planar, eps, _reach(eps) * torch.tensor(_CORNERS, dtype=torch.float64)))
     found = {"density": fine.on(fine.samples(), "samples of its own density")}
     if built.dim > _LARGEST_REGION_DIM:
         return {"converged": found["density"], **found}
-    paper = _Sum(built, grid_reference(planar, eps, converged=False))
+    paper = _Sum(built, grid_reference(planar, eps))
     region = "uniform points of the domain where V ≤ 20 eps"
     return {"converged": fine.on(fine.region(box), region), "paper": paper.on(paper.region(box), region), **found}
 
@@ -34,7 +36,7 @@ def _reach(eps: float) -> float:
 
 
 class _Sum:
-    def __init__(self, built: CoupledBlocks, planar: GridReference) -> None:
+    def __init__(self, built: CoupledBlocks, planar: GridReference | MeshReference) -> None:
         self.planar, self.dim, self.mix, self.unmix = planar, built.dim, built.sigma, built.sigma.inverse()
         self.centre = planar.minimiser.repeat(built.dim // 2)
 
@@ -62,17 +64,7 @@ class _Sum:
         return by_rejection(propose)
 
     def samples(self) -> Tensor:
-        """Independent blocks: a cell by its probability, then a point in it by rejection."""
-        planar = self.planar
-        centres = torch.from_numpy(planar.mesh.centres()).reshape(-1, 2)
-        densities = torch.from_numpy(np.nan_to_num(np.exp(planar.logs))).ravel()
-        cumulative, steps = densities.cumsum(0), torch.from_numpy(planar.mesh.steps)
-
-        def propose(count: int, generator: torch.Generator) -> Tensor:
-            uniform = torch.rand(count, 4, generator=generator, dtype=torch.float64)
-            cells = torch.searchsorted(cumulative, uniform[:, 0] * cumulative[-1])
-            y = centres[cells] + (uniform[:, 1:3] - 0.5) * steps
-            # Where there is any probability, p is within a factor of 1.5 of its value at the cell's centre.
-            return y[1.5 * uniform[:, 3] * densities[cells] < planar.density(y)]
-
-        return by_rejection(propose, SAMPLES // 2 * self.dim // 2).reshape(-1, self.dim) @ self.mix.T
+        """The blocks are independent."""
+        assert isinstance(self.planar, MeshReference)
+        pairs = self.planar.density.sample(SAMPLES // 2 * self.dim // 2, stream(0, "scoring points"))
+        return pairs.reshape(-1, self.dim) @ self.mix.T

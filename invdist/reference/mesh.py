@@ -9,12 +9,11 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Uniform, save that with a `stretch` a > 0 the first axis is uniform in atan(x / a), to reach a long tail."""
+    """Of equal cells."""
 
     lower: np.ndarray
     upper: np.ndarray
     cells: int  # along each axis
-    stretch: float = 0.0
 
     @property
     def dim(self) -> int:
@@ -26,21 +25,15 @@ class Mesh:
 
     @property
     def steps(self) -> np.ndarray:
-        """The mean width of a cell along each axis."""
+        """The width of a cell along each axis."""
         return (self.upper - self.lower) / self.cells
 
     def coordinate(self, axis: int, position: np.ndarray) -> np.ndarray:
         """From a position counted in cells from the lower side."""
-        if axis or not self.stretch:
-            return self.lower[axis] + self.steps[axis] * position
-        start, end = np.arctan(np.array([self.lower[0], self.upper[0]]) / self.stretch)
-        return self.stretch * np.tan(start + (end - start) * position / self.cells)
+        return self.lower[axis] + self.steps[axis] * position
 
     def position(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
-        if axis or not self.stretch:
-            return (coordinate - self.lower[axis]) / self.steps[axis]
-        start, end = np.arctan(np.array([self.lower[0], self.upper[0]]) / self.stretch)
-        return self.cells * (np.arctan(coordinate / self.stretch) - start) / (end - start)
+        return (coordinate - self.lower[axis]) / self.steps[axis]
 
     def axes(self) -> list[np.ndarray]:
         return [self.coordinate(axis, np.arange(self.cells) + 0.5) for axis in range(self.dim)]
@@ -78,14 +71,6 @@ class Mesh:
             total += term
         slack = 1e-6 * self.steps
         return np.where(((x >= self.lower - slack) & (x <= self.upper + slack)).all(1), total, np.nan)
-
-    def resample(self, values: np.ndarray, finer: "Mesh") -> np.ndarray:
-        """`interpolate` at all the centres of another mesh of the same box, one axis at a time."""
-        for axis, coordinates in enumerate(finer.axes()):
-            start, weights = self._stencil(axis, coordinates, 5)
-            moved = np.moveaxis(values, axis, -1)
-            values = np.moveaxis(np.sum([moved[..., start + k] * w for k, w in enumerate(weights)], 0), -1, axis)
-        return values
 
     def _stencil(self, axis: int, coordinates: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The first cell of each point's stencil, and Lagrange's weights."""

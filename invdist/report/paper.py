@@ -72,7 +72,7 @@ def _find(runs: Runs, solver: str, name: str, mode: str, eps: float | None) -> R
         raise InputError(f"it needs a run of `python -m invdist.run {wanted}`.")
     path = min(matching, key=lambda path: runs[path]["seed"])
     land, config = load(path), runs[path]["system"]
-    found = references(config, build_system(config), land.eps, quasipotential=mode == "quasipotential")
+    found = references(config, build_system(config), land.eps, mode == "quasipotential", by_mesh=land.route != "mesh")
     if not (reference := found.get("paper") or found.get("converged")):
         raise InputError(f"the system of {path.parent} was changed, and has no reference.")
     return Result(land.potential, reference.potential, torch.stack([land.box.lower, land.box.upper], 1).numpy())

@@ -127,7 +127,7 @@ class Equation:
             ghosts = axis.continued(lagged) + np.outer((u - lagged) / axis.widths, [1, -1])
             pair[:] = np.where(axis.sides.T, pair, ghosts.T)
         speeds = np.zeros_like(q)
-        for _, (i, axis) in itertools.product(range(SWEEPS if self.pairs else 1), enumerate(self.axes)):
+        for _, i in itertools.product(range(SWEEPS if self.pairs else 1), range(len(self.axes))):
             (backward, forward), own = sides[i], 2 * e[:, i, i]
             others = self.velocity[:, i] + 2 * (e[:, i] * q).sum(1) - own * q[:, i]
             from_behind = (others + own * backward).clip(min=0) * self.open[i][:, 0]

@@ -29,6 +29,8 @@ from invdist.verdict.coverage import scatter_check
 from invdist.wells.terrain import Terrain
 from invdist.wells.topography import LEARNED, SOLVED
 
+STAGE = "mesh"
+NETWORK_STAGES = ("potential", "simulation")
 NOISY_EFFORT = 0.2  # The data's own scatter is far larger than such a mesh's error.
 PROBES = 2000
 
@@ -37,6 +39,12 @@ class Mesh(Route):
     is_network = False
 
     def suits(self) -> bool:
+        """A resumed run that is already training a network goes on with it."""
+        saved = (
+            [path.stem for path in (self.session.folder / "checkpoints").glob("*.ckpt")] if self.session.folder else []
+        )
+        if STAGE not in saved and any(stage.startswith(NETWORK_STAGES) for stage in saved):
+            return False
         return policy.mesh_suits(self.problem)
 
     @np.errstate(all="ignore")
@@ -44,7 +52,7 @@ class Mesh(Route):
         problem = self.problem
         solver, start, portrait, notes = setting_of(problem)
         objective = MeshRefinement(solver, start, self.settings.effort * (NOISY_EFFORT if problem.resample else 1))
-        train(objective, NoData(), replace(self.session, accelerator="cpu"), "mesh", MOST_MESHES)
+        self.refine(objective)
         fine, coarse = objective.fine, objective.coarse
         if fine is None or coarse is None:
             raise FitError("No mesh resolved this landscape. Raise solver.effort, or use solver.route=network.")
@@ -71,6 +79,9 @@ class Mesh(Route):
             self.bars = ErrorBars(network, density.bottom, torch.stack(changes))
         resolution, bars = SOLVED if problem.resample is None else LEARNED, self.options.resamples and self.bars
         return Candidate(density, sde, resolution, portrait, notes, bars or None)
+
+    def refine(self, objective: MeshRefinement) -> None:
+        train(objective, NoData(), replace(self.session, accelerator="cpu"), STAGE, MOST_MESHES)
 
     @np.errstate(all="ignore")
     def checks(self, candidate: Candidate) -> Verdict:

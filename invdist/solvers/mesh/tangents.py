@@ -28,5 +28,6 @@ def changes_of(solver: MeshSolver, solution: Solution, others: Iterable[SDE]) ->
     wells = Wells.of(grid, heights, solver.orbit_nodes(grid, solved), solution.depth)
     changes = np.zeros((len(velocities), grid.size))
     changes[:, nodes] = tangents(equation, Balance(grid, nodes, wells, heights), u[nodes], velocities)
-    inner = solved & ~grid.dilated(~solved, 2)  # The edge's values are rough.
+    edge = np.isin(np.arange(grid.size), nodes[~equation.enclosed & ~equation.at_wall])  # Its values are rough.
+    inner = solved & ~grid.dilated(edge, 2)
     return np.array([filled(grid, change, inner, 0 * change, 0.0) for change in changes])

@@ -39,7 +39,7 @@ def signal_at_step(monkeypatch, number, step):
 
 
 def test_a_run_writes_its_files_and_ends_with_the_verdict(cli, tmp_path):
-    status, out, err = cli("system=double_well")
+    status, out, err = cli("system=double_well", "solver.route=network")
     (folder,) = (tmp_path / "outputs").iterdir()
     metrics = read(folder)
     assert status == 0 and out.splitlines()[-1].startswith("Verdict: trusted") and len(out.splitlines()) <= 6

@@ -55,14 +55,16 @@ def test_noise_on_the_velocity_alone():
 
 def test_deep_wells_get_their_weights():
     """The barrier is 60 eps, so the residual alone cannot see the tilt."""
-    land = invdist.fit(invdist.System.from_equations({"x": "x - x^3 - 0.004"}, domain=(-2, 2)), eps=0.004)
+    land = invdist.fit(
+        invdist.System.from_equations({"x": "x - x^3 - 0.004"}, domain=(-2, 2)), eps=0.004, route="residual"
+    )
     assert land.potential(1.0) - land.potential(-1.0) == pytest.approx(0.008, rel=0.01)
     assert land.verdict.trusted
 
 
 def test_a_wall_that_the_drift_presses_on():
     system = invdist.System.from_equations({"x": "-1 - x"}, domain=(0, 3), walls=True)
-    land = invdist.fit(system, eps=0.1)
+    land = invdist.fit(system, eps=0.1, route="residual")
     assert rrmse(land, lambda x: x[:, 0] + x[:, 0] ** 2 / 2, np.linspace(0, 3, 500)[:, None]) < 1e-3
     assert land.potential(-0.1) == np.inf
 

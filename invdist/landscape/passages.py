@@ -33,8 +33,8 @@ from invdist.passage.kinetics import (
     find_kinetics,
     kinetics_of_sets,
 )
-from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.on_mesh import MeshPassages
+from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.regions import is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from invdist.errors import FitError
 from invdist.meshes.grid import Grid
 
 EVEN = 0.25  # The share of an axis's nodes that is spread evenly.
@@ -69,7 +70,10 @@ class Spacing:
         """With about so many nodes in all."""
         shares = (self.lengths / np.exp(np.log(self.lengths).mean())) ** 0.5
         counts = nodes ** (1 / len(shares)) * shares.clip(1 / MOST_UNEQUAL, MOST_UNEQUAL)
-        return Grid(tuple(self._axis(axis, max(round(count), 8)) for axis, count in enumerate(counts)), self.periodic)
+        edges = tuple(self._axis(axis, round(np.fmax(count, 8))) for axis, count in enumerate(counts))
+        if not all((np.diff(along) > 0).all() for along in edges):
+            raise FitError("The landscape has features too narrow for a mesh, at this distance from the origin.")
+        return Grid(edges, self.periodic)
 
     def _axis(self, axis: int, cells: int) -> np.ndarray:
         s, (lower, upper) = self.samples[axis], self.bounds[axis]

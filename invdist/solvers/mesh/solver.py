@@ -133,7 +133,10 @@ class MeshSolver:
             u[members], u[~solved] = values, values.max() + 1
             return Balance(grid, members, Wells.of(grid, u, known, -np.inf), u)
 
-        u[members], unsettled = newton(equation, balanced, start[members], last.depth)
+        try:
+            u[members], unsettled = newton(equation, balanced, start[members], last.depth)
+        except (RuntimeError, np.linalg.LinAlgError):  # A matrix was singular.
+            u[members] = np.nan
         if not np.isfinite(u).all():
             return replace(last, unsettled=np.inf)
         return self._solution(grid, filled(grid, u, solved, start), solved, unsettled)

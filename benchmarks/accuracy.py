@@ -1,4 +1,4 @@
-"""The default solver's error and time, over seeds 0–2: `python benchmarks/accuracy.py [WORD...]` for matching rows."""
+"""The networks' error and time, over seeds 0–2: `python benchmarks/accuracy.py [WORD...]` for matching rows."""
 
 import sys
 import tempfile
@@ -20,7 +20,7 @@ def through_csv(case: Case, seed: int) -> invdist.Landscape:
     with tempfile.TemporaryDirectory() as folder:
         deterministic_trajectories(case.system, case.data(), seed).write(Path(folder, "runs.csv"))
         runs = invdist.Trajectories.read(Path(folder, "runs.csv"))
-    return invdist.fit(runs, eps=case.eps, sigma=case.config["sigma"], seed=seed)
+    return invdist.fit(runs, eps=case.eps, sigma=case.config["sigma"], route="network", seed=seed)
 
 
 def rescaled_ring(length: float, rate: float) -> Case:

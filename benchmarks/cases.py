@@ -57,7 +57,8 @@ class Case:
     def fit(
         self, mode: str = "known", seed: int = 0, watch: Sequence[pl.Callback] = (), **options: Any
     ) -> invdist.Landscape:
-        options = {"data": self.data(), "solver": FastSettings(), **options}
+        """By a network unless `options` say otherwise, as the mesh may be the reference."""
+        options = {"data": self.data(), "solver": FastSettings(route="network"), **options}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", invdist.UntrustedWarning)  # The tables have a column for it.
             return solve(self.system, Options(mode, self.eps, seed, **options), Session(callbacks=watch))

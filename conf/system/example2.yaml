@@ -10,6 +10,7 @@ walls: false
 parameters: {alpha: 0.1, a: 0.1, tau0: 5, b: 0.1, c: 100}
 reference:
   paper: true
+  domain: null # Not used: the mesh finds the box of the converged reference itself.
 paper:
   route: network # The paper is about networks. It stands in for solver.route=auto.
   data: {uniform_points: 2000, sde_points: 8000, sde_step: 0.001, sde_distance: 1.0}

@@ -1,5 +1,6 @@
 """The mesh route's V as the reference for a network, in one or two variables."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -56,6 +57,11 @@ class MeshReference(Reference):
         x = x[heights <= self._lowest + REGION_HEIGHT * eps]
         error = route.difference.relative
         super().__init__(self._height, x, f"the solution on a mesh (its own rRMSE is below about {error:.0e})")
+
+    def probabilities(self, label: Callable[[Tensor], Tensor], count: int = 0) -> Tensor:
+        """The probability of each label 0, 1... (at least `count`) that `label` gives to (n, d) states."""
+        particles = self.density.particles
+        return label(particles.x).long().bincount(particles.weights, minlength=count)
 
     def _height(self, x: Tensor) -> Tensor:
         return self.density.potential(x) - self._lowest

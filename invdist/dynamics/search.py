@@ -8,6 +8,7 @@ from torch import Tensor
 
 from invdist.dynamics.attractors import distances
 from invdist.dynamics.portrait import Portrait, saddles_among, spread_starts, survey
+from invdist.settings import dimensions
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
@@ -43,9 +44,11 @@ def _unexplained_states(sde: SDE, portrait: Portrait, generator: torch.Generator
     flow, count = portrait.flow, search_size(sde)
     sharp = where_the_drift_bends(flow, 4 * count, generator)
     x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
+    resting = newton(flow, x[: _affordable(sde.dim) // 2])
+    if sde.dim <= dimensions.QUADRATURE:  # So many starts of Newton's method fill a plane.
+        return flow.distinct(resting[_is_stable(flow, resting) & (_gaps(portrait, resting) > 0.005)], 0.02)[:FOLLOWED]
     quiet = Simulator.around(replace(sde, eps=0.0), x)
     quiet = Simulator(quiet.sde, quiet.control._replace(step=2 * quiet.step, scale=sde.region.widths / 8))
-    resting = newton(flow, x[: _affordable(sde.dim) // 2])
     for _ in range(4):
         x = quiet.run(x, STEPS // 2 * quiet.step, 1, generator)[0]
         x = x[x.isfinite().all(1)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from invdist.box import Box
-from invdist.dynamics.attractors import Attractor
+from invdist.dynamics.attractors import NEUTRAL, Attractor
 from invdist.dynamics.domain import first_box, refuse_unrolled_angles
 from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.natural_walls import confined
@@ -57,7 +57,7 @@ def setting_of(problem: Problem) -> Setting:
     wanted = None if problem.states is None else solver.coordinates(problem.states)
     solver = replace(solver, orbits=orbits, wanted=wanted, jumps=bool(jumps))
     start, fits = solver.located(solver.bounds_of(box))
-    if len((nearer := solver.without_remote_orbits(start)).orbits) < len(orbits):
+    if sum(map(len, (nearer := solver.without_remote_orbits(start)).orbits)) < sum(map(len, orbits)):
         solver, (start, fits) = nearer, nearer.located(nearer.bounds_of(box))
     if sde.dim > 1 and start.depth > HIGHEST_BARRIER:
         raise FitError(f"A barrier is over {HIGHEST_BARRIER} eps high, which no mesh resolves. Use a larger eps.")
@@ -114,36 +114,32 @@ def _with_walls(box: Box, space: Box) -> Box:
 
 def _without_artefacts(portrait: Portrait, sde: SDE, jumps: bool) -> Portrait:
     """Less what only passes for an attractor: a slow spiral, or steps that chatter on a stiff drift or a jump."""
-    box, test = portrait.flow.box, _chatters if jumps else _is_artefact
-    kept = [k for k, found in enumerate(portrait.attractors) if found.kind == "point" or not test(found, sde, box)]
-    if len(kept) == len(portrait.attractors) or not (kept or jumps):
+    checked = [_confirmed(attractor, portrait.flow, sde, jumps) for attractor in portrait.attractors]
+    kept = [k for k, attractor in enumerate(checked) if attractor is not None]
+    if not (kept or jumps):
         return portrait
     saddles = [s for s in portrait.saddles if set(s.ends) <= set(kept)]
     return replace(
         portrait,
-        attractors=[portrait.attractors[k] for k in kept],
+        attractors=[attractor for attractor in checked if attractor is not None],
         covariances=[portrait.covariances[k] for k in kept],
         saddles=[replace(s, ends=(kept.index(s.ends[0]), kept.index(s.ends[1]))) for s in saddles],
     )
 
 
-def _chatters(attractor: Attractor, sde: SDE, box: Box) -> bool:
-    return bool((box.shortest(attractor.orbit - attractor.orbit[0]).abs() < 0.05 * box.widths).all())
-
-
-def _is_artefact(attractor: Attractor, sde: SDE, box: Box) -> bool:
-    """In a plane, no cycle lies where the drift's divergence keeps its sign (Bendixson). And a set is at rest."""
+def _confirmed(attractor: Attractor, flow: Flow, sde: SDE, jumps: bool) -> Attractor | None:
+    box, x = flow.box, attractor.orbit[:: max(1, len(attractor.orbit) // 64)]
+    if attractor.kind == "point":
+        return attractor
+    if jumps:
+        return None if (box.shortest(x - x[0]).abs() < 0.05 * box.widths).all() else attractor
+    if attractor.kind == "set":  # Its states are at rest, and neutral in some direction.
+        points, slopes = flow.rest_points(x, 30)
+        rates = torch.linalg.eigvals(slopes).abs()
+        neutral = rates.amin(1) <= NEUTRAL * rates.amax(1).clamp(min=flow.rate)
+        return replace(attractor, orbit=points[neutral]) if neutral.any() else None
     if box.has_angles or sde.dim > 2:
-        return False
-    x = attractor.orbit[:: max(1, len(attractor.orbit) // 64)]
-    if attractor.kind == "set":
-        x, inside = (
-            x[(box.clamp(x + 1e-3 * box.widths) - box.clamp(x - 1e-3 * box.widths) > 1.9e-3 * box.widths).all(1)],
-            x,
-        )
-        slopes = with_divergence(sde.drift, x)[1] if len(x) else x[:, 0]
-        return len(x) == len(inside) and bool(
-            (sde.drift(x).abs() > 1e-4 * box.widths * slopes.abs()[:, None]).any(1).all()
-        )
+        return attractor
+    # In a plane, no cycle lies where the drift's divergence keeps its sign (Bendixson).
     shrunk = x.mean(0) + torch.linspace(0, 1, 33, dtype=x.dtype)[:, None, None] * (x - x.mean(0))
-    return sde.dim == 1 or bool((with_divergence(sde.drift, shrunk.flatten(0, 1))[1] < 0).all())
+    return None if sde.dim == 1 or (with_divergence(sde.drift, shrunk.flatten(0, 1))[1] < 0).all() else attractor

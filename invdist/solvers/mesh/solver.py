@@ -21,7 +21,7 @@ from invdist.solvers.mesh.layout import Spacing, bounds_for
 from invdist.solvers.mesh.line import line_potential
 from invdist.solvers.mesh.newton import CLOSE, newton
 
-ROUGH_NODES = {1: 500, 2: 12_000, 3: 8000}
+ROUGH_NODES = {1: 500, 2: 8000, 3: 8000}
 MOST_MOVES = 40  # Of the box. A tail that falls as the square of the distance takes about 25.
 MOST_STALLS = 4  # Moves in a row that do not raise the level on its edge.
 SPARSEST = 0.1  # The least share of a grid's nodes that take part.
@@ -97,9 +97,8 @@ class MeshSolver:
     def without_remote_orbits(self, rough: Solution) -> "MeshSolver":
         """Less the attractors that hold next to no probability, and would take the mesh from those that do."""
         limit = HIGHEST_ORBIT if self.sde.dim > 1 else 100 * HIGHEST_ORBIT
-        return replace(
-            self, orbits=[orbit for orbit in self.orbits if rough.u[rough.grid.nearest(orbit)].min() < limit]
-        )
+        orbits = [orbit[rough.u[rough.grid.nearest(orbit)] < limit] for orbit in self.orbits]
+        return replace(self, orbits=[orbit for orbit in orbits if len(orbit)])
 
     def around_attractors(self) -> Solution:
         """A first guess that needs no mesh: a steep parabola around each attractor."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from invdist.checks import Check
 from invdist.density.on_mesh import MeshDensity
+from invdist.meshes.coefficients import log_volumes
 from invdist.simulation.sde import SDE, diffusion_on, times
 from invdist.solvers.mesh.objective import Difference
 
@@ -15,7 +16,7 @@ WEIGHTS = "difference of log p between two meshes"
 EDGE = "probability at the edge of the mesh"
 LEVELS = "net flux through the level sets"
 PLANES = "net flux through planes"
-FLAT = 0.1
+FLAT = 0.1  # Diffusion across the whole density counts so much beside that up V's slope.
 SURFACES = 24  # Planes across each variable.
 FINER = "Raise solver.effort for a finer mesh, or use solver.route=network."
 
@@ -51,13 +52,19 @@ def flux_checks(density: MeshDensity, sde: SDE, depth: float) -> list[Check]:
     boundary condition or change of coordinates with the scheme. Each net flux is a share of the sum of the sizes of its
     two parts, the drift's and the diffusion's.
     """
-    rule = density.rule(2)
+    rule, chart = density.rule(2), density.network.chart
     x, weights = density.states(rule.s), torch.from_numpy(softmax(rule.log_masses))
     s = torch.from_numpy(rule.s)
-    levels = (density.potential(x) / density.eps).abs()
-    kept = (levels < depth + 6) & (s == s.clamp(*density.network.chart.resolved.T)).all(1)
+    # Levels are those of the chart's density, which unlike p is bounded at a wall where the noise vanishes.
+    levels = density.potential(x) / density.eps - torch.from_numpy(log_volumes(chart, rule.s))
+    levels = levels - levels.min()
+    kept = (levels < depth + 6) & (s == s.clamp(*chart.resolved.T)).all(1)
     x, weights, levels = x[kept], weights[kept], levels[kept]
-    slopes = torch.cat([density.gradient(part) for part in x.split(2**14)])
+    slopes = normals = torch.cat([density.gradient(part) for part in x.split(2**14)])
+    if len(chart.walls):
+        with torch.enable_grad():
+            log_volume = chart.coordinates_and_volume(at := x.clone().requires_grad_())[1].sum() + 0 * at.sum()
+            normals = slopes - density.eps * torch.autograd.grad(log_volume, at)[0]
     drift, pull = sde.flux_drift(x).nan_to_num(0, 0, 0), times(slopes, diffusion_on(sde, x)).nan_to_num(0, 0, 0)
     # Where V is flat, both parts vanish. Diffusion across the whole density then sets the scale.
     spread = (weights @ (x - weights @ x).square()).sqrt()
@@ -66,9 +73,9 @@ def flux_checks(density: MeshDensity, sde: SDE, depth: float) -> list[Check]:
     )
 
     centres = torch.arange(1.0, max(depth - 2, 2), 2.0 if depth < 60 else depth / 30, dtype=torch.float64)
-    parts = [(part * slopes).sum(1) for part in (drift, pull)]
-    floor = (speeds * slopes.abs()).sum(1) + density.eps * (speeds / spread).sum(-1)
-    by_level = _imbalance(levels, centres, 1.0, weights, parts[0] + parts[1], 2 * parts[1] + FLAT * floor)
+    parts = [(part * normals).sum(1) for part in (drift, pull)]
+    floor = (speeds * normals.abs()).sum(1) + density.eps * (speeds / spread).sum(-1)
+    by_level = _imbalance(levels, centres, 1.0, weights, parts[0] + parts[1], 2 * parts[1].abs() + FLAT * floor)
     by_plane, wanted = [0.0], (levels < depth - 2) & sde.domain.contains(x)
     for axis in (~density.support.periodic).nonzero()[:, 0].tolist():
         # A plane's thickness is counted in the points' order, so that it always spans a few cells.

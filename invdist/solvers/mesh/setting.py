@@ -99,7 +99,9 @@ def _with_distant_wells(sde: SDE, box: Box) -> Box:
     for factor in LOOKOUTS:
         wide = confined(box.widened(factor), sde.region)
         points, slopes = Flow(sde.drift, wide).rest_points(spread_starts(wide, 128, generator), 20)
-        points = points[(torch.linalg.eigvals(slopes).real.amax(1) < 0) & wide.contains(points)]
+        # Beside the rates in so wide a box, a slow state passes for one at rest.
+        misses = (torch.linalg.solve_ex(slopes, sde.drift(points))[0] / box.widths).abs().amax(1)
+        points = points[(torch.linalg.eigvals(slopes).real.amax(1) < 0) & (misses < 1e-3) & wide.contains(points)]
         if not box.contains(points).all():
             return confined(box.including(points).widened(1.2), sde.region)
     return box

@@ -85,7 +85,7 @@ def real(table: Table, path: str) -> None:
         cells.velocities.numpy(),
         np.genfromtxt(path, delimiter=",", names=True)["t"],
     )
-    unseen = np.random.default_rng(0).random(len(x)) < 0.2
+    unseen = np.random.default_rng(2).random(len(x)) < 0.2
     partial = invdist.fit(invdist.Snapshots(x[~unseen], v[~unseen]), resamples=0)
     ours = ((partial.drift(torch.from_numpy(x[unseen])).numpy() - v[unseen]) ** 2).sum()
     means = v[~unseen][KDTree(x[~unseen]).query(x[unseen], 100)[1]].cumsum(1) / np.arange(1, 101)[:, None]

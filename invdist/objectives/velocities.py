@@ -15,7 +15,9 @@ from invdist.optimisers.kernel_ridge import KernelRidge, Smoothed, spread_out
 MAX_STEPS = 16
 FIRST_KNOTS, MOST_KNOTS = 128, 1024
 GAIN = 0.002  # The share of the error that a change must save. More knots slow everything that follows.
-RARE = 1e-4  # A miss that Gaussian errors would make this seldom has half the weight.
+# A miss has half the weight where its square is so many times one that Gaussian errors make so seldom. Real errors
+# are skewed and have heavier tails, and cutting those would bias the mean.
+LENIENCE, RARE = 3, 1e-4
 
 
 class VelocityRegression(Objective):
@@ -107,7 +109,7 @@ def outlier_weights(misses: Tensor, neighbours: Tensor) -> Tensor:
     scale = misses.abs().median(0).values.maximum(0.1 * misses.abs().quantile(0.75, 0)).clamp(min=tiny)
     squares = (misses / scale).square().sum(1)
     usual = squares[neighbours].median(1).values.clamp(min=1)
-    limit = scipy.stats.chi2.isf(RARE, dim) / scipy.stats.chi2.median(dim)
+    limit = LENIENCE * scipy.stats.chi2.isf(RARE, dim) / scipy.stats.chi2.median(dim)
     return 1 / (1 + (squares / (limit * usual)) ** 3)
 
 

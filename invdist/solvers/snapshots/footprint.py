@@ -56,7 +56,7 @@ def layout_of(x: Tensor, generator: torch.Generator) -> Layout:
     usual = own.mean(0) + 1e-6 * x.var(0).diag()
     covariances = (2 * own + usual) / 3  # A thin patch would make a stiff wall.
     footprint = _footprint(centre, means, covariances, x.new_zeros(len(means)))
-    footprint.heights += 4 / SHARPNESS - footprint(x[:20_000]).quantile(OUTERMOST)  # There the drift has lost 2%.
+    footprint.heights += 6 / SHARPNESS - footprint(x[:20_000]).quantile(OUTERMOST)  # There the drift loses 0.25%.
 
     whitened = means @ torch.linalg.cholesky(torch.linalg.inv(usual))
     tree = minimum_spanning_tree(torch.cdist(whitened, whitened).numpy()).tocoo()

@@ -1,5 +1,6 @@
 """What Hydra calls for a single run or for each job of a sweep, and how a signal stops it."""
 
+import gc
 import multiprocessing
 import os
 import shlex
@@ -199,6 +200,20 @@ def _finish(folder: RunFolder, config: DictConfig, progress: bool, started: floa
             raise
 
 
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Keep the garbage collector off the objects of torch and Lightning, which saves seconds on loading and at exit."""
+    is_first = gc.isenabled() and "invdist.cli.pipeline" not in sys.modules
+    if is_first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+            gc.enable()
+
+
 def _work(folder: RunFolder, progress: bool, accelerator: str, elapsed: Callable[[], float]) -> None:
     settings = folder.settings()
     options = options_from(settings)
@@ -207,7 +222,7 @@ def _work(folder: RunFolder, progress: bool, accelerator: str, elapsed: Callable
         print(f"Warning: {warning}", file=sys.stderr, flush=True)
     try:
         with showing_progress(progress):
-            with ProgressBar("loading"):
+            with ProgressBar("loading"), _quick_imports():
                 from invdist.cli.pipeline import run_pipeline
             run_pipeline(folder, settings, options, progress, accelerator, elapsed)
     except SystemExit as stop:

@@ -94,7 +94,8 @@ def barriers_table(land: Queries, barriers: Sequence[Barrier]) -> Table:
 def short_barriers_table(land: Queries, barriers: Sequence[Barrier]) -> Table:
     labels, rows, notes = land.well_labels(), [], _doubts(land)
     for b in barriers:
-        interval = " to ".join(rounded(end / land.eps, 0.01) for end in b.interval or ())
+        ends = np.divide(b.interval or (), land.eps)
+        interval = " to ".join(rounded(end, float(np.clip(np.ptp(ends), 1e-6, 0.01))) for end in ends)
         height = rounded(b.height / land.eps, 0.01) + ("" if is_checked(land, b) else " *")
         rows.append(
             [labels[b.source], labels[b.target], rounded(b.height, 0.01 * land.eps), height, interval or "unchecked"]

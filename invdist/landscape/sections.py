@@ -39,7 +39,8 @@ def ceiling(land: Queries) -> float:
 
 def landmarks(land: Queries) -> Array:
     """(n, d): the states that a picture must hold, which are the wells with their orbits, and the saddles."""
-    points = [part for well in land.wells() for part in (well.position, well.orbit)]
+    support, points = land.density.support, [well.position for well in land.wells()]
+    points += [well.orbit[support.contains(torch.from_numpy(well.orbit)).numpy()] for well in land.wells()]
     points += [barrier.position for barrier in land.barriers()]
     return np.vstack([np.empty((0, land.dim)), *points])
 

@@ -224,6 +224,7 @@ def test_short_runs_from_scattered_starts_are_fitted_by_their_drift():
     starts = np.random.default_rng(1).uniform(-2, 2, (2000, 1))
     land = fit(euler(lambda x: x - x**3, variance, starts, 100, 0.01, substeps=2), 0.01)
     assert land.route != "occupancy" and distance(land, GRID, UNEVEN) < 0.08 and land.has_error_bars
+    assert all(b.interval[0] < b.height - 0.01 * land.eps < b.interval[1] for b in land.barriers()) and land.barriers()
     x = np.linspace(-1.4, 1.4, 15)
     np.testing.assert_allclose(land.eps * land.diffusion_at(x)[:, 0, 0], variance(x), rtol=0.1)
 

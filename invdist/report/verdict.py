@@ -38,7 +38,7 @@ def _outcome(verdict: Verdict) -> Html:
     text = f"p, V and the wells passed all {passed('density')} of their checks. {reach(verdict)}"
     density = box("trusted", "The density is trusted.", text, [])
     if failed["dynamics"]:
-        text = "The drift, the flux and the passage times may be wrong."
+        text = "The drift, the flux and any passage times that were not counted in the data may be wrong."
         return joined(density, box("untrusted", "The dynamics are not trusted.", text, failed["dynamics"]))
     text = f"The drift, the flux and the passage times passed all {passed('dynamics')} of theirs."
     return joined(density, box("trusted", "The dynamics are trusted.", text, []))

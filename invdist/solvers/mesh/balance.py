@@ -12,10 +12,12 @@ from scipy.ndimage import gaussian_filter
 
 from invdist.meshes.basins import descents, passes
 from invdist.meshes.grid import Grid
+from invdist.solvers.mesh.differences import REACH
 from invdist.solvers.mesh.equation import Equation
 
 # The barrier, in ε, that gives a minimum a balance of its own: if it holds an attractor, and if it does not.
 BACKED, UNBACKED = 1.0, 5.0
+SPILL = 3.0  # The drift through a pass, in the noise's units over one cell, beyond which it is no saddle.
 BLUR = 0.8  # Of a basin's border, in cells. A sum over the nodes then integrates across it to 1e-5.
 
 
@@ -100,7 +102,8 @@ class Balance:
         places, last = grid.indices[:, nodes].T, np.array(grid.shape) - 1
         volumes = np.where(((places == 0) | (places == last)) & ~np.array(grid.periodic), widths / 2, widths).prod(1)
         modes = ["wrap" if periodic else "mirror" for periodic in grid.periodic]
-        self.surfaces = []
+        self.surfaces, self.widths = [], widths
+        self.passes: list[tuple[int, int, int]] = []  # Each cut's lowest node, and the wells inside and outside it.
         for side in wells.cuts(grid, u) if len(self.pins) > 1 else []:
             inside = 1.0 * np.isin(wells.labels, side).reshape(grid.shape)
             slopes = [
@@ -108,6 +111,11 @@ class Balance:
             ]
             slopes = np.stack(slopes, -1).reshape(-1, grid.dim)[nodes]
             near = np.flatnonzero(np.abs(slopes).max(1) > 1e-12)
+            other = np.array([grid.along(axis, step)[nodes[near]] for axis in range(grid.dim) for step in (-1, 1)])
+            across = (other >= 0) & (inside.ravel()[other] < inside.ravel()[nodes[near]])
+            levels = np.where(across, np.maximum(u[other], u[nodes[near]]), np.inf)
+            way, node = np.unravel_index(levels.argmin(), levels.shape)
+            self.passes.append((int(node), wells.labels[nodes[near[node]]], wells.labels[other[way, node]]))
             self.surfaces.append((near, slopes[near] * (volumes[:, None] / widths)[near]))
 
     def linearised(self, equation: Equation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +130,25 @@ class Balance:
             gradients[k] = sum(conormals[:, i] @ axis.centred[near] for i, axis in enumerate(equation.axes))
             gradients[k, near] -= through
             fluxes[k] = through.sum()
+            if excess := self._overflow(equation, u, k):
+                fluxes[k], gradients[k] = excess, 0
+                gradients[k, self.pins[list(self.passes[k][1:])]] = 1, -1
         return fluxes, gradients
+
+    def _overflow(self, equation: Equation, u: np.ndarray, cut: int) -> float:
+        """About how much too high the inner well lies, if so much that the other spills far into its basin; else 0.
+
+        The ridge is then a kink that the drift sweeps through, and a sum over the nodes misses the flux.
+        """
+        (near, normals), place = self.surfaces[cut], self.passes[cut][0]
+        node, (drift, e) = near[place], equation.terms.model.at(near[place])
+        normal = normals[place] / np.linalg.norm(normals[place] * self.widths[node])
+        peclet = drift @ normal / (normal @ e @ normal + 1e-300)
+        kink = min(
+            (axis.apply(axis.compact.second, u) * axis.widths**2)[axis.columns[node, REACH - 1 : REACH + 2]].min()
+            for axis in equation.axes
+        )
+        return float(np.sign(peclet) * SPILL) if abs(peclet) > SPILL and kink < -SPILL / 3 else 0.0
 
     def shifts(self, u: np.ndarray, velocities: np.ndarray) -> np.ndarray:
         """The change of those fluxes, if (n, d) `velocities` are added to f + e∇U."""

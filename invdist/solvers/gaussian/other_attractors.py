@@ -48,7 +48,7 @@ def inside(x: Tensor, space: Box, centre: Tensor, generator: torch.Generator) ->
 
 
 def strays(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
-    """Where those of the starts end that do not come to the rest point. It stops at the first that rests elsewhere.
+    """Where those of the starts end that do not come to the rest point; only the first, if some rest or escape.
 
     The steps are linearly implicit Euler's, of one and of two halves, whose difference is their error.
     """
@@ -73,8 +73,9 @@ def strays(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
     for _ in range(STEPS):
         away = linear.whitened(x).square().sum(1) > 4
         x, dt = x[away], dt[away]
-        if not len(x) or (dt > 1e9 / slowest).any() or (x.abs() > FARTHEST**4 * _sizes(linear)).any():
-            break
+        lost = (dt[:, 0] > 1e9 / slowest) | (x.abs() > FARTHEST**4 * _sizes(linear)).any(1)  # At rest, or escaped.
+        if lost.any() or not len(x):
+            return x[lost]
         with torch.enable_grad():
             copies = x.repeat_interleave(sde.dim, 0).requires_grad_()
             (slopes,) = torch.autograd.grad((velocity(copies).view(-1, sde.dim, sde.dim) * one).sum(), copies)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -98,39 +98,39 @@ class Gaussian(Route):
         return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes)
 
     def checks(self, candidate: Candidate) -> Verdict:
-        potential, generator = candidate.density.network, stream(self.options.seed, "verdict")
+        potential = candidate.density.network
         assert isinstance(potential, GaussianPotential)
-        errors: dict[int, float] = {}
-        for depth in (DEPTHS[0], DEPTHS[-1], *DEPTHS[1:-1]):
-            errors[depth] = (
-                float(tilted_errors(potential, self.problem.sde, self.linear, depth, generator).max()) / depth
-            )
-            if (errors[depth] <= LIMIT) != (depth == DEPTHS[-1]):
-                break
-        depth = max((depth for depth, error in errors.items() if error <= LIMIT), default=DEPTHS[-1])
-        too_wide = "The well is too wide or too near a wall for a series around its bottom. Leave solver.route out."
-        where = ", ".join(
-            f"{n} = {v:.3g}" for x in self.strays[:1] for n, v in zip(self.problem.names[:6], x, strict=False)
+        depth, error = self._depth_and_error(potential)
+        flux = Check.at_most(
+            FLUX,
+            error,
+            LIMIT,
+            "The well is too wide or too near a wall for a series around its bottom. Leave solver.route out.",
+            meaning="The largest relative error in V that follows from the flux it leaves unbalanced",
         )
-        others = f"The drift may have another attractor, as a path ends at {where}. Leave solver.route out."
-        checks = [
-            Check.at_most(
-                FLUX,
-                errors[depth],
-                LIMIT,
-                too_wide,
-                "The largest relative error in V that follows from the flux it leaves unbalanced",
-            ),
-            Check.at_most(
-                OTHERS,
-                len(self.strays),
-                0,
-                others,
-                "The number of noise-free paths, from near and far, that do not come to the well",
-            ),
-            normalisation_check(candidate.density),
+        ends = [
+            f"{name} = {value:.3g}" for x in self.strays[:1] for name, value in zip(self.problem.names, x, strict=True)
         ]
-        return Verdict(checks, depth)
+        others = Check.at_most(
+            OTHERS,
+            len(self.strays),
+            0,
+            f"The drift may have another attractor, as a path ends at {', '.join(ends[:6])}. Leave solver.route out.",
+            meaning="The number of noise-free paths, from near and far, that were seen not to come to the well",
+        )
+        return Verdict([flux, others, normalisation_check(candidate.density)], depth)
+
+    def _depth_and_error(self, potential: GaussianPotential) -> tuple[int, float]:
+        """The greatest of the depths at which V passes, or else the least; and V's relative error there."""
+        generator = stream(self.options.seed, "verdict")
+
+        @cache
+        def error(depth: int) -> float:
+            return float(tilted_errors(potential, self.problem.sde, self.linear, depth, generator).max()) / depth
+
+        is_hopeless = error(DEPTHS[0]) > LIMIT and error(DEPTHS[-1]) > LIMIT
+        depth = DEPTHS[-1] if is_hopeless else next(depth for depth in DEPTHS if error(depth) <= LIMIT)
+        return depth, error(depth)
 
     def hands_over(self, verdict: Verdict) -> bool:
         return not verdict.trusted or not policy.gaussian_suffices(self.problem, verdict.checks[0].value, verdict.depth)

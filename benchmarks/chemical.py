@@ -16,7 +16,6 @@ from pathlib import Path
 import numpy as np
 import scipy.integrate
 import scipy.linalg
-import scipy.optimize
 import torch
 from cases import RESULTS, Table, peak_gigabytes
 from real_models import simulated_pairs, worst_pair
@@ -56,7 +55,7 @@ def gaps_to_linear_noise(land: invdist.Landscape, system: invdist.System) -> tup
         system.initial.numpy(),
         "BDF",
         rtol=1e-6,
-        atol=1e-9 * system.initial.max().item(),
+        atol=1e-9 * (system.initial.max().item() or 1),
     )
     rest = run.y[:, -1]
     steps = 1e-6 * np.diag(rest)

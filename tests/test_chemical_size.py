@@ -68,3 +68,8 @@ def test_few_molecules_get_a_warning(network, tmp_path):
     np.testing.assert_allclose(many.sample(4000).std(), math.sqrt(0.05), rtol=0.05)
     few.save(tmp_path / "few.npz")
     assert invdist.load(tmp_path / "few.npz", system).verdict.warnings == few.verdict.warnings
+
+
+def test_a_network_that_grows_for_ever_is_refused(network):
+    with pytest.raises(InputError, match="X grows without bound"):
+        invdist.fit(network({"X": 1}, [("X > X X", "2*X"), ("X >", "X")], noise="chemical"), 0.01)

@@ -51,8 +51,10 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
 
 
 def gaussian_may_suit(problem: Problem) -> bool:
-    """In one or two variables a mesh is as quick, and gives passage times too."""
-    return problem.system is not None and problem.sde.dim > dimensions.QUADRATURE and not problem.sde.region.has_angles
+    """In one or two variables a mesh is as quick and gives passage times too, so only reaction networks try."""
+    if problem.system is None or problem.sde.region.has_angles:
+        return False
+    return problem.sde.dim > dimensions.QUADRATURE or problem.system.is_chemical
 
 
 def is_clear_of_walls(deviations: float) -> bool:
@@ -74,6 +76,8 @@ def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
     The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
     noise or stiff rates it takes minutes and leaves off for the simulation-led route, which is the least precise.
     """
+    if problem.sde.dim <= dimensions.QUADRATURE:
+        return depth >= 20
     assert problem.linear_noise is not None
     rates = problem.linear_noise.eigenvalues.abs()
     is_hard = problem.sde.noise is not None or bool(rates.max() > UNSURVEYABLE * rates.min())

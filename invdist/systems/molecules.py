@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.errors import InputError
 from invdist.systems.expressions.graph import imported
 from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.expressions.printer import listed
@@ -18,6 +19,7 @@ from invdist.systems.trial_states import noise_free_steps
 
 FEW = 10  # Against Gillespie's method the spread is right to 1% with tens of molecules, and 14% too small with four.
 _AMPLE = 100  # What a suggested size gives the scarcest species.
+_RUN_AWAY = 1e25  # Times the start: more than a mole from one molecule.
 _STEPS = 2000  # Of the noise-free path: some turns of an oscillator.
 
 
@@ -38,11 +40,21 @@ def counters(parts: Parts) -> list[str]:
 
 
 def dropping_extinct(model: Model, parts: Parts) -> Model | None:
-    """The model, told to drop the species that run down; or None if a rough path shows that none does."""
+    """The model, told to drop the species that run down; or None if a rough path shows that none does.
+
+    A model is refused if that path grows without bound.
+    """
     if parts.initial is None or model.drops_extinct:
         return None
-    steps = islice(noise_free_steps(Program(parts.graph or {}), parts.initial), _STEPS // 4)
-    path = np.array([parts.initial.numpy(), *(x.numpy() for _, x in steps if x.isfinite().all())])
+    steps = noise_free_steps(Program(parts.graph or {}), parts.initial)
+    path = np.array([parts.initial.numpy(), *(x.numpy() for _, x in islice(steps, _STEPS // 4) if x.isfinite().all())])
+    size = max(np.abs(path[0]).max(), 1)
+    for _, x in islice(steps, _STEPS if path[-1].max() > 1e3 * size else 0):
+        if x.max() > _RUN_AWAY * size:
+            raise InputError(
+                f"The system has no invariant distribution: {parts.names[x.argmax()]} grows without bound along the "
+                "noise-free path. Give it a limit or a faster decay, or clamp what feeds it."
+            )
     lift = parts.reduction.lift
     amounts = path @ lift[:, :-1].T + lift[:, -1]
     late, peaks = (amounts[-1:] if len(path) < _STEPS // 4 else amounts[len(path) // 2 :]), amounts.max(0)

@@ -8,11 +8,13 @@ they turn with a curved path. The coordinate is the number of those planes that 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from invdist.angles import embedded
 from invdist.box import Box
+from invdist.compiling import compiled
 from invdist.passage.action import NODES, Paths, least_action
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import evenly
@@ -66,8 +68,7 @@ class PathExit(Exit):
 
     def progress(self, x: Tensor) -> Tensor:
         relative = self.box.shortest(x - self.path[NODES // 2]) if self.box.has_angles else x
-        values = torch.addmm(self.offsets, relative, self.normals)
-        return values[:, 0].clamp(max=0) + values.clamp_(0, 1).sum(1)
+        return torch.from_numpy(_planes_passed((relative @ self.normals).numpy(), self.offsets.numpy()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,18 @@ class BlindExit(Exit):
     def progress(self, x: Tensor) -> Tensor:
         near, far = (distances(self.box, self.scale, x, orbit).amin(1) for orbit in (self.home, self.away))
         return (self.levels / 0.85 * near / (near + far)).clamp(max=self.levels)
+
+
+@compiled
+def _planes_passed(products: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each plane counts by the share of the way to the next. Behind the first, the count goes on below 0."""
+    counts = np.zeros(len(products))
+    for n in range(len(products)):
+        total = min(products[n, 0] + offsets[0], 0.0)
+        for k in range(len(offsets)):
+            total += min(max(products[n, k] + offsets[k], 0.0), 1.0)
+        counts[n] = total
+    return counts
 
 
 def distances(box: Box, scale: Tensor, x: Tensor, y: Tensor) -> Tensor:

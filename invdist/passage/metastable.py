@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
 import scipy.sparse.csgraph
 import torch
 from torch import Tensor
@@ -52,7 +53,8 @@ class Metastable:
         """The furthest that each state has got along an exit, and the number of that exit."""
         if not self.exits:
             return x.new_zeros(len(x)), torch.zeros(len(x), dtype=torch.long)
-        return torch.stack([exit.progress(x) for exit in self.exits]).max(0)
+        found = np.stack([exit.progress(x).numpy() for exit in self.exits])  # Torch's max with indices is far slower.
+        return torch.from_numpy(found.max(0)), torch.from_numpy(found.argmax(0))
 
     @property
     def barrier(self) -> float:

@@ -22,6 +22,7 @@ from invdist.passage.metastable import MetastableSets
 from invdist.passage.upstream import upstream_sets
 from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.options import Options
 from invdist.solvers.loop import Session, train
 from invdist.solvers.problem import Problem
@@ -68,7 +69,9 @@ class RareStates(Route):
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
         noise = strata.lifted.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
-        steps, stage = math.ceil(STEPS * self.settings.effort), f"rare states {attempt + 1}"
+        # In many variables the states are too few for long training, which would only learn them by heart.
+        longer = 2.5 if sde.dim <= dimensions.DEEP_NETWORK else 1
+        steps, stage = math.ceil(STEPS * longer * self.settings.effort), f"rare states {attempt + 1}"
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
         density = Density(network.double().requires_grad_(False), sde.eps, strata.lifted, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))

@@ -25,7 +25,7 @@ SHARED = 2.6  # Where there are several exits, one window holds the well up to t
 CONSIDERED = 30_000  # States of one window.
 FEWEST = 30  # Effective states. A window with fewer is left to its neighbours' tails.
 CYCLE_PIECES, DESCENT_PIECES = 16, 48  # Cells into which a cycle is cut, and all the ways down together.
-MOST_COMPONENTS = 200
+MOST_NUMBERS = 8000  # Components times variables, which is what a value of V costs.
 MARGIN = 1.6  # Of the support, over the states' extent.
 
 
@@ -56,8 +56,8 @@ def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Gen
                     parts.append((mean, pooled, weights.sum() * len(piece) / len(x), torch.tensor(k)))
     means, covariances, shares, owners = (torch.stack(column) for column in zip(*parts, strict=True))
     model = Mixture.matching(means, covariances, shares / shares.sum(), box)
-    if len(shares) > MOST_COMPONENTS:  # Those go that lie furthest beneath the others.
-        kept = model.log_components(means).log_softmax(1).diagonal().topk(MOST_COMPONENTS).indices.sort().values
+    if len(shares) > (most := MOST_NUMBERS // box.dim):  # Those go that lie furthest beneath the others.
+        kept = model.log_components(means).log_softmax(1).diagonal().topk(most).indices.sort().values
         shares, owners = shares[kept], owners[kept]
         model = Mixture(model.means[kept], model.factors[kept], shares / shares.sum(), box)
     in_own_set = shares / owners.bincount(shares)[owners] / len(sets)

@@ -215,7 +215,7 @@ def test_a_condition_that_cannot_serve_is_refused(bowl, condition, message):
 
 
 def test_what_no_draw_has_met_is_not_certain(bowl):
-    value, error = bowl.expectation(lambda x: x[:, 0] > 2.9)
+    value, error = bowl.expectation(lambda x: x[:, 0] > 3.5)
     assert value == 0 < error
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from invdist.density.normalised import Density
 from invdist.errors import UntrustedWarning
 
-SHELL = 0.84  # The inner radius of a shell at the support's edge, over its outer one.
-SLOWEST_FALL = 0.97  # From one shell to the next. A slower one is a mean that may not exist.
+SHELL = 0.94  # The inner radius of a shell at the support's edge, over its outer one.
+SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that may not exist.
 
 
 def expectation(

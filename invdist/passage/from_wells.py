@@ -39,11 +39,12 @@ def states_in(region: Region, density: Density, wells: list[Well], source: int) 
         InputError: If it already holds in the source, or nowhere.
     """
     support = density.support
-    if region(torch.from_numpy(wells[source].orbit)).any():
-        raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
     anywhere = [box.clamp(box.uniform(SEARCHED, stream(0, "region"))) for box in (support, support.widened(4))]
     x = support.wrap(torch.cat([*_orbits(wells), density.particles.x, *anywhere]))
-    if not len(x := x[region(x)]):
+    x = x[region(x)]
+    if region(torch.from_numpy(wells[source].orbit)).any():
+        raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
+    if not len(x):
         raise InputError("The condition holds at no state in or near the domain. Check its numbers, and the walls.")
     x = x[:: 1 + len(x) // 4096]
     return x[density.potential(x).argsort()[:CANDIDATES]]

@@ -71,12 +71,13 @@ def basins(flow: Flow, x: Tensor, attractors: list[Attractor]) -> Tensor:
 
 def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[Attractor]:
     """Classify the states that never came to a stable point, by where they go next."""
-    paths, times = flow.trace(x, 900, TOLERANCE_ON_ORBITS)
+    half = 450 if flow.box.dim > 1 or flow.box.has_angles else 50  # A line has no cycles to wait for.
+    paths, times = flow.trace(x, 2 * half, TOLERANCE_ON_ORBITS)
     widths = flow.box.widths
     cycles: list[Attractor] = []
     resting = []
     for path, time in zip(paths[~flow.escaped(paths[:, -1])], times[~flow.escaped(paths[:, -1])], strict=True):
-        early, late = path[:450], path[450:]
+        early, late = path[:half], path[half:]
         extent = _extent(flow, late)
         closest = distances(flow, late, points).min()
         if closest < ARRIVED or closest < 0.9 * distances(flow, early, points).min():
@@ -85,7 +86,7 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
             if (flow.field(late[-1:]) / widths).norm() < ARRIVED * flow.rate:  # At a pole it is stuck, not at rest.
                 resting.append(flow.box.wrap(late[-1]))
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
-            orbit, period = _one_turn(flow, late, time[450:], extent)
+            orbit, period = _one_turn(flow, late, time[half:], extent)
             if distances(flow, orbit, cycles).median(0).values.min() > 0.05 * extent:
                 cycles.append(
                     Attractor("cycle", flow.box.wrap(evenly(orbit[None], widths, ORBIT_POINTS)[0]), 1 / period)

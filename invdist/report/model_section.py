@@ -11,6 +11,7 @@ from invdist.report.markup import Html, facts, joined, shortened, tag
 
 MOST_LINES, MOST_ITEMS = 12, 12  # Shown without unfolding.
 ROUTES = {
+    "mesh": "V was solved for on a mesh, from the stationary Fokker–Planck equation (the mesh route).",
     "lattice": "V was solved for on a lattice over the cells.",
     "projection": "V was fitted to the gradient part of the drift, along paths from the cells.",
     "gaussian": "V is a series around the drift's one rest point, which starts from a Gaussian (the Gaussian route).",

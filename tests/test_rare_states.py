@@ -231,3 +231,23 @@ def test_a_mean_that_a_cut_tail_could_move_says_so():
 def test_caveats_compute_nothing():
     land = exact_landscape(System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-3, 3)), 0.3, tilted, [-1, 1], 0.6)
     assert "too shallow" in land.passage_caveats()[0] and not land.has_rates
+
+
+def test_the_density_of_components_that_lean_on_walls_leaves_none_out():
+    generator, box = stream(0), Box(torch.zeros(6).double(), torch.full((6,), 9.0).double(), torch.ones(6, 2).bool())
+    roots = torch.randn(40, 6, 6, generator=generator).double() * torch.rand(40, 1, 1, generator=generator)
+    means = torch.rand(40, 6, generator=generator).double() ** 2 + 0.05
+    mixture = Mixture.matching(
+        means, 0.05 * roots @ roots.mT + 1e-3 * torch.eye(6), torch.full((40,), 0.025).double(), box
+    )
+    x = mixture.sample(2000, generator)
+    assert ((mixture.log_density(x) - mixture.log_components(x).logsumexp(1)).abs() < 1e-3).double().mean() > 0.995
+
+
+def test_an_angles_marginal_may_start_anywhere():
+    system = System.from_equations({"a": "-sin(a)", "y": "-y", "z": "-z"}, domain=(-math.pi, math.pi), periodic=["a"])
+    land = exact_landscape(system, 0.3, lambda a, y, z: (y**2 + z**2) / 2 - a.cos(), [0, 0, 0], 0.7)
+    density = land.marginal("a", bins=20, range=[(0, math.tau)]).density
+    assert density.sum() * math.tau / 20 == pytest.approx(1, abs=0.01) and density[0] == pytest.approx(
+        density[-1], rel=0.05
+    )

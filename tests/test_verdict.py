@@ -77,9 +77,9 @@ def test_data_that_miss_a_basin_fail():
 
 
 def test_a_modes_name_does_not_set_how_shallow_a_well_may_be():
-    """The noise makes two wells, with a barrier of about ε/2, where the drift has one attractor."""
-    sigma = {"x": "sqrt(1 + 2*exp(-x^2))"}
-    system = invdist.System.from_equations({"x": "-x*(1 + 2*exp(-x^2))/4"}, sigma=sigma, domain=(-12, 12))
+    """The noise makes two wells, with a barrier of about 0.4ε, where the drift has one attractor."""
+    sigma = {"x": "sqrt(1 + 1.2*exp(-x^2))"}
+    system = invdist.System.from_equations({"x": "-x*(1 + 1.2*exp(-x^2))/4"}, sigma=sigma, domain=(-12, 12))
     problem = from_equations(system, system.box, "heated", 1.0, 0)
-    land = assess(problem, Given(lambda x: x**2 / 8 + (2 * (-(x**2)).exp()).log1p()), problem.survey.sde.region, 0)
+    land = assess(problem, Given(lambda x: x**2 / 8 + (1.2 * (-(x**2)).exp()).log1p()), problem.survey.sde.region, 0)
     assert len(land.attractors()) == 1 and len(land.wells()) == 2 and land.barriers()[0].height < 0.6

@@ -40,7 +40,8 @@ def expectation(
             stacklevel=3,
         )
     # What no draw has met can still be nearly as likely as a few of them.
-    return mean, torch.hypot(error, tail).where(values.ne(0).any(0), 3 / particles.effective)
+    seen = values[particles.weights > 0]
+    return mean, torch.hypot(error, tail).where((seen != seen[0]).any(0), 3 / particles.effective)
 
 
 def _cut_tail(density: Density, terms: Tensor) -> Tensor:

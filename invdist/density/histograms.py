@@ -21,10 +21,13 @@ class Histogram(NamedTuple):
     variances: np.ndarray
 
     @classmethod
-    def of_draws(cls, values: np.ndarray, weights: np.ndarray, edges: Sequence[np.ndarray]) -> "Histogram":
-        """`values` are the draws' (n, axes) coordinates."""
+    def of_draws(
+        cls, values: np.ndarray, weights: np.ndarray, edges: Sequence[np.ndarray], periods: np.ndarray
+    ) -> "Histogram":
+        """`values` are the draws' (n, axes) coordinates, and `periods` has 0 for an axis that is no angle."""
         shape, steps = tuple(len(edge) - 1 for edge in edges), [edge[1] - edge[0] for edge in edges]
-        places = (values - [edge[0] for edge in edges]) / steps
+        offsets = values - [edge[0] for edge in edges]
+        places = np.mod(offsets, periods, out=offsets, where=periods > 0) / steps
         inside = ((places >= 0) & (places <= shape)).all(1)
         cells = np.ravel_multi_index(tuple(places[inside].astype(int).T), shape, mode="clip")
         shares = weights[inside] / np.prod(steps)

@@ -175,7 +175,8 @@ class Marginals:
             for k, label in enumerate(labels)
         ]
         edges = [np.histogram_bin_edges([], bins, ends) for ends in frames]
-        histogram = Histogram.of_draws(values, draws.weights, edges)
+        periods = np.array([box.periods[names.index(label)] if label in names else 0 for label in labels])
+        histogram = Histogram.of_draws(values, draws.weights, edges, periods)
         masses = self.density.binned(variables, edges) if len(set(variables)) == len(axes) else None
         if masses is not None:
             heights = masses / np.prod([edge[1] - edge[0] for edge in edges])
@@ -185,9 +186,10 @@ class Marginals:
         elif bins > 2:
             widened = tuple(map(tuple, directions.T)) if given or len(axes) == 2 else ()
             if (far := self._far_draws(widened)) is not None:
-                histogram = histogram.combined(Histogram.of_draws(project(far[0]), far[1], edges))
+                histogram = histogram.combined(Histogram.of_draws(project(far[0]), far[1], edges, periods))
         centres, error = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges), np.sqrt(histogram.variances)
-        smooth = histogram.smoothed(periodic) if masses is None else histogram.heights
+        closed = [math.isclose(high - low, period) for (low, high), period in zip(frames, periods, strict=True)]
+        smooth = histogram.smoothed(closed) if masses is None else histogram.heights
         return Marginal(labels, centres, smooth, directions, offsets, periodic, error, draws)
 
     def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:

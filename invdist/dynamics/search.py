@@ -34,7 +34,7 @@ def searched(sde: SDE, portrait: Portrait, starts: Tensor, generator: torch.Gene
     flow, x = portrait.flow, _unexplained_states(sde, portrait, generator)
     points = newton(flow, flow.advance(x, 40)) if len(x) else x
     points = points[_is_stable(flow, points) & (_gaps(portrait, points) > 0.005) & ~flow.escaped(points)]
-    if not len(points) or any(attractor.kind == "set" for attractor in portrait.attractors):
+    if not len(points):
         return portrait
     return survey(sde, torch.cat([points, starts]))
 
@@ -97,7 +97,9 @@ def _gaps(portrait: Portrait, x: Tensor) -> Tensor:
 
 
 def _is_stable(flow: Flow, x: Tensor) -> Tensor:
-    return torch.linalg.eigvals(jacobian_by_differences(flow.field, x, flow.box.widths)).real.amax(1) < 0
+    return (
+        torch.linalg.eigvals(jacobian_by_differences(flow.field, x, flow.box.widths)).real.amax(1) < -1e-4 * flow.rate
+    )
 
 
 def where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) -> Tensor:

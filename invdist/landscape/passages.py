@@ -242,6 +242,8 @@ class PassageQueries(Queries):
         doubts = self._doubts()
         if not error < ROUGH * value or counts.unfinished > UNFINISHED:
             doubts.append("Too few paths reached the region for this time to be more than an order of magnitude.")
+        if any(well.kind != "point" for well in self._wells):
+            doubts.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
         self._warn(doubts)
         return Estimate(value, error)
 

@@ -94,7 +94,7 @@ class Escapes:
         """Drop what has been counted, as after a burn-in."""
         self.arrivals = torch.zeros(REPLICAS, len(self.sets) + 1, dtype=torch.float64)
         self.time, self.clock = torch.zeros(REPLICAS, dtype=torch.float64), 0.0
-        self.unfinished, self.strays = 0.0, self.home.states[:0]
+        self.unfinished = 0.0
         self.entries: list[Sample] = []
         self._snapshots: list[Sample] = []
         self._descents: list[Sample] = []
@@ -107,7 +107,10 @@ class Escapes:
             parents = self.resample(progress, exits)
             before, interval = progress[parents], self.steps * self.simulator.step
             moved = self.simulator.run(ensemble.x, interval, 1, self.generator)[0]
-            ensemble.x = moved if not (lost := moved[:, 0].isnan()).any() else moved.where(~lost[:, None], ensemble.x)
+            if (lost := moved.sum(1).isnan()).any():  # They are put back, and count as escapes that reached no core.
+                self.unfinished += float(ensemble.weights[lost].sum())
+                moved[lost] = ensemble.x[lost]
+            ensemble.x = moved
             progress, exits = self.home.progress(ensemble.x)
             if adapt:
                 self._adapt(progress - before)
@@ -221,4 +224,3 @@ class Escapes:
             on = self.levels[going.exits].double() + 1
             self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on, going.replicas))
         self.unfinished += float(going.weights.sum())
-        self.strays = torch.cat([self.strays, going.x[:64]])

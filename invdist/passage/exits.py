@@ -25,7 +25,7 @@ CLIMB = 1.5  # In ε: the most that V rises from one plane to the next. About on
 STRIDE = 2.0  # The furthest that it lies, in standard deviations of the local motion.
 MOST_LEVELS = 80
 BEYOND = 2  # Planes past the saddle, one standard deviation apart. From the last, one walker in forty turns back.
-BLIND_LEVELS = 24  # Of an exit with no known saddle.
+DISTANCE_LEVELS = 24  # Of an exit with no known saddle.
 
 
 class Way(NamedTuple):
@@ -72,7 +72,7 @@ class PathExit(Exit):
 
 
 @dataclass(frozen=True, eq=False)
-class BlindExit(Exit):
+class DistanceExit(Exit):
     """Where no saddle point is known, as between cycles, the coordinate is the share of the distance covered."""
 
     box: Box

@@ -107,7 +107,8 @@ def find_kinetics(
         other = splitting()
         better = (_escape_errors(other.rates) < _escape_errors(found.rates)) | (not by_flux)
         rates = other.rates.where(better[:, None], found.rates)
-        found = Kinetics(rates, other.memory.where(better, found.memory), better, found.unfinished * ~better.all())
+        unfinished = (found.unfinished * ~better.all()).maximum(other.unfinished * better.any())
+        found = Kinetics(rates, other.memory.where(better, found.memory), better, unfinished)
     return found._replace(rates=found.rates * by_data.exp())
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from invdist.dynamics.portrait import Portrait
 from invdist.dynamics.search import with_more_saddles
-from invdist.passage.exits import BLIND_LEVELS, BlindExit, Exit, Way, distances, exits_along
+from invdist.passage.exits import DISTANCE_LEVELS, DistanceExit, Exit, Way, distances, exits_along
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import projected_on_walls
@@ -25,7 +25,7 @@ PILOTS = 256
 MOST_EXITS = 12  # Of one well, the lowest first.
 NEGLIGIBLE = 15  # In ε. An exit so much higher than another to the same well is left out.
 STEP_ERROR = 0.02  # The bias in the log of a rate that the step may cause.
-LONGEST_RELAXATION = 3000  # In steps. A well that is slower still is about to vanish, and noise does the mixing.
+LONGEST_RELAXATION = 3000  # In steps.
 
 WaysIn = Callable[[int, Tensor], list[Way]]
 
@@ -38,6 +38,7 @@ class Metastable:
         anchors: (k, d): its bottom, or points along its cycle.
         states: (n, d): simulated states in it.
         relaxation: The time in which a walker in it forgets its past, or gets clear of a saddle.
+        is_settled: False if that time had to be cut to less than a tenth.
         radius, edge: Its core lies within this distance of the anchors, and below this on every exit.
     """
 
@@ -45,6 +46,7 @@ class Metastable:
     states: Tensor
     simulator: Simulator
     relaxation: float
+    is_settled: bool = True
     exits: list[Exit] = field(default_factory=list)
     radius: float = math.inf
     edge: float = math.inf
@@ -89,7 +91,7 @@ class MetastableSets:
         ways = ways + [way for k, one in enumerate(self.sets) for way in ways_in(k, one.states)]
         for way in ways:  # No path is likeliest from a whole cycle.
             if len(orbits[way.source]) > 1:
-                self._add_blind_exit(
+                self._add_distance_exit(
                     way.source, way.target, orbits[way.target] if way.ends_on_saddle else way.states[-1:]
                 )
         ways = [way for way in ways if len(orbits[way.source]) == 1]
@@ -129,15 +131,15 @@ class MetastableSets:
         linked = torch.tensor([[any(e.target == j for e in one.exits) for j in range(count)] for one in self.sets])
         while not (reached := torch.from_numpy(scipy.sparse.csgraph.shortest_path(linked.numpy())).isfinite()).all():
             i, j = divmod(int(gaps.masked_fill(reached.flatten(), math.inf).argmin()), count)
-            self._add_blind_exit(i, j, self.sets[j].anchors)
+            self._add_distance_exit(i, j, self.sets[j].anchors)
             linked[i, j] = True
 
-    def _add_blind_exit(self, source: int, target: int, away: Tensor) -> None:
+    def _add_distance_exit(self, source: int, target: int, away: Tensor) -> None:
         home = self.sets[source]
         if target == len(self) or all(way.target != target for way in home.exits):
-            fields = (target, BLIND_LEVELS, math.inf, 0.3 / home.simulator.step, math.inf)
+            fields = (target, DISTANCE_LEVELS, math.inf, 0.3 / home.simulator.step, math.inf)
             away = away[:: math.ceil(len(away) / ANCHORS)]
-            home.exits.append(BlindExit(*fields, self.box, self.scale, home.anchors, away))
+            home.exits.append(DistanceExit(*fields, self.box, self.scale, home.anchors, away))
 
     def _fit_core(self, k: int, one: Metastable, generator: torch.Generator) -> None:
         """The core holds about the inner half of the set's states, and ends well short of every saddle."""
@@ -173,7 +175,9 @@ def _settled(sde: SDE, anchors: Tensor, generator: torch.Generator) -> Metastabl
     states = simulator.run(x, relaxation / 2, 6, generator)[2:].flatten(0, 1)
     if len(states := states[states.isfinite().all(1)]) < 8:
         states = x
-    return Metastable(anchors, states, Simulator.around(sde, states), relaxation)
+    return Metastable(
+        anchors, states, Simulator.around(sde, states), relaxation, len(anchors) > 1 or relaxation * slowest > 0.1
+    )
 
 
 def _lowest_exits(exits: list[Exit]) -> list[Exit]:

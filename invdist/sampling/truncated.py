@@ -12,7 +12,7 @@ from invdist.box import Box
 from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
-NEGLIGIBLE = 14  # In the log of a component, below the largest.
+NEGLIGIBLE = 18  # In the log of a component, below the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,13 @@ class Mixture:
         """Each component's whitening matrix, the log of its peak, and that of its share inside the box, roughly."""
         spreads = self.factors.diagonal(dim1=1, dim2=2)
         whitening = torch.linalg.inv(self.factors).mT.contiguous()
-        low, high = self._quantiles(self.means, spreads, self.means, slice(None))
-        heights = self.shares.log() - (spreads * math.sqrt(2 * math.pi)).log().sum(1)
-        return whitening, heights, (high - low).clamp(min=1e-15).log().sum(1)
+        normal, cuts = torch.zeros_like(self.means), torch.zeros_like(self.shares)
+        for i in range(self.box.dim):  # At each variable's median, given those before it.
+            centres = self.means[:, i] + torch.linalg.vecdot(normal, self.factors[:, i])
+            low, high = self._quantiles(centres, spreads[:, i], self.means, i)
+            normal[:, i] = ndtri(((low + high) / 2).clamp(1e-15, 1 - 1e-15))
+            cuts += (high - low).clamp(min=1e-15).log()
+        return whitening, self.shares.log() - (spreads * math.sqrt(2 * math.pi)).log().sum(1), cuts
 
     @classmethod
     def matching(cls, means: Tensor, covariances: Tensor, shares: Tensor, box: Box) -> "Mixture":

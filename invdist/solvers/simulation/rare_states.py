@@ -65,15 +65,15 @@ class RareStates(Route):
         self.training.run(precision, work if self.weighing is self.training else work / 3)
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
-        states = _lifted(_thinned(samples, generator), strata, generator)
+        states = _oversampled(_thinned(samples, generator), strata, generator)
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
-        noise = strata.lifted.sample(len(states), generator)
+        noise = strata.proposal.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
         # In many variables the states are too few for long training, which would only learn them by heart.
         longer = 2.5 if sde.dim <= dimensions.DEEP_NETWORK else 1
         steps, stage = math.ceil(STEPS * longer * self.settings.effort), f"rare states {attempt + 1}"
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
-        density = Density(network.double().requires_grad_(False), sde.eps, strata.lifted, states[0])
+        density = Density(network.double().requires_grad_(False), sde.eps, strata.proposal, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
         self.validation.run(2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples()
@@ -94,7 +94,7 @@ class RareStates(Route):
         simulated, modelled = cells.bincount(weights, len(sets)), drawn_cells.bincount(drawn.weights, len(sets))
         runs = self.weighing.counts(), self.validation.counts()
         errors = [chain.stationary(run.rates(generator)[1:, :, :-1]).log().std(0) for run in runs]
-        self.errors, scatter = errors[0], torch.hypot(*errors)
+        scatter = torch.hypot(*errors)
         misses = (modelled / simulated).log().abs().nan_to_num(math.inf, math.inf)
         unweighed = sum(int((run.rates()[0].sum(1) == 0).sum()) for run in runs)
         checks = [
@@ -118,6 +118,13 @@ class RareStates(Route):
                 0.02,
                 "They run off, or stay in a well that the search missed. Widen the domain, or check the drift's signs.",
                 "The share of the paths out of a well that were not seen to end in another",
+            ),
+            Check.at_most(
+                "wells too slow to settle",
+                sum(not one.is_settled for one in sets.sets),
+                0,
+                "A slow variable may be wrong there. Write the drift as equations, which can take implicit steps.",
+                "The number of wells whose slowest motion takes more steps than splitting can afford",
             ),
             Check.at_most(
                 PASSES,
@@ -155,7 +162,9 @@ class RareStates(Route):
         log_odds = by_well.log() - (by_well @ (1 - torch.eye(len(wells)).double())).log()
         # What the correction moved a well's weight by is an error too.
         moved = (draws.new_tensor([well.probability for well in wells]) / by_well[0]).log().nan_to_num(0, 0, 0)
-        widen_probabilities(land, torch.hypot(log_odds[1:].std(0).nan_to_num(float(self.errors.max())), moved / 2))
+        widen_probabilities(
+            land, torch.hypot(log_odds[1:].std(0).nan_to_num(math.inf if len(wells) > 1 else 0), moved / 2)
+        )
         if barriers:
             ends = [(wells[barrier.source].position, barrier.position) for barrier in barriers]
             second = self.second.log_density(torch.from_numpy(np.array(ends)).flatten(0, 1)).view(-1, 2)
@@ -198,11 +207,11 @@ def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
     return whole._replace(weights=weights / weights[kept].sum()).take(kept)
 
 
-def _lifted(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:
-    """States from p times lifted/model. Their log odds against draws of `lifted` are then the model's error."""
+def _oversampled(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:
+    """States from p times proposal/model. Their log odds against draws of the proposal are then the model's error."""
     sample = sample.take(torch.arange(0, len(sample.x), 1 + len(sample.x) // (2 * STATES)))
     x = sample.x.double()
-    weights = (sample.weights.log() + strata.lifted.log_density(x) - strata.model.log_density(x)).softmax(0)
+    weights = (sample.weights.log() + strata.proposal.log_density(x) - strata.model.log_density(x)).softmax(0)
     for _ in range(3):  # The cap is a share of the total, which one outlier can set.
         weights = weights.clamp(max=float(weights.sum()) * MOST_COPIES / min(STATES, len(x)))
     return x[resampled(weights, STATES, generator)]

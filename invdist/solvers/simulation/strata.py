@@ -31,7 +31,7 @@ MARGIN = 1.6  # Of the support, over the states' extent.
 
 class Strata(NamedTuple):
     model: Mixture  # With p's shares.
-    lifted: Mixture  # With shares that give every well and pass its part of the draws.
+    proposal: Mixture  # With shares that give every well and pass its part of the draws.
 
 
 def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Generator) -> Strata:

@@ -16,10 +16,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 
 import invdist
 from invdist import InputError, System
 from invdist.checks import Check, Verdict
+from invdist.density.histograms import Histogram
 from invdist.estimate import Estimate
 from invdist.landscape.figures.network import BOX, layout
 from invdist.landscape.planes import default_axes
@@ -73,6 +75,15 @@ def test_the_path_of_least_action_is_the_one_that_an_exact_v_gives(hidden, monke
     monkeypatch.setattr(hidden, "route", "simulation")
     path = hidden.transition_path(*wells)
     assert cdist(path, traced).min(1).max() < 0.03 and cdist(path, opposite).min(1).max() > 0.1
+
+
+def test_draws_of_negligible_weight_leave_a_marginal_as_it_is():
+    random, edges = np.random.default_rng(0), [np.linspace(-8, 8, 61)] * 2
+    x = np.vstack([random.normal(size=(20_000, 2)), random.uniform(-8, 8, (3000, 2))])
+    weights = np.concatenate([np.full(20_000, 1 / 20_000), np.exp(-random.uniform(20, 300, 3000))])
+    smooth = Histogram.of_draws(x, weights, edges).smoothed([False, False]) * (16 / 60) ** 2
+    exact = np.diff(norm.cdf(edges[0]))
+    assert np.abs(smooth - np.outer(exact, exact)).sum() / 2 < 0.04
 
 
 def test_eight_wells_lie_apart_on_oblique_axes(cube):

@@ -13,6 +13,7 @@ NODES = (4, 3)  # Of two quadrature rules, along each side of a bin. Their diffe
 ACROSS = 128  # Cells of a variable that is integrated out.
 KERNELS = (4, 2.8, 2, 1.4, 1, 0.7)  # Widths, in bins.
 ENOUGH = 400  # Effective draws: log p is then known to 0.05.
+LEEWAY = 6  # In log p: how far the estimate may lie below a plain kernel's. It may lie half as far above.
 COVERED = 0.25  # The share of the bins about a point that must hold draws, for p to count as known there.
 
 
@@ -75,16 +76,22 @@ class Histogram(NamedTuple):
         """
         modes, heights = ["wrap" if wraps else "reflect" for wraps in periodic], self.heights
         seen, logs, estimate = (heights > 0).astype(float), np.log(heights.clip(1e-140)), np.zeros_like(heights)
+        # A bin whose only draw has a negligible weight is a pit in the logarithm, about which the estimate would ring.
+        narrow, wide = (np.log(gaussian_filter(heights, width, mode=modes).clip(1e-140)) for width in (1, 2))
+        least, most = narrow - LEEWAY, wide + LEEWAY / 2
+        logs = logs.clip(least)
         for width in (4, 4, 2, 2, 2, 2, 2, 2):
             coverage = gaussian_filter(seen, width, mode=modes).clip(1e-9)
             estimate += gaussian_filter(seen * (logs - estimate), width, mode=modes) / coverage
         for width in KERNELS:
-            smooth = np.exp(estimate.clip(-300, 300))
+            estimate = estimate.clip(least, most)
+            smooth = np.exp(estimate)
             ratio = gaussian_filter(heights / smooth, width, mode=modes).clip(1e-3)
             # The square of a Gaussian kernel is a narrower one.
             variance = gaussian_filter(self.variances / smooth**2, width / np.sqrt(2), mode=modes)
             draws = ratio**2 / variance.clip(1e-9) * (2 * np.sqrt(np.pi) * width) ** len(modes)
             estimate += draws / (draws + ENOUGH * (KERNELS[-1] / width) ** 2) * np.log(ratio)
+        estimate = estimate.clip(least, most)
         estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 16) * (np.log(heights.clip(1e-300)) - estimate)
         covered = (gaussian_filter(seen, 2, mode=modes) > COVERED) | (self.counts > 10)
         result = np.exp(estimate) * covered

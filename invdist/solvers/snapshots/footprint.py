@@ -17,7 +17,8 @@ CELLS_PER_VARIABLE = 10  # In each patch.
 MOST_PATCHES, MOST_ENTRIES = 160, 6400  # The entries of all their covariances set the cost of the drift.
 OUTERMOST = 0.002  # The share of the cells that may lie on the edge, where the drift begins to fade.
 BRIDGE_HEIGHT = 4.0  # In ε: the barrier between two separate groups of cells.
-WIDENINGS = (6, 3, 1.6)
+WIDENINGS = (1.6, 2.2, 3, 4.3, 6)
+PROBES = 512
 STRAY = 10  # Times the usual distance to a neighbour, among the sparsest cells.
 
 
@@ -103,23 +104,26 @@ def least_wall(footprint: Footprint, velocities: Tensor, diffusion: Tensor) -> f
 
 
 def with_margin(layout: Layout, drift: KernelDrift, generator: torch.Generator) -> Footprint:
-    """The widest footprint from all of which the drift leads back to the cells by itself.
+    """With each patch as wide as the drift leads back to the cells from, or unchanged if it leads out anywhere.
 
     A wall close to the cells would bend the sides of a well whose own drift needs none.
     """
     tight, count = layout.footprint, len(layout.groups)
     roots = torch.linalg.cholesky(torch.linalg.inv(tight.precisions[:count]))
     usual = torch.linalg.cholesky(torch.linalg.inv((roots @ roots.mT).mean(0)))
-    patches = torch.arange(512) % count
+    patches = torch.arange(PROBES) % count
     directions = torch.randn(len(patches), len(tight.centre), 1, generator=generator, dtype=torch.float64)
     rim = math.sqrt(2 * max(float(tight.heights[0]), 1)) * directions / directions.norm(dim=1, keepdim=True)
+    factors, growing = torch.ones_like(tight.heights), torch.ones(count, dtype=torch.bool)
     for factor in WIDENINGS:
-        wide = deepcopy(tight)
-        wide.precisions /= factor**2
         x = tight.centre + tight.means[patches] + factor * (roots[patches] @ rim)[:, :, 0]
         for length in torch.linspace(1.5, 0.1, 120).tolist():  # Steps of a fixed length, in widths of a patch.
             slope = drift(x)
             x = x + length * slope / (slope @ usual).norm(dim=1, keepdim=True).clamp(min=1e-300)
-        if (tight(x) > 0).all():
-            return wide
-    return tight
+        growing[patches[~(tight(x) > 0)]] = False
+        if factor == WIDENINGS[0] and not growing.all():
+            return tight
+        factors[:count][growing] = factor
+    wide = deepcopy(tight)
+    wide.precisions /= factors[:, None, None] ** 2
+    return wide

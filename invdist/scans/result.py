@@ -10,7 +10,8 @@ import numpy as np
 from invdist.errors import InputError, suggestion
 from invdist.landscape.export import passages_table
 from invdist.landscape.landscape import Landscape
-from invdist.notation import number, with_error
+from invdist.landscape.result_tables import probability_text
+from invdist.notation import number
 from invdist.scans.tracking import FollowedWells, Measure, Metrics
 from invdist.tabular import Table, Tabular
 
@@ -63,11 +64,11 @@ class Scan(Tabular):
         return Table([*header, "failure"], [[*cells, self.failures.get(cells[0], "")] for cells in lines], self.notes)
 
     def short_table(self) -> Table:
-        """A row for each value, with the probability of each well."""
+        """A row for each value, with the probability of each well. Their intervals are in `table`."""
         columns, rows = self._wells.of("probability"), []
         for row, k in enumerate(self._order):
             land, cells = self.landscapes[k], [column[row] for column in columns.values()]
-            texts = ["" if cell.mean is None else with_error(cell.mean, cell.deviation or 0) for cell in cells]
+            texts = ["" if cell.mean is None else probability_text(cell.mean) for cell in cells]
             remark = "failed" if land is None else "" if land.verdict.trusted else "NOT TRUSTED"
             rows.append([number(self.values[k], 6), *texts, remark])
         return Table([self.parameter, *(f"P({key.well})" for key in columns), "Verdict"], rows, self.notes)

@@ -53,8 +53,9 @@ def scan(
     metrics: list[Metrics | None] = [None] * len(numbers)
     errors: dict[float, BaseException] = {}
     start = settings.pop("start", None)
+    order = sorted(range(len(numbers)), key=numbers.__getitem__, reverse=numbers[0] > numbers[-1])
     with showing_progress(progress), ProgressBar(f"scan of {parameter}", len(numbers)) as bar:
-        for k in sorted(range(len(numbers)), key=numbers.__getitem__, reverse=numbers[0] > numbers[-1]):
+        for k in order:
             try:
                 with warnings.catch_warnings(action="ignore", category=UntrustedWarning):  # One warning, at the end.
                     start = land = fit(*case(numbers[k]), start=start, progress=progress, **settings)
@@ -65,7 +66,7 @@ def scan(
             except KeyboardInterrupt as stop:
                 if not any(landscapes) or (isinstance(stop, Interrupted) and stop.exit_status != 128 + signal.SIGINT):
                     raise
-                errors |= {value: stop for value, done in zip(numbers, landscapes, strict=True) if done is None}
+                errors |= {numbers[later]: stop for later in order[order.index(k) :]}
                 break
             except Exception as error:  # Whatever it is, it must not lose the other values.
                 errors[numbers[k]] = error

@@ -1,5 +1,6 @@
 """Sensitivities as users get them: a dictionary that shows as a table and plots as bars."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from invdist.errors import suggestion
 from invdist.estimate import Estimate
-from invdist.notation import number, rounded
+from invdist.notation import number, rounded, with_error
 from invdist.tabular import Table, Tabular
 
 if TYPE_CHECKING:
@@ -34,7 +35,9 @@ class Sensitivities(Tabular, dict[str, Estimate]):
         formulas: Mapping[str, str],
         notes: Sequence[str],
     ) -> None:
-        super().__init__(sorted(slopes.items(), key=lambda item: -abs(item[1].value) if item[1].error < 1e300 else 0))
+        super().__init__(
+            sorted(slopes.items(), key=lambda item: -abs(item[1].value) if item[1].error < math.inf else 0)
+        )
         self.quantity, self.marks, self.formulas, self.notes = quantity, dict(marks), dict(formulas), list(notes)
 
     def __missing__(self, name: str) -> Estimate:
@@ -68,7 +71,9 @@ class Sensitivities(Tabular, dict[str, Estimate]):
 
 
 def with_its_error(value: float, error: float) -> str:
-    if not 0 < error < 1e300:
-        return number(value)
-    resolution = max(error / 3, 1e-4 * abs(value))
-    return f"{rounded(value, resolution)} ± {number(error, 1) if error < resolution else rounded(error, resolution)}"
+    """As 45.9 ± 3.5. Unlike a time, a sensitivity may well be smaller than its error."""
+    if not 0 < error < math.inf:
+        return "unknown" if error else number(value)
+    if error < abs(value):
+        return with_error(value, error).replace("\u00a0", " ")
+    return f"{rounded(value, error / 3)} ± {rounded(error, error / 3)}"

@@ -21,9 +21,8 @@ STEP = 1e-4  # In log θ, of the prefactor's difference.
 PREFACTOR_ERROR = 0.5  # As a share of the terms of order ε. The prefactor is exact only for a gradient, as ε → 0.
 
 
-def slopes(land: PassageQueries, changes: Changes, question: Question, precision: float | None = None) -> Estimate:
+def slopes(land: PassageQueries, changes: Changes, question: Question, precision: float = PRECISION) -> Estimate:
     """As a route's own `slopes`, to this standard error as far as the work allows."""
-    precision = precision or PRECISION
     if question.kind == "mean":
         return _of_mean(land, changes, question, precision)
     rates, wells = _rate_slopes(land, changes, precision), list(range(len(land.wells())))

@@ -28,7 +28,7 @@ from invdist.progress import ProgressBar
 from invdist.seeds import stream
 from invdist.simulation.simulator import Simulator
 
-WORK = 1.5e11  # For one question, in the simulator's products: under a minute.
+WORK = 1.5e11  # For one question and up to two wells, in the simulator's products: under a minute.
 LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop on.
 NUDGE = 1e-4  # In log θ, of the chain's own differences.
 LONGEST_STEP = 0.1  # In log θ, of a rerun. A high barrier takes a shorter one, which changes its rate about twofold.
@@ -76,6 +76,7 @@ class RateSlopes:
 
     def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""
+        budget = WORK * max(1, len(sources) / 2)
         with ProgressBar("scoring escapes", 100) as bar:
             for well in sources:
                 while self._stored(well, "spent")[2] < LEAST_ROUNDS * ROUND:
@@ -84,7 +85,7 @@ class RateSlopes:
                 value, variances = self._jackknifed(quantity, sources)
                 works = torch.stack([self._stored(well, "spent")[1] for well in sources])
                 error, goal = variances.sum(0).sqrt(), self.precision * float(value.abs().max())
-                done = max(float(works.sum()) / WORK, (goal / max(float(error.max()), 1e-300)) ** 2)
+                done = max(float(works.sum()) / budget, (goal / max(float(error.max()), 1e-300)) ** 2)
                 bar.update(max(int(100 * min(done, 1)) - bar.n, 0))
                 if rough or done >= 1 or not error.any():
                     break

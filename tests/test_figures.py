@@ -81,7 +81,7 @@ def test_draws_of_negligible_weight_leave_a_marginal_as_it_is():
     random, edges = np.random.default_rng(0), [np.linspace(-8, 8, 61)] * 2
     x = np.vstack([random.normal(size=(20_000, 2)), random.uniform(-8, 8, (3000, 2))])
     weights = np.concatenate([np.full(20_000, 1 / 20_000), np.exp(-random.uniform(20, 300, 3000))])
-    smooth = Histogram.of_draws(x, weights, edges).smoothed([False, False]) * (16 / 60) ** 2
+    smooth = Histogram.of_draws(x, weights, edges, np.zeros(2)).smoothed([False, False]) * (16 / 60) ** 2
     exact = np.diff(norm.cdf(edges[0]))
     assert np.abs(smooth - np.outer(exact, exact)).sum() / 2 < 0.04
 

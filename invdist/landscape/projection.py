@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates, median_filter
 
 from invdist.density.marginals import Marginal, checked_range, wrapped
 from invdist.errors import InputError, suggestion
@@ -19,6 +19,7 @@ from invdist.landscape.sections import ceiling, landmarks, section
 from invdist.networks.kernel_drift import ConfinedDrift
 
 BINS = 120
+KERNEL, WELL_SAMPLED = 2.2, 30  # A width in bins, and the effective samples at which a bin needs no smoothing.
 RIM = 16  # Bins over which the picture would rise from 0 to its top, where the samples have ended.
 LEAST_DEPTH, HEADROOM = 8, 3  # In ε: how high a marginal is shown, and how far above its highest well or saddle.
 WALL_SHOWN = -3.5  # The level of the cells' footprint, below that of the bridges between their groups.
@@ -154,7 +155,7 @@ def _frame(land: Queries, names: Sequence[str], points: np.ndarray, margin: floa
 
 
 def _of_marginal(land: Queries, marginal: Marginal) -> Projection:
-    log_density = np.log(np.where(marginal.density > 0, marginal.density, np.nan))
+    log_density = _smooth_log(marginal)
     if np.isnan(log_density).all():
         raise InputError("That range holds next to no probability. Leave it out, to see where the wells are.")
     potential = land.eps * (np.nanmax(log_density) - log_density)
@@ -172,3 +173,14 @@ def _of_marginal(land: Queries, marginal: Marginal) -> Projection:
     highest = np.nan_to_num(view.at(potential, marginal.project(landmarks(land)))).max(initial=0)
     top = min(max(LEAST_DEPTH * land.eps, 1.1 * highest + HEADROOM * land.eps), np.nanmax(potential))
     return replace(view, top=max(top, land.eps))
+
+
+def _smooth_log(marginal: Marginal) -> np.ndarray:
+    """log p, or NaN where it is unknown. Where samples are few it is smoothed, as contours would show their scatter."""
+    modes, known = ["wrap" if periodic else "reflect" for periodic in marginal.periodic], marginal.density > 0
+    logs = np.log(np.where(known, marginal.density, 1))
+    smooth = gaussian_filter(logs, KERNEL, mode=modes) / gaussian_filter(1.0 * known, KERNEL, mode=modes).clip(1e-9)
+    ratios = np.divide(marginal.density, marginal.error, out=np.zeros_like(logs), where=marginal.error > 0)
+    samples = gaussian_filter(median_filter(ratios.clip(max=100) ** 2, 3), 1, mode=modes)
+    logs = np.where(known, logs + (smooth - logs) / (1 + (samples / WELL_SAMPLED) ** 2), np.nan)
+    return logs + np.log(marginal.density.sum() / np.nansum(np.exp(logs))) if known.any() else logs

@@ -63,6 +63,12 @@ KINDS = {
         0.1,
         lambda a, v: v**2 / 2 - np.cos(a),
     ),
+    "inertia": (
+        {"x": "v", "v": "x - x^3 - 0.1 - v/2"},
+        {"domain": [-2.5, 2.5], "sigma": {"x": 0, "v": 0.5**0.5}},
+        0.1,
+        lambda x, v: quartic(x, 0.1) + v**2 / 2,
+    ),
     "correlated noise": (
         {"x": "-x^3 - 0.1*sinh(y)", "y": "-1.1*x^3 - sinh(y)"},
         {"sigma": [[1, 0], [0.6, 0.8]]},

@@ -23,7 +23,7 @@ NODES = {1: (1000, 6000, 30_000), 2: (3000, 16_000, 80_000), 3: (4000, 10_000, 2
 FINE, ENOUGH = 2e-5, 1e-3  # The difference between two meshes at which to stop, while they are cheap, and after.
 USABLE = 0.1  # A solution whose last step of Newton's method was longer is only a start.
 MOST_REPEATS = 8  # Of one number of nodes, while the box moves or Newton's method goes on.
-MOST_FAILURES = 3
+MOST_FAILURES = 4
 MOST_MESHES = 40
 
 
@@ -71,11 +71,15 @@ class MeshRefinement(Objective):
     def training_step(self, batch: Any, index: int) -> dict[str, Any]:
         solver, last, (_, cheap, most) = self.solver, self.start, NODES[self.solver.sde.dim]
         new, loss, nodes = solver.refined(last, self.nodes), 1.0, self.nodes
-        if not new.unsettled < LONGEST / 2:  # The mesh is too coarse for the valleys.
-            self.failures, self.nodes, self.repeats = self.failures + 1, nodes * GROWTH, 0
+        edge = new.edge_level(solver.limits)
+        if not new.unsettled < LONGEST / 2 or (new.unsettled > USABLE and edge < 1):
+            self.failures, self.repeats = self.failures + 1, 0
+            if self.failures == 1 and self.fine is None and {len(orbit) for orbit in solver.orbits} == {1}:
+                self.start = solver.around_attractors()  # The first guess was too flat.
+            else:  # The mesh is too coarse for the valleys.
+                self.nodes *= GROWTH
         else:
             self.start, loss = new, difference(solver, new, self.fine or last).size
-            edge = new.edge_level(solver.limits)
             rising = np.isinf(last.unsettled) or edge > last.edge_level(solver.limits) + 1
             moving = (
                 new.unsettled > USABLE

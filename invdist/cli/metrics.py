@@ -21,6 +21,8 @@ def why_no_times(land: Landscape, wanted: bool | str) -> str | None:
         cause = f"the {'dynamics are' if land.verdict.density_trusted else 'landscape is'} not trusted"
     elif land.mode == "quasipotential":
         cause = "a quasipotential belongs to no one noise level"
+    elif land.mode == "snapshots" and land.route != "mesh":
+        cause = "simulating a drift that was fitted to snapshots can take many minutes"
     elif len(land.wells()) > MOST_WELLS or land.dim > MOST_VARIABLES:
         cause = f"they can take long with more than {MOST_WELLS} wells or {MOST_VARIABLES} variables"
     else:

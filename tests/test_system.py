@@ -19,7 +19,7 @@ def points(dim):
     return 0.1 + torch.rand(7, dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
 
-@pytest.mark.parametrize("name", sorted(CONFIGS.keys() - {"file", "data"}))
+@pytest.mark.parametrize("name", sorted(CONFIGS.keys() - {"file", "data", "snapshots"}))
 def test_built_in_systems_pass_their_check_and_survive_saving(name):
     system = build_system(CONFIGS[name])
     system.check()

@@ -10,7 +10,7 @@ from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 
 WORK, FEWEST_STARTS, MOST_STARTS = 2e6, 24, 384  # The starts times d³.
-STEPS = 500
+STEPS = 1500  # A lightly damped path from far away takes several hundred.
 TOLERANCE = 0.01  # Of a step, as a share of the distance that is left.
 FARTHEST = 1e3  # In sizes of each variable.
 

@@ -108,8 +108,7 @@ class Lineages:
         ):
             if (lost := moved[:, 0].isnan()).any():
                 moved, decides = moved.where(~lost[:, None], x), decides & ~lost
-            states = (part.float() for part in (x, moved, kick))
-            self._layers.append(Moves(*states, self._latest, at_home, decides))
+            self._layers.append(Moves(x.float(), moved.float(), kick.float(), self._latest, at_home, decides))
             x, self._latest, rows = moved, torch.arange(rows, rows + len(x)), rows + len(x)
             at_home = torch.zeros_like(at_home)  # It is looked at only between sweeps.
         self.escapes.ensemble.x = x

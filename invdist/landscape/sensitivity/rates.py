@@ -30,6 +30,7 @@ from invdist.simulation.simulator import Simulator
 
 WORK = 1.5e11  # For one question and up to two wells, in the simulator's products: under a minute.
 LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop on.
+WITHIN_A_MOVE = 0.08  # Times the resolution. A closed form in one variable showed 1% to 3% at 0.2.
 NUDGE = 1e-4  # In log θ, of the chain's own differences.
 LONGEST_STEP = 0.1  # In log θ, of a rerun. A high barrier takes a shorter one, which changes its rate about twofold.
 
@@ -45,6 +46,7 @@ class RateSlopes:
 
     def __init__(self, land: PassageQueries, changes: Changes, precision: float) -> None:
         self.land, self.changes, self.precision = land, changes, precision
+        self.resolution = math.sqrt(6 * precision)  # A move's length, times the fastest rate.
         axes = deciding_wells(land, changes)
         self.axes = list(range(land.dim) if axes is None else axes)
         self.names = [name for name in changes.names if changes.can_matter(name, Question("probability", axes=axes))]
@@ -90,8 +92,11 @@ class RateSlopes:
                 if rough or done >= 1 or not error.any():
                     break
                 self._extend(sources[int((variances.amax((1, 2)).clamp(max=1e100) / works).argmax())])
-        # The memory that is cut off and the length of a move each bias a slope by about half the precision.
-        return Estimate(value.numpy(), error.hypot(self.precision / 2 * value).numpy())
+        # The memory that is cut off and the length of a move bias a slope by about half the precision. The noise's own
+        # score also misses what the noise does within a move, which is of first order in its length.
+        in_noise = value.new_tensor([self.changes.is_in_noise(name) for name in self.scored])
+        bias = self.precision / 2 + in_noise * WITHIN_A_MOVE * self.resolution
+        return Estimate(value.numpy(), error.hypot(bias * value).numpy())
 
     def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor]:
         """The slopes (quantities, names), and the variance that each source gives them."""
@@ -125,8 +130,7 @@ class RateSlopes:
         before = self._lineages[well].work if well in self._lineages else 0.0
         if well not in self._lineages:
             generator = stream(0, "lineages", well, int(spent[2]))  # A loaded landscape must not repeat its runs.
-            memory, resolution = -math.log(self.precision), math.sqrt(6 * self.precision)
-            self._lineages[well] = Lineages(self.sets, well, memory, resolution, generator)
+            self._lineages[well] = Lineages(self.sets, well, -math.log(self.precision), self.resolution, generator)
         lineages = self._lineages[well]
         traced = lineages.run(ROUND * lineages.home.relaxation)
         scores, work = self.score.summed(traced, lineages)

@@ -48,8 +48,9 @@ def draw_map(axes: Axes, land: Queries, view: Projection, pairs: Pairs, flux: bo
         axes.plot([], [], **dashes)
     if states and land.validation_states is not None:
         some = land.validation_states.numpy()[:: 1 + len(land.validation_states) // MOST_STATES]
+        size = 2 if len(some) > 500 else 7
         color, alpha = ("darkorange", 0.7) if land.mode == "snapshots" else ("black", 0.3)  # Cells fill the dark wells.
-        axes.plot(*view.project(some).T, ".", color=color, alpha=alpha, ms=2, mew=0, label=_origin(land), zorder=1.5)
+        axes.plot(*view.project(some).T, ".", color=color, alpha=alpha, ms=size, mew=0, label=_origin(land), zorder=1.5)
     if flux:
         draw_flux(axes, land, view)
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))

@@ -16,6 +16,7 @@ OUTLIERS = "share of outlying velocities"
 SCATTER = "scatter of the drift between resamples"
 APART = "share in separate groups of cells"
 BEYOND = "probability beyond the cells"
+SHORTEST_GAP = 0.3  # In standard deviations of the cells. The wall itself stands a little way off.
 NEIGHBOUR_COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 200)
 
 
@@ -89,9 +90,16 @@ def extent_checks(layout: Layout, cells: Tensor, draws: Tensor) -> list[Check]:
         ),
         Check.at_most(
             BEYOND,
-            (layout.footprint(draws) < -2).double().mean(),  # The wall itself leaves a few percent out to there.
+            _share_far_from(cells, draws),
             0.05,
-            "The noise carries the process to where the drift is a guess. Use a smaller eps.",
-            meaning="The share of p that lies well beyond the edge of the cells",
+            "The process goes where the drift is a guess. More cells mark their edge better; or use a smaller eps.",
+            meaning="The share of p that lies much farther from any cell than the cells do from each other",
         ),
     ]
+
+
+def _share_far_from(cells: Tensor, draws: Tensor) -> Tensor:
+    """By distances to the cells themselves, since the footprint of a few cells can be far too wide."""
+    z, drawn = ((part - cells.mean(0)) / cells.std(0) for part in (cells[:5000], draws))
+    spacings, gaps = ((x - z[nearest_rows(x, z, rank)[:, -1]]).norm(dim=1) for x, rank in ((z, 2), (drawn, 1)))
+    return (gaps > max(SHORTEST_GAP, 1.5 * float(spacings.quantile(0.95)))).double().mean()

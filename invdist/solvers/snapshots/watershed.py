@@ -40,8 +40,8 @@ def watershed(nodes: Tensor, inside: np.ndarray, terrain: Terrain, attractors: l
     flooded = order[: inside.sum()]
     bottoms, owners = np.unique(wells[lowest[flooded]], return_inverse=True)
     passes: dict[tuple[int, int], Pass] = {}
-    for top, *ends in ridges:
-        first, second = sorted(np.searchsorted(bottoms, wells[ends]).tolist())
+    for top, *minima in ridges:
+        first, second = sorted(np.searchsorted(bottoms, wells[minima]).tolist())
         if first != second:
             passes.setdefault((first, second), Pass(nodes[top], float(heights[top]), (first, second)))
     chosen = np.union1d(

@@ -16,6 +16,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 
 import invdist
 from invdist import InputError, System
@@ -81,8 +82,9 @@ def test_draws_of_negligible_weight_leave_a_marginal_as_it_is():
     x = np.vstack([random.normal(size=(20_000, 2)), random.uniform(-8, 8, (3000, 2))])
     weights = np.concatenate([np.full(20_000, 1 / 20_000), np.exp(-random.uniform(20, 300, 3000))])
     clean, littered = (Histogram.of_draws(x[:n], weights[:n], edges, np.zeros(2)) for n in (20_000, None))
-    change = littered.smoothed([False, False]) - clean.smoothed([False, False])
-    assert np.abs(change).sum() / 2 < 0.02 * clean.heights.sum()
+    clean, littered = (histogram.smoothed([False, False]) * (16 / 60) ** 2 for histogram in (clean, littered))
+    exact = np.diff(norm.cdf(edges[0]))
+    assert np.abs(littered - clean).sum() / 2 < 0.02 and np.abs(littered - np.outer(exact, exact)).sum() / 2 < 0.04
 
 
 def test_eight_wells_lie_apart_on_oblique_axes(cube):

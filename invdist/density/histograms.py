@@ -79,18 +79,18 @@ class Histogram(NamedTuple):
         # A bin whose only draw has a negligible weight is a pit in the logarithm, about which the estimate would ring.
         narrow, wide = (np.log(gaussian_filter(heights, width, mode=modes).clip(1e-140)) for width in (1, 2))
         least, most = narrow - LEEWAY, wide + LEEWAY / 2
-        logs = logs.clip(least)
+        useful = seen * (logs > least)
         for width in (4, 4, 2, 2, 2, 2, 2, 2):
-            coverage = gaussian_filter(seen, width, mode=modes).clip(1e-9)
-            estimate += gaussian_filter(seen * (logs - estimate), width, mode=modes) / coverage
-        for width in KERNELS:
+            coverage = gaussian_filter(useful, width, mode=modes).clip(1e-9)
+            estimate += gaussian_filter(useful * (logs - estimate), width, mode=modes) / coverage
+        for kernel in KERNELS:
             estimate = estimate.clip(least, most)
             smooth = np.exp(estimate)
-            ratio = gaussian_filter(heights / smooth, width, mode=modes).clip(1e-3)
+            ratio = gaussian_filter(heights / smooth, kernel, mode=modes).clip(1e-3)
             # The square of a Gaussian kernel is a narrower one.
-            variance = gaussian_filter(self.variances / smooth**2, width / np.sqrt(2), mode=modes)
-            draws = ratio**2 / variance.clip(1e-9) * (2 * np.sqrt(np.pi) * width) ** len(modes)
-            estimate += draws / (draws + ENOUGH * (KERNELS[-1] / width) ** 2) * np.log(ratio)
+            variance = gaussian_filter(self.variances / smooth**2, kernel / np.sqrt(2), mode=modes)
+            draws = ratio**2 / variance.clip(1e-9) * (2 * np.sqrt(np.pi) * kernel) ** len(modes)
+            estimate += draws / (draws + ENOUGH * (KERNELS[-1] / kernel) ** 2) * np.log(ratio)
         estimate = estimate.clip(least, most)
         estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 16) * (np.log(heights.clip(1e-300)) - estimate)
         covered = (gaussian_filter(seen, 2, mode=modes) > COVERED) | (self.counts > 10)

@@ -224,3 +224,17 @@ def test_what_a_mesh_cannot_do_is_refused():
     with pytest.raises(FitError, match="noise has a jump"):
         system = System.from_equations({"x": "-x", "y": "-y"}, sigma={"x": "2 + sign(x)", "y": 1}, domain=[-2, 2])
         invdist.fit(system, 0.1, route="mesh")
+
+
+def test_a_python_drift():
+    system = System(
+        lambda x: np.stack([x[:, 0] - x[:, 0] ** 3 + x[:, 1], x[:, 0] - x[:, 0] ** 3 - x[:, 1]], 1), [(-2, 2)] * 2
+    )
+    land = invdist.fit(system, 0.05, route="mesh")
+    assert error(land, lambda x, y: quartic(x) + y**2 / 2) < 1e-4
+
+
+def test_a_fitted_drift():
+    system = System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.2, 2.2))
+    land = invdist.fit(system, 0.1, mode="trajectory", route="mesh", data={"trajectories": 60})
+    assert error(land, lambda x: quartic(x, 0.1)) < 5e-3

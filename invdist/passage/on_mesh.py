@@ -19,7 +19,8 @@ from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.wells.records import Well
 
-NODES = {1: (3000, 16_000), 2: (16_000, 90_000), 3: (12_000, 12_000)}  # Of the first mesh, and the most.
+# By the number of variables: the nodes of the first mesh, and the most.
+NODES: dict[int, tuple[float, float]] = {1: (3000, 16_000), 2: (16_000, 90_000), 3: (12_000, 12_000)}
 RATIO = 1.5  # Of the cells' widths in two meshes.
 GOOD_ENOUGH = 0.01  # With a larger relative error, the mesh is refined.
 LEAST_ERROR = 2e-4

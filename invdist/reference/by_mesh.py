@@ -55,8 +55,8 @@ class MeshReference(Reference):
         heights = self.density.potential(x)
         self.minimiser, self._lowest = x[heights.argmin()], float(heights.min())
         x = x[heights <= self._lowest + REGION_HEIGHT * eps]
-        error = route.difference.relative
-        super().__init__(self._height, x, f"the solution on a mesh (its own rRMSE is below about {error:.0e})")
+        own = route.difference.relative
+        super().__init__(self._height, x, f"the solution on a mesh (its own rRMSE is below about {own:.0e})")
 
     def probabilities(self, label: Callable[[Tensor], Tensor], count: int = 0) -> Tensor:
         """The probability of each label 0, 1... (at least `count`) that `label` gives to (n, d) states."""

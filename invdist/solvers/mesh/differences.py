@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from invdist.meshes.grid import Grid
 
 REACH = 3  # Nodes to either side: fifth order upwind, and sixth order centred.
-STEPS = np.arange(-REACH, REACH + 1)
+STEPS = range(-REACH, REACH + 1)
 ROUGH = 0.2  # In ε: where the wide and the narrow second differences disagree by this, the wide stencils count half.
 
 

@@ -51,8 +51,11 @@ class Equation:
     """The residual at each node. On a wall, it is the flux through the wall.
 
     The first-order terms are a convex Hamiltonian, which takes Godunov's upwind slopes. On the open edge, U is carried
-    outwards from the wells, and nothing comes from a missing neighbour. Where diffusion outruns the drift there, as in
-    a heavy tail, the edge reflects.
+    outwards from the wells. Where diffusion outruns the drift there, as in a heavy tail, the edge reflects.
+
+    Args:
+        continued: Whether a missing neighbour continues U's slope. Otherwise nothing comes from it, which raises the
+            edge: that cures a start that is too flat, but rings where the drift runs along the edge.
     """
 
     def __init__(self, chart: Chart, grid: Grid, terms: Terms, continued: bool = True) -> None:
@@ -74,7 +77,7 @@ class Equation:
                 & (variances[:, None] > 0)
             )
             normals[:, i] = closed @ np.array([1.0, -1.0]) / np.sqrt(variances.clip(1e-300))
-        self.normals, self.inner = normals, 1.0 * ~normals.any(1)
+        self.normals, self.inner = normals, np.where(normals.any(1), 0.0, 1.0)
         self.at_wall = np.any([axis.on_wall.any(1) for axis in self.axes], 0)
         self.enclosed = np.all([axis.sides.all(1) for axis in self.axes], 0)
         self.conormals = np.einsum("ni,nij->nj", normals, np.where(self.at_wall[:, None, None], across, e))
@@ -104,7 +107,7 @@ class Equation:
         residual += linear @ u
         jacobian, compact = linear, sum(_rows(-self.conormals[:, i], axis.narrow) for i, axis in enumerate(self.axes))
         for i, (axis, own) in enumerate(zip(self.axes, stencils, strict=True)):
-            factors = self.inner * [speeds[:, i].clip(min=0), speeds[:, i].clip(max=0), -e[:, i, i]]
+            factors = self.inner * np.stack([speeds[:, i].clip(min=0), speeds[:, i].clip(max=0), -e[:, i, i]])
             residual += factors[2] * axis.apply(own.second, u)
             ghosts = sparse.diags_array((np.abs(factors[:2]).T * ~axis.sides).sum(1) / axis.widths)
             jacobian += axis.matrix(np.einsum("kn,kns->ns", factors, own)) + ghosts

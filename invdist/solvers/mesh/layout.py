@@ -15,7 +15,7 @@ MOST_UNEQUAL = 2.0  # The most that an axis's number of nodes departs from the m
 def bounds_for(grid: Grid, heights: np.ndarray, top: float, reach: float, limits: np.ndarray) -> np.ndarray:
     """(d, 2): the box that holds the `heights` below `top`. A side lower than `reach` moves out, by extrapolation."""
     bounds, heights = grid.bounds, heights.reshape(grid.shape)
-    for axis in np.flatnonzero(~np.array(grid.periodic)):
+    for axis in np.flatnonzero(~np.array(grid.periodic)).tolist():
         profile, nodes = heights.min(_others(grid, axis)), grid.axes[axis]
         low = np.flatnonzero(profile < top)
         width = nodes[min(low[-1] + 1, len(nodes) - 1)] - nodes[max(low[0] - 1, 0)]

@@ -156,7 +156,7 @@ class MeshSolver:
     def _even_grid(self, bounds: np.ndarray, nodes: int) -> Grid:
         region = self.sde.region
         bounds = np.where(region.periodic[:, None], torch.stack([region.lower, region.upper], 1), bounds)
-        edges = tuple(np.linspace(*ends, round(nodes ** (1 / len(bounds)))) for ends in bounds)
+        edges = tuple(np.linspace(lower, upper, round(nodes ** (1 / len(bounds)))) for lower, upper in bounds)
         return Grid(edges, tuple(region.periodic.tolist()))
 
     def _rough(self, grid: Grid) -> Solution:

@@ -154,7 +154,7 @@ def ring_runs(ring_run):
 
 def judged(potential, runs, tails=None):
     density = normalised_on(Given(potential), 0.02, RING.box, runs[0].states[::10])
-    verdict = comparison.judged(subject(RING, 0.02), density, *runs, tails, 0)
+    verdict = comparison.validated(subject(RING, 0.02), density, *runs, tails, 0)
     return verdict.failed, verdict.depth
 
 
@@ -234,10 +234,10 @@ def test_the_edge_of_the_data_passes_only_where_it_is_out_of_reach_or_a_true_wal
     """With reflection at the data's edge, dx = −x dt + sqrt(0.2) dW has a normal law, or half of one."""
     system = System.from_equations({"x": "-x"}, domain=(lowest, 2), walls=walls)
     coverage = Coverage(deterministic_trajectories(system, DataSettings(trajectories=200, pairs=20), 0), 0, None)
-    fenced = coverage.fenced(system.box.widened(2))
+    fenced = coverage.with_walls_at_edge(system.box.widened(2))
     assert fenced.walls.all() and [fenced.lower, fenced.upper] == pytest.approx([lowest, 2], abs=0.1)
     x = 0.1**0.5 * torch.randn(2000, 1, generator=stream(0), dtype=torch.float64)
-    assert coverage.fence_check(x if lowest else x.abs(), system.box).passed == passed
+    assert coverage.edge_check(x if lowest else x.abs(), system.box).passed == passed
 
 
 def test_further_trajectories_start_only_where_the_noise_leaves_the_domain():

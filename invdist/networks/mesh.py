@@ -16,7 +16,7 @@ from invdist.meshes.solution import Solution, filled
 from invdist.networks.stored import StoredNetwork
 
 ORDER = 4
-FENCE = 0.03  # Beyond the grid V gains ε within this share of its width.
+EDGE = 0.03  # Beyond the grid V gains ε within this share of its width.
 
 
 class MeshPotential(StoredNetwork):
@@ -106,7 +106,7 @@ class MeshPotential(StoredNetwork):
             low, high = self.grid.bounds[axis].tolist()
             inside = low + (column - low).remainder(high - low) if self.periodic[axis] else column.clamp(low, high)
             if not self.periodic[axis] and theta is None:
-                beyond = (column - inside) / (FENCE * (high - low))
+                beyond = (column - inside) / (EDGE * (high - low))
                 # Towards a wall at infinity V stays level, as p may rise there.
                 beyond = beyond.clamp(
                     *(0 if log else side for log, side in zip(self._logs[axis], (-1e9, 1e9), strict=True))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from invdist.networks.stored import StoredNetwork
 
 ORDER = 4  # Cubic pieces, of which so many are nonzero at any point of an axis.
-FENCE = 0.03  # Beyond the knots V gains ε within this share of their span, so that it confines whatever its slope.
+EDGE = 0.03  # Beyond the knots V gains ε within this share of their span, so that it confines whatever its slope.
 
 
 class SplinePotential(StoredNetwork):
@@ -61,7 +61,7 @@ class SplinePotential(StoredNetwork):
             weights = (weights[:, :, None] * values[:, None]).flatten(1)
             if not self.periodic[axis]:
                 low, high = self.knots[axis, 0], self.knots[axis, -1]
-                fence = fence + ((column - column.clamp(low, high)) / (FENCE * (high - low))).square()
+                fence = fence + ((column - column.clamp(low, high)) / (EDGE * (high - low))).square()
         return self.energy * ((self.theta[index] * weights).sum(1) + fence)
 
     def basis(self, axis: int, z: Tensor, derivative: int = 0) -> Tensor:

@@ -62,7 +62,7 @@ def solve_problem(problem: Problem, task: Task) -> Landscape:
             failure = error
             continue
         failure = None
-        if not route.hands_over(verdict):
+        if not route.should_fall_back(verdict):
             break
     # An InputError from the last route says that there is no density, which outweighs a doubtful earlier fit.
     if failure is not None and (not attempts or isinstance(failure, InputError)):

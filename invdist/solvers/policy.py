@@ -71,7 +71,7 @@ def is_narrow(cubic_share: float) -> bool:
 
 
 def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
-    """Whether a trusted Gaussian route is the last word, or a slower route should try to be more precise.
+    """Whether a trusted Gaussian route is final, or a slower route should try to be more precise.
 
     The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
     noise or stiff rates it takes minutes and leaves off for the simulation-led route, which is the least precise.
@@ -136,7 +136,7 @@ def is_deep(sets: MetastableSets) -> bool:
     return any(math.log(1e5 / 1e3) < one.barrier < math.inf for one in sets.sets)
 
 
-def weighs_the_wells(run: Equilibrium, portrait: Portrait) -> bool:
+def samples_all_wells(run: Equilibrium, portrait: Portrait) -> bool:
     """Whether the run has forgotten its start, and been near each attractor often enough to weigh it."""
     if len(portrait.attractors) == 1:
         return True

@@ -75,14 +75,14 @@ class Route:
         raise NotImplementedError
 
     def checks(self, candidate: Candidate) -> Verdict:
-        """The route's own checks, and the depth that they speak for."""
+        """The route's own checks, and the largest V/ε that they validate."""
         raise NotImplementedError
 
     def retry(self, verdict: Verdict) -> bool:
         """Prepare another attempt, or return False if none would pass these checks."""
         return False
 
-    def hands_over(self, verdict: Verdict) -> bool:
+    def should_fall_back(self, verdict: Verdict) -> bool:
         """Whether another route might pass where this one did not."""
         return not verdict.trusted
 

@@ -16,7 +16,7 @@ from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import draw, periods_of, sparseness
 
 KEPT, CONSIDERED = 8000, 200_000
-FENCE = 0.005  # What counts as at the edge, as a share of the data's range.
+EDGE = 0.005  # What counts as at the edge, as a share of the data's range.
 SHORTEST_GAP = 0.2  # In standard deviations of the visited states. Over less, any smooth drift can be trusted.
 
 
@@ -58,7 +58,7 @@ class Coverage:
         )
         return [check, *self.domain_checks()]
 
-    def fenced(self, region: Box) -> Box:
+    def with_walls_at_edge(self, region: Box) -> Box:
         """With walls at the data's edge. Just beyond it, a stiff drift's guess can already throw a path away."""
         lower, upper = self.states.aminmax(dim=0)
         box = region.spanning(
@@ -66,10 +66,10 @@ class Coverage:
         )
         return replace(box, walls=~box.periodic[:, None].repeat(1, 2))
 
-    def fence_check(self, probes: Tensor, domain: Box) -> Check:
+    def edge_check(self, probes: Tensor, domain: Box) -> Check:
         """Those walls are not the system's, which `domain` has, so the process must seldom meet them."""
         lower, upper = self.states.aminmax(dim=0)
-        near = torch.stack([probes - lower, upper - probes], 2) < FENCE * (upper - lower)[:, None]
+        near = torch.stack([probes - lower, upper - probes], 2) < EDGE * (upper - lower)[:, None]
         share = (near & ~domain.walls & ~domain.periodic[:, None]).any(2).any(1).double().mean()
         advice = "The noise goes where the drift is unknown. Record trajectories that start further out."
         return Check.at_most(

@@ -132,7 +132,7 @@ class Gaussian(Route):
         depth = DEPTHS[-1] if is_hopeless else next(depth for depth in DEPTHS if error(depth) <= LIMIT)
         return depth, error(depth)
 
-    def hands_over(self, verdict: Verdict) -> bool:
+    def should_fall_back(self, verdict: Verdict) -> bool:
         return not verdict.trusted or not policy.gaussian_suffices(self.problem, verdict.checks[0].value, verdict.depth)
 
 

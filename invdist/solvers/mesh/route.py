@@ -95,7 +95,7 @@ class Mesh(Route):
         self.own = {check.name for check in checks[:5]}
         return Verdict(checks, float(np.floor(max(self.depth, 0))))
 
-    def hands_over(self, verdict: Verdict) -> bool:
+    def should_fall_back(self, verdict: Verdict) -> bool:
         """No other route mends a drift that was fitted to too few data."""
         return bool(verdict.failed & self.own)
 

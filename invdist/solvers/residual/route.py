@@ -37,31 +37,31 @@ LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 
 
 class Residual(Route):
-    rough: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
+    warm_start: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
     effort = 1.0  # Times the user's.
 
     def suits(self) -> bool:
         return policy.residual_suits(self.problem)
 
     @property
-    def may_leave(self) -> bool:
+    def has_fallback(self) -> bool:
         """Whether the simulation-led route would take over."""
         return policy.wanted_route(self.settings) != "residual" and policy.simulation_suits(self.problem)
 
     def fit(self, attempt: int) -> Candidate:
         survey, watch, session = self.problem.survey, _LeaveIfHopeless(), self.session
-        if self.may_leave:
+        if self.has_fallback:
             session = replace(session, callbacks=[*session.callbacks, watch])
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
         settings = replace(self.settings, effort=self.effort * self.settings.effort)
         borrowed = policy.network_to_polish(self.problem) if attempt == 0 else None
-        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, borrowed or self.rough)
+        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, borrowed or self.warm_start)
         if watch.hopeless and borrowed is not None:
             self.problem = replace(self.problem, previous=None)
             return self.fit(attempt)
         if watch.hopeless:
             raise FitError("The residual falls too slowly.")
-        self.rough = solution.network
+        self.warm_start = solution.network
         return self.candidate(solution.network, solution.support, seed, solution)
 
     def candidate(
@@ -99,20 +99,24 @@ class Residual(Route):
         return Verdict(checks, depth)
 
     def retry(self, verdict: Verdict) -> bool:
-        """More polish cures a rough V. One that is fed through the edge has to start again, on a wider region."""
-        if policy.network_to_polish(self.problem) is not None and self.hands_over(verdict):
-            self.problem, self.rough = replace(self.problem, previous=None), None
+        """Iterate further; or after inflow through the boundary, start again on a wider region."""
+        if policy.network_to_polish(self.problem) is not None and self.should_fall_back(verdict):
+            self.problem, self.warm_start = replace(self.problem, previous=None), None
             return True
         doubtful_drift = self.problem.resample is not None and not all(c.passed for c in self.problem.checks)
-        if doubtful_drift or not self.hands_over(verdict) or (self.may_leave and not policy.is_near_miss(verdict)):
+        if (
+            doubtful_drift
+            or not self.should_fall_back(verdict)
+            or (self.has_fallback and not policy.is_near_miss(verdict))
+        ):
             return False
         if verdict.failed & {INFLOW, OUTSIDE}:
             if (wider := self.problem.widened()).refusal is not None:  # The drift makes no sense that far out.
                 return False
-            self.problem, self.rough, self.effort = wider, None, 1.5 * self.effort
+            self.problem, self.warm_start, self.effort = wider, None, 1.5 * self.effort
         return True
 
-    def hands_over(self, verdict: Verdict) -> bool:
+    def should_fall_back(self, verdict: Verdict) -> bool:
         return bool(verdict.failed & SOLVER_CHECKS)
 
     def finish(self, land: Landscape) -> None:

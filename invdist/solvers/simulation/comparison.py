@@ -43,7 +43,7 @@ class States(NamedTuple):
     weights: Tensor  # They add up to 1.
 
 
-def judged(
+def validated(
     problem: Problem,
     density: Density,
     run: Equilibrium,
@@ -84,7 +84,7 @@ def judged(
     ]
     if problem.coverage is not None and problem.domain is not None:
         probes = density.sample(1000, generator)
-        checks += [*problem.coverage.checks(probes), problem.coverage.fence_check(probes, problem.domain)]
+        checks += [*problem.coverage.checks(probes), problem.coverage.edge_check(probes, problem.domain)]
     if tails is not None:
         agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
         depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))

@@ -69,7 +69,7 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
 def simulated_sde(problem: Problem) -> SDE:
     """A fitted drift is unknown beyond its data, so it gets walls at their edge."""
     sde = problem.sde
-    return sde if problem.coverage is None else replace(sde, region=problem.coverage.fenced(sde.region))
+    return sde if problem.coverage is None else replace(sde, region=problem.coverage.with_walls_at_edge(sde.region))
 
 
 def portrait_of_run(run: Equilibrium) -> Portrait | None:

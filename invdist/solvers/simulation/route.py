@@ -15,7 +15,7 @@ from invdist.seeds import stream
 from invdist.simulation.equilibrium import REMEMBERED, STUCK
 from invdist.solvers import policy
 from invdist.solvers.route import Candidate, Route
-from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, judged
+from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, validated
 from invdist.solvers.simulation.long_run import (
     distant_escape,
     long_run,
@@ -49,13 +49,13 @@ class SimulationLed(Route):
 
     def checks(self, candidate: Candidate) -> Verdict:
         if self.rare is None:
-            return judged(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
+            return validated(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
         verdict, coverage = self.rare.checks(candidate), self.problem.coverage
         if coverage is None:
             return verdict
         probes = candidate.density.sample(1000, stream(self.options.seed, "coverage of the fit"))
-        fence = coverage.fence_check(probes, self.problem.sde.domain)
-        return replace(verdict, checks=[*verdict.checks, *coverage.checks(probes), fence])
+        edge = coverage.edge_check(probes, self.problem.sde.domain)
+        return replace(verdict, checks=[*verdict.checks, *coverage.checks(probes), edge])
 
     def retry(self, verdict: Verdict) -> bool:
         if self.rare is not None:
@@ -90,7 +90,7 @@ class SimulationLed(Route):
             self.remarks = distant_escape(problem, run) if problem.refusal else []
             if self.portrait is None and run.memory > REMEMBERED:
                 self.portrait = portrait_of_run(run)
-            if self.portrait is None or policy.weighs_the_wells(run, self.portrait):
+            if self.portrait is None or policy.samples_all_wells(run, self.portrait):
                 self.run, self.validation = with_validation(run, seed)
                 self.rounds = first_plan(sde, self.run)
                 return

@@ -22,7 +22,7 @@ from invdist.simulation.equilibrium import REMEMBERED, Equilibrium, memory_of
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.solvers.route import Candidate, Route
-from invdist.solvers.simulation.comparison import judged
+from invdist.solvers.simulation.comparison import validated
 from invdist.wells.topography import LEARNED
 
 UNMIXED = "memory of the cell that a path started from"
@@ -75,7 +75,7 @@ class Projection(Route):
         records = records[:, records[-1].isfinite().all(1)]
         run = Equilibrium(simulator, records, interval, memory_of(records, generator), 1 - records.shape[1] / 256)
         if run.memory <= REMEMBERED:
-            return judged(self.problem, candidate.density, run, run, None, self.options.seed)
+            return validated(self.problem, candidate.density, run, run, None, self.options.seed)
         advice = (
             "Paths stay in the well that they first reach, so nothing confirms the wells' probabilities or V. The "
             "fates do not depend on those. Use a larger eps, or two variables, in which a mesh solves for V."

@@ -1,7 +1,6 @@
 """Passage times and committors against the backward equation, and against simulation.
 
 python benchmarks/passage.py accuracy [CASE ...]   # Times, their error bars, and committors.
-python benchmarks/passage.py race [CASE ...]       # At a barrier of 15 eps: direct simulation and splitting.
 python benchmarks/passage.py simulation FILE       # A saved landscape against a long run of its own SDE.
 """
 
@@ -26,7 +25,6 @@ LEVELS = {  # Of eps, for barriers of 5 to 30 eps.
     "underdamped": (0.03, 0.012),
     "tristable": (0.005,),
 }
-RACES = {"double_well": 0.0238, "maier_stein": 0.0105, "rotated": 0.0238}
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
 POINTS = 24  # For each case's committor.
 
@@ -55,11 +53,11 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - started
 
 
-def fitted(name, eps, folder, effort=1):
+def fitted(name, eps, folder):
     """Fits are kept in the folder, with the time that they took."""
-    path = folder / f"{name}_{eps}_{effort:g}.npz"
+    path = folder / f"{name}_{eps}.npz"
     if not path.exists():
-        land, seconds = timed(invdist.fit, system_of(name), eps=eps, effort=effort)
+        land, seconds = timed(invdist.fit, system_of(name), eps=eps)
         land.about["cpu_seconds"] = seconds
         land.save(path)
     return invdist.load(path)
@@ -85,25 +83,6 @@ def accuracy(names, folder, method):
             table.row("", "", "", "", f"± {exact.error:.1%}", "", "", "", "")
     miss, bar = np.array(misses).T
     print(f"\nWorst error {miss.max():.1%}; within two error bars: {(miss <= 2 * bar).sum()} of {len(miss)}.")
-
-
-def race(names, folder, effort):
-    """Direct simulation needs 100 passages for 10%. It gets the long step of the shots, and never looks for a core."""
-    table = Table("Case", "Barrier / ε", "Fit", "Time", "Error", "Direct", "Ratio", "Splitting", "Its error", "Trusted")
-    invdist.fit(system_of("double_well"), eps=0.3).rates()  # So that no contender pays for the imports.
-    for name in names or RACES:
-        land = fitted(name, RACES[name], folder, effort)
-        exact = reference(name, land).times[0, 1]
-        found, seconds = timed(land.passage_time, 0, 1)
-        split, splitting = timed(land.passage_time, 0, 1, method="splitting")
-        simulator, x = land._shooter.simulator, torch.from_numpy(land.sample(1024, seed=0))
-        duration = 2e9 / simulator.cost / len(x) * simulator.step
-        direct = 100 * exact * timed(simulator.run, x, duration, 1, stream(0, "race"))[1] / (len(x) * duration)
-        fit = land.about["cpu_seconds"]
-        errors = [f"{e.value / exact - 1:+.1%} ± {e.error / exact:.1%}" for e in (found, split)]
-        times = (f"{fit:.1f}", f"{seconds:.1f}", errors[0], f"{direct:.0f}", f"{direct / (fit + seconds):.0f}")
-        barrier = f"{land.barriers()[0].height / land.eps:.1f}"
-        table.row(name, barrier, *times, f"{splitting:.1f}", errors[1], "Yes" if land.verdict.trusted else "No")
 
 
 def simulation(path, walkers, looks, method):
@@ -138,10 +117,9 @@ def simulation(path, walkers, looks, method):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["accuracy", "race", "simulation"])
+    parser.add_argument("part", choices=["accuracy", "simulation"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--fits", type=Path, default=RESULTS / "passage", help="where the fits are kept")
-    parser.add_argument("--effort", type=float, default=1, help="of the fits in the race")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--walkers", type=int, default=1000)
     parser.add_argument("--looks", type=int, default=6000, help="at each walker, four to a descent from a saddle")
@@ -150,7 +128,5 @@ if __name__ == "__main__":
     with torch.no_grad():
         if arguments.part == "accuracy":
             accuracy(arguments.names, arguments.fits, arguments.method)
-        elif arguments.part == "race":
-            race(arguments.names, arguments.fits, arguments.effort)
         else:
             simulation(arguments.names[0], arguments.walkers, arguments.looks, arguments.method)

@@ -108,7 +108,8 @@ def test_failures_after_the_fit_are_reported_and_keep_the_landscape(cli, tmp_pat
 def test_a_model_without_a_domain_is_scored_and_a_changed_file_is_noticed(cli, undrawn, tmp_path):
     model = tmp_path / "decay.ode"
     model.write_text("par a=1\nx'=-a*x\ndone\n")
-    status, _, _ = cli("system=file", "system.path=decay.ode", "system.parameters.a=3", "eps=0.2", "hydra.run.dir=run")
+    given = ["system.path=decay.ode", "system.parameters.a=3", "eps=0.2", "solver.route=network"]  # A mesh scores it.
+    status, _, _ = cli("system=file", *given, "hydra.run.dir=run")
     assert status == 0 and read(tmp_path / "run")["rrmse"] < 1e-3
     assert invdist.load(tmp_path / "run").potential(np.array([[0.5]])) == pytest.approx(3 * 0.5**2 / 2, rel=1e-3)
     model.write_text("par a=1\nx'=-2*a*x\ndone\n")
@@ -134,15 +135,15 @@ def test_a_saved_config_is_only_data(cli, tmp_path, monkeypatch):
 
 
 def test_interrupted_runs_of_each_format_are_finished(cli, undrawn, tmp_path):
-    for name in ("format1_fast", "format1_paper", "format2_paper"):
+    for name in ("format1_fast", "format1_paper", "format2_paper", "format3_paper"):
         shutil.copytree(Path(__file__).parent / "saved" / f"{name}_run", tmp_path / name)
-    assert cli("resume=format1_fast")[0] == cli("resume=format2_paper")[0] == 0
+    assert cli("resume=format1_fast")[0] == cli("resume=format2_paper")[0] == cli("resume=format3_paper")[0] == 0
     assert cli(*TINY, "hydra.run.dir=format1_paper")[0] == cli("system=double_well", "resume=format1_fast")[0] == 0
     assert "route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=format1_fast")[2]
     assert read(tmp_path / "format1_fast")["rrmse"] < 1e-4 and read(tmp_path / "format1_fast")["trusted"]
     assert read(tmp_path / "format1_fast", "status.json")["format"] == 3
     cli(*TINY, "hydra.run.dir=whole")
-    for name in ("format1_paper", "format2_paper"):
+    for name in ("format1_paper", "format2_paper", "format3_paper"):
         assert invdist.load(name).potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)
     # A run that had started again would have logged its first steps too.
     cuts = (("format1_fast", "potential", 8), ("format1_paper", "known", 15), ("format2_paper", "known", 15))

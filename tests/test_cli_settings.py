@@ -17,7 +17,7 @@ from invdist.settings.methods import SOLVERS, modes
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 
-BUILT_INS = sorted({path.stem for path in (CONF / "system").glob("*.yaml")} - {"file", "data"})
+BUILT_INS = sorted({path.stem for path in (CONF / "system").glob("*.yaml")} - {"file", "data", "snapshots"})
 
 
 def settings(*overrides):

@@ -6,10 +6,10 @@ import torch
 
 import invdist
 from invdist.dynamics.domain import MARGIN, explore
-from invdist.objectives.least_squares import plan
 from invdist.optimisers import levenberg
 from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
 from invdist.solvers.loop import Session
 from invdist.solvers.residual.training import solve_fast
@@ -86,7 +86,7 @@ def test_a_system_with_no_invariant_distribution_is_refused(equations, domain):
 
 
 def test_mini_batches_solve_it_too(monkeypatch):
-    monkeypatch.setattr(plan, "MOST_DENSE_PARAMETERS", 0)
+    monkeypatch.setattr(dimensions, "DENSE_PARAMETERS", 0)
     system = invdist.System.from_equations({f"x{i}": f"-x{i} - x{i}^3/5" for i in range(4)}, domain=(-3, 3))
     land = invdist.fit(system, eps=0.1, iterations=200, retries=0)
     x = np.vstack([np.zeros(4), land.sample(2000, seed=0)])

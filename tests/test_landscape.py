@@ -154,6 +154,17 @@ def test_files_of_format_2_open():
     assert recorded.eps * recorded.diffusion_at([0, 1.5]).ravel() == pytest.approx([0.5, 0.78], rel=0.1)
 
 
+def test_files_of_format_3_open():
+    mesh, rare, linear = (invdist.load(SAVED / f"format3_{name}.npz") for name in ("mesh", "rare", "gaussian"))
+    # dx = (x − x³ − 0.1) dt + sqrt(2ε) dW, at ε = 0.05 and 0.03.
+    for land in (mesh, rare):
+        assert land.verdict.trusted and land.has_rates and all(check.meaning for check in land.verdict.checks)
+        low, high = land.barriers()[0].interval
+        assert low - 1e-4 < 0.3574 < high + 1e-4 and land.potential([0.101]) == pytest.approx(0.3574, abs=0.01)
+    assert mesh.well_labels() == ["left", "right"] and mesh.sensitivity("barrier", 0, 1)["a"].value > 0
+    assert linear.route == "gaussian" and linear.potential([0, 0, 1]) == pytest.approx(0.5)
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes((SAVED / "format1_known.npz").read_bytes()[:3000])
     np.savez(tmp_path / "pickled.npz", header=np.array([print], dtype=object))

@@ -18,6 +18,7 @@ from invdist.passage.action import least_action
 from invdist.passage.engine import Splitting
 from invdist.passage.metastable import sets_of_portrait
 from invdist.passage.upstream import upstream_sets
+from invdist.sampling import truncated
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
@@ -233,7 +234,7 @@ def test_caveats_compute_nothing():
     assert "too shallow" in land.passage_caveats()[0] and not land.has_rates
 
 
-def test_the_density_of_components_that_lean_on_walls_leaves_none_out():
+def test_the_density_of_components_that_lean_on_walls_leaves_none_out(monkeypatch):
     generator, box = stream(0), Box(torch.zeros(6).double(), torch.full((6,), 9.0).double(), torch.ones(6, 2).bool())
     roots = torch.randn(40, 6, 6, generator=generator).double() * torch.rand(40, 1, 1, generator=generator)
     means = torch.rand(40, 6, generator=generator).double() ** 2 + 0.05
@@ -241,7 +242,9 @@ def test_the_density_of_components_that_lean_on_walls_leaves_none_out():
         means, 0.05 * roots @ roots.mT + 1e-3 * torch.eye(6), torch.full((40,), 0.025).double(), box
     )
     x = mixture.sample(2000, generator)
-    assert ((mixture.log_density(x) - mixture.log_components(x).logsumexp(1)).abs() < 1e-3).double().mean() > 0.995
+    pruned = mixture.log_density(x)
+    monkeypatch.setattr(truncated, "NEGLIGIBLE", math.inf)
+    assert ((pruned - mixture.log_density(x)).abs() < 1e-3).double().mean() > 0.995
 
 
 def test_an_angles_marginal_may_start_anywhere():

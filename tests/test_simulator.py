@@ -141,14 +141,21 @@ def test_the_stationary_law_of_rates_keeps_a_rare_state():
     assert stationary(rates).tolist() == pytest.approx([1, 1e-20, 5e-21], rel=1e-6, abs=0)
 
 
-def test_an_interrupt_stops_a_compiled_run():
-    """Left alone, this run would take days."""
+def test_an_interrupt_stops_a_compiled_run(monkeypatch):
+    """The kernel returns its steps when it ends, and left alone would take 64 × 10⁸."""
     sde, x = System.from_equations({"x": "-x"}).sde(0.1), torch.zeros(64, 1, dtype=torch.float64)
     simulator = Simulator.around(sde, x)
     simulator.run(x, 1.0, 1, stream(0))
+    taken, advance = [], kernel.advance
+    monkeypatch.setattr(kernel, "advance", lambda *arguments: taken.append(advance(*arguments)) or 0)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
     threading.Timer(0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        simulator.run(x, 1e11, 1, stream(0))
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulator.run(x, 1e8 * simulator.step, 1, stream(0))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert 0 < taken[0] < 32e8
 
 
 def test_the_kernels_cache_key_follows_the_modules_that_they_import(tmp_path):

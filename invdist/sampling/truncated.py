@@ -72,8 +72,10 @@ class Mixture:
             if not is_cut:
                 parts.append(logs.logsumexp(1))
                 continue
-            guess = logs.detach().nan_to_num(-math.inf) - cuts
-            rows, k = (guess >= guess.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
+            # A variable whose centre lies far behind the wall is cut by about a Gaussian's tail more than usual.
+            behind = torch.addcdiv(normal.detach(), (self.box.lower - part.detach())[:, None], spreads).clamp_(0, 8.3)
+            least = (logs.detach() + torch.linalg.vecdot(behind, behind) / 2).nan_to_num(-math.inf)
+            rows, k = (least - cuts >= least.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
             if self.box.has_angles:
                 centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
                 low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))

@@ -188,12 +188,12 @@ def survey(
 
 
 def _apart(terrain: Terrain, passes: list[Pass], wiggle: float) -> list[Pass]:
-    """Two saddles between the same wells are one pass, unless more than V's error rises between them."""
+    """Two saddles between the same wells are one pass, if V is level between them to within its error."""
     kept: list[Pass] = []
     for found in sorted(passes, key=lambda found: found.level):
-        lower = [other.position for other in kept if sorted(other.ends) == sorted(found.ends)]
-        lines = [_lines(terrain, position[None], found.position[None]) for position in lower]
-        if all(terrain.height(line).max() > found.level + wiggle for line in lines):
+        lower = [other for other in kept if sorted(other.ends) == sorted(found.ends)]
+        between = [terrain.height(_lines(terrain, other.position[None], found.position[None])) for other in lower]
+        if all(u.max() > found.level + wiggle or u.min() < u[0, 0] - wiggle for u in between):
             kept.append(found)
     return kept
 

@@ -11,6 +11,7 @@ from exact_landscapes import exact_landscape
 
 import invdist
 from invdist import System
+from invdist.wells.topography import Basins
 
 
 def positions(wells):
@@ -94,3 +95,11 @@ def test_the_wells_of_format_1_are_its_attractors():
     land = invdist.load(Path(__file__).parent / "saved" / "format1_known.npz")
     assert positions(land.attractors()) == positions(land.wells())
     assert land.drift_saddles().shape == (0, 1)
+
+
+def test_a_well_gets_a_pass_even_if_the_descents_from_it_stall(monkeypatch):
+    descend = Basins.__call__
+    monkeypatch.setattr(Basins, "__call__", lambda self, x: descend(self, x) * (self.rims is not None))
+    system = invdist.System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.5, 2.5))
+    land = exact_landscape(system, 0.05, lambda x: (x**2 - 1) ** 2 / 4 + x / 10, [-1, 1], 0.2)
+    assert [barrier.height for barrier in land.barriers()] == pytest.approx([0.3574, 0.1577], abs=2e-3)

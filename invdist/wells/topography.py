@@ -243,7 +243,16 @@ def _passes(basins: Basins, routes: list[Tensor], generator: torch.Generator) ->
             known = any(levels[j] < levels[k] + 1 for j in same)  # A string's nodes may straddle the top by about ε.
         if first != second and not known:
             chosen.append(k)
-    return [Pass(terrain.box.wrap(x[k]), levels[k], (ends[k][0], ends[k][1])) for k in chosen]
+    passes = [Pass(terrain.box.wrap(x[k]), levels[k], (ends[k][0], ends[k][1])) for k in chosen]
+    # On a rough ridge both descents can stall on one side. A well with no pass gets its lowest string's top.
+    joined = basins.nearest(strings[:, [0, -1]].flatten(0, 1)).view(-1, 2).sort(1).values.tolist()
+    summits, nodes = heights.max(1)
+    for k in summits.argsort().tolist():
+        first, second = joined[k]
+        has_passes = {first, second} <= {end for found in passes for end in found.ends}
+        if first != second and not has_passes and 0 < nodes[k] < NODES - 1 and summits[k].isfinite():
+            passes.append(Pass(terrain.box.wrap(strings[k, nodes[k]]), float(summits[k]), (first, second)))
+    return passes
 
 
 def _first_strings(basins: Basins, routes: list[Tensor], generator: torch.Generator) -> Tensor:

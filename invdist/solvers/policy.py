@@ -20,7 +20,7 @@ from invdist.verdict.equation_checks import BALANCE, RESIDUAL
 
 SHARED_SETTINGS = ("effort", "retries", "route")
 MOST_WELLS = 8
-UNEVEN = 2.5  # A cycle's greatest speed over its least.
+UNEVEN = 10  # A cycle's greatest speed over its least. The residual solves Goodwin's, at 3.6, and no spike's, at 100.
 UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
 NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the check's limit.

@@ -1,6 +1,7 @@
 """Sensitivities by simulation, which serve any route. V only says where the wells are, and what they weigh."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -95,3 +96,20 @@ def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question
             if changes.can_matter(name, question):
                 found[k] = (settled(name, STEP, x, 1)[1] - level) / STEP
     return np.nan_to_num(found)
+
+
+def where_walls_move(
+    land: PassageQueries,
+    changes: Changes,
+    question: Question,
+    precision: float,
+    otherwise: Callable[[PassageQueries, Changes, Question], Estimate],
+) -> Estimate:
+    """Simulated slopes for the parameters that set a wall, and a solver's own, from `otherwise`, for the rest."""
+    moving = [name for name in changes.names if changes.moves_walls(name)]
+    fixed = changes.among([name for name in changes.names if name not in moving])
+    found = dict(zip(fixed.names, np.transpose(otherwise(land, fixed, question)), strict=True))
+    if moving:
+        rest = np.transpose(slopes(land, changes.among(moving), question, precision))
+        found |= dict(zip(moving, rest, strict=False))
+    return Estimate(*np.transpose([found[name] for name in changes.names]))

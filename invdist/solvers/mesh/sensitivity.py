@@ -29,13 +29,7 @@ PRECISION = 0.005  # Of the largest sensitivity, for what is left to simulation.
 @np.errstate(all="ignore")
 def slopes(land: PassageQueries, changes: Changes, question: Question) -> Estimate:
     """The mesh cannot follow a wall that moves, so a parameter that sets one is left to simulation."""
-    moving = [name for name in changes.names if changes.moves_walls(name)]
-    fixed = changes.among([name for name in changes.names if name not in moving])
-    found = dict(zip(fixed.names, np.transpose(_solved(land, fixed, question)), strict=True))
-    if moving:
-        rest = np.transpose(simulated.slopes(land, changes.among(moving), question, PRECISION))
-        found |= dict(zip(moving, rest, strict=False))
-    return Estimate(*np.transpose([found[name] for name in changes.names]))
+    return simulated.where_walls_move(land, changes, question, PRECISION, otherwise=_solved)
 
 
 def _solved(land: PassageQueries, changes: Changes, question: Question) -> Estimate:

@@ -28,13 +28,7 @@ def slopes(land: PassageQueries, changes: Changes, question: Question) -> Estima
     """V does not give a passage time, and its network cannot follow a wall that moves. Those are simulated."""
     if question.kind == "passage_time" or not isinstance(land.density.network, PotentialNetwork):
         return simulated.slopes(land, changes, question, PRECISION)
-    moving = [name for name in changes.names if changes.moves_walls(name)]
-    fixed = changes.among([name for name in changes.names if name not in moving])
-    found = dict(zip(fixed.names, np.transpose(_solved(land, fixed, question)), strict=True))
-    if moving:
-        rest = np.transpose(simulated.slopes(land, changes.among(moving), question, PRECISION))
-        found |= dict(zip(moving, rest, strict=False))
-    return Estimate(*np.transpose([found[name] for name in changes.names]))
+    return simulated.where_walls_move(land, changes, question, PRECISION, otherwise=_solved)
 
 
 def _solved(land: PassageQueries, changes: Changes, question: Question) -> Estimate:

@@ -5,11 +5,12 @@ PYTHON ?= $(VENV)/bin/python
 # The tested release. Pass TORCH=torch for the newest, or add pip's options for a particular build.
 TORCH ?= torch==2.13.0
 ARGS ?= system=example3 mode=trajectory
+SEEDS ?= 10
 
 INSTALLED := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install run test lint docs tensorboard benchmark
+.PHONY: help install run test conformance lint docs tensorboard benchmark
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-20s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -21,6 +22,9 @@ run: install ## Fit the ten-dimensional example from trajectories, or ARGS="syst
 
 test: install ## Run the tests
 	OMP_NUM_THREADS=1 $(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+conformance: install ## Question SEEDS=10 new systems with known answers on every route, and print the tally
+	$(PYTHON) -m conformance $(SEEDS)
 
 lint: install ## Check style, formatting and types
 	$(PYTHON) -m ruff check .

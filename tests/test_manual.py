@@ -3,14 +3,12 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from places import ROOT
 
 import invdist
-
-ROOT = Path(__file__).parent.parent
 
 
 def test_the_tutorial_gives_its_figures_and_tables(tmp_path):

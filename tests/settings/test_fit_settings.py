@@ -4,11 +4,11 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from places import ROOT, SAVED
 
 import invdist
 from invdist import InputError, System
@@ -74,7 +74,7 @@ def test_a_fit_in_inference_mode_on_the_chosen_device():
 
 
 def test_the_documented_mode_needs_a_module_a_config_and_a_line(cli, undrawn, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     module, config, line = re.findall(r"```\w+\n(.*?)```", page.partition("## A mode")[2], re.DOTALL)[:3]
     conf = shutil.copytree(files.CONF, tmp_path / "conf")
     (conf / "mode" / "heated.yaml").write_text(config, encoding="utf-8")
@@ -94,7 +94,7 @@ def test_the_documented_mode_needs_a_module_a_config_and_a_line(cli, undrawn, tm
 
 
 def test_the_documented_route_needs_a_folder_and_a_line(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     module, line = re.findall(r"```\w+\n(.*?)```", page.partition("## A route")[2], re.DOTALL)[:2]
     (tmp_path / "parabola").mkdir()
     (tmp_path / "parabola" / "route.py").write_text(module, encoding="utf-8")
@@ -110,7 +110,7 @@ def test_the_documented_route_needs_a_folder_and_a_line(tmp_path, monkeypatch):
 
 
 def test_absurd_requests_are_refused_at_once(tmp_path):
-    saved = Path(__file__).parent / "saved" / "format1_known.npz"
+    saved = SAVED / "format1_known.npz"
     land, arrays = invdist.load(saved), dict(np.load(saved))
     arrays["potential/theta"][3] = np.nan
     np.savez(tmp_path / "spoilt.npz", **arrays)

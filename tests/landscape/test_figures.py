@@ -6,7 +6,6 @@ import pickle
 import sys
 import time
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from exact_landscapes import exact_landscape, switches
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from places import SAVED
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
@@ -148,7 +148,7 @@ def test_a_slip_gets_a_suggestion(named, ask, message):
 
 def test_names_serve_as_numbers_and_are_saved(named, tmp_path):
     np.testing.assert_array_equal(named.transition_path(1, "=off"), named.transition_path(1, 0))
-    land = invdist.load(Path(__file__).parent / "saved" / "format1_known.npz")
+    land = invdist.load(SAVED / "format1_known.npz")
     land.name_wells({0: "rest"})
     with pytest.warns(UserWarning, match="no table was written"):
         land.save(tmp_path / "x.csv")

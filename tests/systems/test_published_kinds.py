@@ -3,18 +3,17 @@
 import json
 import math
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
+from places import MODELS, ROOT
 
 from invdist import InputError, System
 from invdist.systems.arguments import as_box
 from invdist.systems.configs import build_system
 
-MODELS = Path(__file__).parent / "models"
 BINDING = {"e": "c - e*s", "c": "e*s - c", "s": "1 - s + c - e*s"}
 EXCHANGE = {"a": "3*b - a", "b": "a - 3*b"}
 
@@ -219,7 +218,7 @@ def test_laws_are_exact(rates, found):
 def test_no_false_laws():
     assert case("gated_relaxation.yaml").dim == 2
     System(lambda x: np.stack([900 - x[:, 0], (abs(x[:, 0] - 900) < 1) * -x[:, 1]], 1), names=["x", "y"]).check()
-    chain = yaml.safe_load((Path(__file__).parents[1] / "conf/system/linear.yaml").read_text())
+    chain = yaml.safe_load((ROOT / "conf/system/linear.yaml").read_text())
     build_system(chain | {"dim": 300}).check()
 
 

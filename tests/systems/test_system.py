@@ -1,9 +1,8 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 import yaml
+from places import ROOT
 
 from invdist import InputError, System
 from invdist.cli.main import main
@@ -11,7 +10,7 @@ from invdist.systems.arguments import as_box
 from invdist.systems.builders import drift_from_graph
 from invdist.systems.configs import build_system
 
-CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in Path(__file__).parents[1].glob("conf/system/*.yaml")}
+CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in ROOT.glob("conf/system/*.yaml")}
 PLANE = {"x": "-x", "y": "-y"}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
+from places import SAVED
 
 import invdist
 from invdist import InputError, Trajectories
@@ -75,6 +76,6 @@ def test_a_diffusion_is_compared_with_its_fitted_dynamics():
 
 
 def test_a_landscape_with_no_recording_counts_nothing():
-    land = invdist.load(__file__.replace("test_counted_passages.py", "saved/format2_occupancy.npz"))
+    land = invdist.load(SAVED / "format2_occupancy.npz")
     with pytest.raises(InputError, match="holds none"):
         land.passage_times(method="counted")

@@ -1,14 +1,11 @@
 """Model files that are easy to misread in silence, each against what its own program makes of it."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
+from places import MODELS
 
 from invdist import InputError, System
-
-MODELS = Path(__file__).parent / "models"
 
 
 def diffusion(system, *state):

@@ -5,19 +5,17 @@ import gzip
 import lzma
 import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import RECORDINGS
 
 import invdist
 from invdist import InputError, Trajectories
 from invdist.trajectories import reading
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.filterwarnings("error::RuntimeWarning")]
-
-CASES = Path(__file__).parent / "recordings"
 
 
 def shape(data):
@@ -73,7 +71,7 @@ def file(tmp_path):
     ],
 )
 def test_cases(name, options, names, runs, remark):
-    data = Trajectories.read(CASES / name, **options)
+    data = Trajectories.read(RECORDINGS / name, **options)
     assert shape(data) == (names, runs) and remark in " ".join(data.notes + data.cautions)
 
 
@@ -83,19 +81,19 @@ def test_cases(name, options, names, runs, remark):
 )
 def test_files_that_hold_no_recording(name, message):
     with pytest.raises(InputError, match=message):
-        Trajectories.read(CASES / name)
+        Trajectories.read(RECORDINGS / name)
 
 
 def test_what_the_new_readings_leave_as_it_was(file):
-    assert shape(Trajectories.read(CASES / "formula_uncached.xlsx", columns=["x"])) == (["x"], [29])
-    both = Trajectories.read(CASES / "dlc_multi.csv", columns=["m1_body", "m2_body"])
+    assert shape(Trajectories.read(RECORDINGS / "formula_uncached.xlsx", columns=["x"])) == (["x"], [29])
+    both = Trajectories.read(RECORDINGS / "dlc_multi.csv", columns=["m1_body", "m2_body"])
     assert shape(both) == (["m1_body_x", "m1_body_y", "m2_body_x", "m2_body_y"], [29])
     commented = table("cell,time,x", ["1", "1", "#1", "#1", "1", "1"], range(6), walk(6)[:, 0])
     assert len(Trajectories.read(file(commented)).states) == 4
 
 
 def test_animals_in_a_data_frame():
-    frame = pd.read_csv(CASES / "dlc_multi.csv", header=[0, 1, 2, 3], index_col=0)
+    frame = pd.read_csv(RECORDINGS / "dlc_multi.csv", header=[0, 1, 2, 3], index_col=0)
     data = Trajectories(frame, columns=["body"])
     np.testing.assert_array_equal(data.states[30:], frame["DLC_net"]["m2"]["body"][["x", "y"]])
 
@@ -108,7 +106,7 @@ def test_sets_of_an_xvg_file_with_no_labels_are_asked_about(file):
 
 
 def test_a_label_with_no_telling_name_is_asked_about_where_the_clock_runs_on(file):
-    path = file((CASES / "id_of_track_quiet.txt").read_text().replace("ID of track", "Spur"))
+    path = file((RECORDINGS / "id_of_track_quiet.txt").read_text().replace("ID of track", "Spur"))
     assert shape(advised(Trajectories.read, path)) == (["cell row", "cell col"], [19] * 3)
 
 
@@ -119,7 +117,7 @@ def test_labels_that_stand_once_are_filled_down(file, label):
 
 
 def test_wrapped_and_flagged_atoms_take_the_same_steps():
-    wrapped, flagged = (Trajectories.read(CASES / f"lammps_{kind}.lammpstrj") for kind in ("wrapped", "images"))
+    wrapped, flagged = (Trajectories.read(RECORDINGS / f"lammps_{kind}.lammpstrj") for kind in ("wrapped", "images"))
     assert wrapped.periodic == dict.fromkeys("xyz", (0, 10)) and not flagged.periodic
     np.testing.assert_allclose(np.sort(steps(wrapped), 0), np.sort(steps(flagged), 0), atol=2e-3)
 

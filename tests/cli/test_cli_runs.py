@@ -4,11 +4,11 @@ import json
 import shlex
 import shutil
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
+from places import SAVED
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
@@ -136,7 +136,7 @@ def test_a_saved_config_is_only_data(cli, tmp_path, monkeypatch):
 
 def test_interrupted_runs_of_each_format_are_finished(cli, undrawn, tmp_path):
     for name in ("format1_fast", "format1_paper", "format2_paper", "format3_paper"):
-        shutil.copytree(Path(__file__).parent / "saved" / f"{name}_run", tmp_path / name)
+        shutil.copytree(SAVED / f"{name}_run", tmp_path / name)
     assert cli("resume=format1_fast")[0] == cli("resume=format2_paper")[0] == cli("resume=format3_paper")[0] == 0
     assert cli(*TINY, "hydra.run.dir=format1_paper")[0] == cli("system=double_well", "resume=format1_fast")[0] == 0
     assert "route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=format1_fast")[2]
@@ -164,7 +164,7 @@ def test_a_model_file_needs_eps_only_if_it_sets_none(cli, undrawn, tmp_path, mon
 
 
 def test_a_finished_run_takes_names_axes_and_a_format(cli, tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "saved" / "format1_fast_run", tmp_path / "run")
+    folder = shutil.copytree(SAVED / "format1_fast_run", tmp_path / "run")
     assert cli("resume=run", "passage_times=false", "well_names={1:right}", "axes=x", "figure_format=svg")[0] == 0
     metrics = read(folder)
     assert metrics["problems"] == [] and [well["name"] for well in metrics["wells"]] == [None, "right"]

@@ -1,13 +1,13 @@
 """Wells and barriers are those of V, whatever the drift's fixed points are."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.integrate
 import torch
 from exact_landscapes import exact_landscape
+from places import SAVED
 
 import invdist
 from invdist import System
@@ -92,7 +92,7 @@ def test_four_wells_in_fifty_dimensions():
 
 
 def test_the_wells_of_format_1_are_its_attractors():
-    land = invdist.load(Path(__file__).parent / "saved" / "format1_known.npz")
+    land = invdist.load(SAVED / "format1_known.npz")
     assert positions(land.attractors()) == positions(land.wells())
     assert land.drift_saddles().shape == (0, 1)
 

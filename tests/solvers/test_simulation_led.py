@@ -3,11 +3,11 @@
 import math
 import signal
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from places import ROOT
 from torch import nn
 
 import invdist
@@ -34,7 +34,7 @@ from invdist.solvers.simulation.long_run import long_run, with_validation
 from invdist.solvers.simulation.rounds import Round, trained
 from invdist.verdict.coverage import Coverage
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 RING = System.from_equations({"x": "-3*y + s*x", "y": "3*x + s*y"}, functions={"s": "1 - x^2 - y^2"}, domain=(-2, 2))
 
 

@@ -2,18 +2,17 @@
 
 import math
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import RECORDINGS
 
 import invdist
 from invdist import InputError, Trajectories
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.filterwarnings("error::RuntimeWarning")]
 
-CASES = Path(__file__).parent / "recordings"
 A = [[1.0, 5.0], [1.2, 5.1], [1.1, 5.3], [1.4, 5.2], [1.3, 5.5]]
 B = [[8.0, 2.0], [7.9, 2.2], [8.2, 2.1], [8.1, 2.4], [8.3, 2.3]]
 SCALARS = [[[x] for x, _ in A], [[x] for x, _ in B], [[4.0], [4.2], [4.1]]]
@@ -98,7 +97,7 @@ def pasted(function, *arguments, choice=0, **options):
     ],
 )
 def test_cases(name, options, runs, step, names, note):
-    data = Trajectories.read(CASES / name, **options)
+    data = Trajectories.read(RECORDINGS / name, **options)
     assert_runs(data, runs, step, names)
     assert note is None or noted(data, note)
     assert data.source == name and data.cautions == []
@@ -106,7 +105,7 @@ def test_cases(name, options, runs, step, names, note):
 
 @pytest.mark.parametrize("options", [{}, {"time": "x1"}])
 def test_an_angle_steps_the_short_way_and_keeps_its_period_when_saved(tmp_path, options):
-    data = Trajectories.read(CASES / "COLVAR_periodic", **options)
+    data = Trajectories.read(RECORDINGS / "COLVAR_periodic", **options)
     data.write(tmp_path / "angles.csv")
     for found in (data, Trajectories.read(tmp_path / "angles.csv")):
         start, end, *_ = found.pairs()
@@ -255,9 +254,9 @@ def test_frames_with_dates_levels_and_an_index():
     assert_runs(Trajectories(pd.DataFrame(A).assign(lap=pd.to_timedelta(range(5), unit="min"))), [A], 60)
     assert_runs(Trajectories(A, time=days), [A], 1)
     assert_runs(Trajectories(pd.concat([pd.DataFrame(A), pd.DataFrame(B)], keys=["a", "b"]), step=0.5), [A, B])
-    linked = pd.read_csv(CASES / "trackpy_particles.csv").set_index("frame", drop=False)
+    linked = pd.read_csv(RECORDINGS / "trackpy_particles.csv").set_index("frame", drop=False)
     assert_runs(Trajectories(linked, step=0.5), [A, B])
-    poses = pd.read_csv(CASES / "deeplabcut.csv", header=[0, 1, 2], index_col=0)
+    poses = pd.read_csv(RECORDINGS / "deeplabcut.csv", header=[0, 1, 2], index_col=0)
     assert_runs(Trajectories(poses, step=0.5, columns=["tail"]), [B])
 
 
@@ -354,7 +353,7 @@ def test_thinning_spans_a_lost_value_but_no_break(read):
 
 
 def test_sheets(tmp_path):
-    path = CASES / "two_sheets.xlsx"
+    path = RECORDINGS / "two_sheets.xlsx"
     assert_runs(pasted(Trajectories.read, path), [A], 1)
     assert_runs(Trajectories.read(path, sheet="clock times"), [B[:3]], 30)
     (tmp_path / "broken.xlsx").write_text("t,x\n0,1\n")
@@ -379,7 +378,7 @@ def test_sheets(tmp_path):
 )
 def test_wrong_options(options, message):
     with pytest.raises(InputError, match=message):
-        Trajectories.read(CASES / "clock_column.csv", **options)
+        Trajectories.read(RECORDINGS / "clock_column.csv", **options)
 
 
 def test_columns_with_no_telling_names_are_known_by_their_values():

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from places import SAVED
 
 import invdist
 from invdist.cli import pipeline
@@ -27,7 +28,7 @@ X = np.linspace(-1.5, 1.5, 31)[:, None]
 @pytest.fixture
 def cut(tmp_path):
     """A run of TINY that was stopped after 15 steps."""
-    return Path(shutil.copytree(Path(__file__).parent / "saved" / "format2_paper_run", tmp_path / "cut"))
+    return Path(shutil.copytree(SAVED / "format2_paper_run", tmp_path / "cut"))
 
 
 def state(folder):

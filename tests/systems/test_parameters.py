@@ -2,11 +2,11 @@
 
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from places import MODELS
 
 from invdist import InputError, System
 from invdist.settings.files import built_in
@@ -16,7 +16,6 @@ from invdist.systems.expressions.program import Program
 from invdist.systems.factors import Factors
 from invdist.systems.system import system_from
 
-MODELS = Path(__file__).parent / "models"
 SWITCH = {"u": "a/(1 + v^n) - u", "v": "b/(1 + u^n) - v", "g": "(2*u^2/(1 + u^2) + 0.1 - g)/tau"}
 VALUES = {"a": 3, "b": "a - 1", "n": 2, "tau": 4, "unused": 7}
 

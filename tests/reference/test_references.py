@@ -1,10 +1,10 @@
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
+from places import ROOT
 
 from invdist import InvdistError, System
 from invdist.reference import grid
@@ -25,7 +25,7 @@ def small_meshes_and_own_cache(monkeypatch, tmp_path):
 
 
 def built_in(name, quasipotential=False, eps=None, by_mesh=True, **changes):
-    config = yaml.safe_load((Path(__file__).parents[1] / f"conf/system/{name}.yaml").read_text()) | changes
+    config = yaml.safe_load((ROOT / f"conf/system/{name}.yaml").read_text()) | changes
     system = build_system(config)
     return system, references(config, system, eps or config["eps"], quasipotential, by_mesh)
 
@@ -68,7 +68,7 @@ def test_a_system_with_no_density_has_no_reference():
 
 
 def test_a_mesh_is_not_scored_against_itself():
-    config = yaml.safe_load((Path(__file__).parents[1] / "conf/system/example1.yaml").read_text())
+    config = yaml.safe_load((ROOT / "conf/system/example1.yaml").read_text())
     assert list(references(config, build_system(config), 0.1, by_mesh=False)) == ["paper"]
 
 

@@ -1,0 +1,1 @@
+"""Generated systems with known answers, and every question put to each through the public interface."""

@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import splu
 from scipy.special import exprel
 
-from invdist.passage.chain import mean_times
+from invdist.markov.chain import mean_times
 
 
 def tilted(x):

@@ -24,7 +24,7 @@ from invdist.settings.data import DataSettings
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
 from invdist.simulation.steps import rk4_step
-from invdist.solvers.loop import Session
+from invdist.solvers.supervision import Session
 from invdist.systems.configs import build_system
 
 ROOT = Path(__file__).resolve().parents[1]

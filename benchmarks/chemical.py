@@ -91,7 +91,7 @@ if __name__ == "__main__":
         started, facts, name = time.process_time(), ["", "", ""], Path(file).stem
         try:
             signal.setitimer(signal.ITIMER_PROF, given.seconds)
-            system = chemical_system(Path(file)).lasting
+            system = chemical_system(Path(file)).long_term
             size = float(size or size_for(system))
             facts = [system.dim, size, min(count for count in system.molecules(1 / size).values() if count > 0)]
             land = invdist.fit(system, 1 / size)

@@ -14,7 +14,7 @@ import torch
 from cases import RESULTS, Case, Table
 from matplotlib.figure import Figure
 
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scheme import log_density
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
@@ -60,7 +60,7 @@ def mesh_for_p(case: Case, race: Race, cap: float) -> None:
     cells, peak = 100, case.references["converged"].points[race.lowest].numpy()
     while 3 * seconds < cap and cells**box.dim < 2e6:
         race.started = time.process_time()
-        mesh = Mesh(box.lower.numpy(), box.upper.numpy(), cells)
+        mesh = EvenMesh(box.lower.numpy(), box.upper.numpy(), cells)
         values, seconds = -case.eps * log_density(case.system, case.eps, mesh, peak), race.seconds
         race.score(lambda x, mesh=mesh, values=values: mesh.interpolate(values, x.numpy(), 3))
         cells = round(cells * (4 if box.dim == 1 else 1.5))
@@ -81,7 +81,7 @@ def counting(case: Case, race: Race, cap: float) -> None:
     def potential(bins: int) -> Potential:
         mass = counts.view([bins, BINS // bins] * box.dim).sum((1, 3)[: box.dim])
         values = -case.eps * mass.clamp(min=mass[mass > 0].min() / 2).log().numpy()  # An empty bin: half the least.
-        return lambda x: Mesh(box.lower.numpy(), box.upper.numpy(), bins).interpolate(values, x.numpy(), 1)
+        return lambda x: EvenMesh(box.lower.numpy(), box.upper.numpy(), bins).interpolate(values, x.numpy(), 1)
 
     while race.seconds < cap:
         until = 1.3 * race.seconds

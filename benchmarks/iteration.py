@@ -10,8 +10,8 @@ from cases import Case, Table
 from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.settings.fast import FastSettings
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
 from invdist.solvers.residual.training import solve_fast
+from invdist.solvers.supervision import Session
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -34,7 +34,7 @@ def main() -> None:
     table = Table("Width", "Rows × parameters", "ms", "J and JᵀJ", "Share, as 2NP²", "Share, as NP² + P³/3")
     for width in (20, 36):
         settings = FastSettings(width=width, pseudo_steps=6, iterations=1)
-        constraint = solve_fast(*problem.survey[:2], settings, 0, Session()).constraint()
+        constraint = solve_fast(*problem.search[:2], settings, 0, Session()).constraint()
         theta = constraint.equation.network.theta
         rows, columns, optimizer = len(constraint.residuals(theta)), len(theta), LevenbergMarquardt(theta, 1e-7)
         optimizer.param_groups[0]["trace"] = 1e9  # So that it works in float64, as at the end of a fit.

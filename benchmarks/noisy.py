@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import invdist
 from invdist.datamodules.noisy_runs import noisy_trajectories
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scoring import Reference
 
 
@@ -22,7 +22,7 @@ def kernel_estimate(case: Case, seed: int, reference: Reference) -> float:
     """The error of a Gaussian kernel estimate from the same data, with the bandwidth and burn-in that suit it best."""
     box, errors = case.system.box, []
     runs = noisy_trajectories(case.system, case.eps, seed).states.view(4000, -1, 2)
-    mesh = Mesh(box.lower.numpy(), box.upper.numpy(), 200)
+    mesh = EvenMesh(box.lower.numpy(), box.upper.numpy(), 200)
     for burn_in in (0, 125, 200):
         counts = np.histogramdd(runs[:, burn_in:].flatten(0, 1).numpy(), 200, torch.stack([box.lower, box.upper], 1))[0]
         for bandwidth in (1, 2, 4, 8):

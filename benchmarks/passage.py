@@ -15,7 +15,7 @@ from backward import Grid, Quadrature, UnderdampedGrid
 from cases import RESULTS, Case, Table
 
 import invdist
-from invdist.passage.cores import NOWHERE
+from invdist.markov.generator import NOWHERE
 from invdist.seeds import stream
 
 LEVELS = {  # Of eps, for barriers of 5 to 30 eps.

@@ -14,7 +14,7 @@ from invdist.datamodules.sde import point_data
 from invdist.datamodules.trajectory import TrajectoryData, deterministic_trajectories
 from invdist.networks.decomposition import PaperDrift
 from invdist.objectives.decomposition import BETAS
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scheme import log_density
 from invdist.seeds import stream
 from invdist.settings.recipe import PaperSettings
@@ -102,10 +102,10 @@ def grid(case: Case, watch: Stopwatch, cap: float) -> None:
     box = case.system.box
     for cells in (60, 85, 120, 170, 240, 340):
         watch.started += watch.seconds
-        meshes = [Mesh(box.lower.numpy(), box.upper.numpy(), n) for n in (cells, 2 * cells)]
+        meshes = [EvenMesh(box.lower.numpy(), box.upper.numpy(), n) for n in (cells, 2 * cells)]
         logs = [log_density(case.system, case.eps, mesh, np.array([-1.0, 0.0]), positive=True) for mesh in meshes]
 
-        def potential(x: Tensor, meshes: list[Mesh] = meshes, logs: list[np.ndarray] = logs) -> np.ndarray:
+        def potential(x: Tensor, meshes: list[EvenMesh] = meshes, logs: list[np.ndarray] = logs) -> np.ndarray:
             coarse, fine = (mesh.interpolate(part, x.numpy()) for mesh, part in zip(meshes, logs, strict=True))
             return -case.eps * (4 * fine - coarse) / 3
 

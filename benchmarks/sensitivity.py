@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import invdist
-from invdist.passage import chain
+from invdist.markov import chain
 from invdist.passage.engine import Splitting
 from invdist.passage.from_wells import sets_of_wells
 from invdist.passage.kinetics import estimate

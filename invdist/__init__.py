@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command line answers --help without loading torch.
-_HOMES = {
+_MODULES = {
     "Landscape": "landscape.landscape",
     "Snapshots": "snapshots.snapshots",
     "System": "systems.system",
@@ -43,10 +43,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'invdist' has no attribute {name!r}")
     with undisturbed():
-        return getattr(import_module(f"invdist.{_HOMES[name]}"), name)
+        return getattr(import_module(f"invdist.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

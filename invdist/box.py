@@ -101,6 +101,11 @@ class Box:
         margin = (factor - 1) / 2 * self.widths
         return self.spanning(self.lower - margin * ~self.walls[:, 0], self.upper + margin * ~self.walls[:, 1])
 
+    def reaching_walls_of(self, space: "Box") -> "Box":
+        """Stretch it to every wall of the state space."""
+        walls = space.walls
+        return space.spanning(space.lower.where(walls[:, 0], self.lower), space.upper.where(walls[:, 1], self.upper))
+
     def including(self, x: Tensor) -> "Box":
         """The least box that also holds these points, as far as the walls allow."""
         x = self.clamp(x)

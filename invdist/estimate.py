@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+NINETY_PERCENT = 1.645  # Half the width of that interval, in standard errors.
+
 
 class Estimate(NamedTuple):
     """An estimate and its standard error."""

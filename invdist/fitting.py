@@ -20,7 +20,7 @@ from invdist.settings.options import Options
 from invdist.settings.routes import imported
 from invdist.snapshots.snapshots import Snapshots
 from invdist.solvers.inputs import Recorded, Sampled, box_of_data
-from invdist.solvers.loop import Session
+from invdist.solvers.supervision import Session
 from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
 from invdist.systems.molecules import size_notes, suggested_eps
@@ -106,7 +106,7 @@ def solve(
     if options.eps is None and isinstance(source, System):
         options = dataclasses.replace(options, eps=source.default_eps)
     if isinstance(source, System):
-        source = source.lasting
+        source = source.long_term
     mode = _mode(source, options)
     eps, seed = None if options.eps is None else float(options.eps), int(options.seed)
     options = dataclasses.replace(options, mode=mode, eps=eps, seed=seed)
@@ -130,21 +130,34 @@ def solve(
     task, started = Task(given, options, session, density, previous=_usable(start, source)), time.perf_counter()
     with undisturbed(), showing_progress(session.progress), ProgressBar("fitting"):
         land: Landscape = imported(method_for(mode, options.solver_name).function)(task)
-    land.seconds = {"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds}
-    land.notes, land.curves = task.notes + land.notes, dict(session.curves)
-    land.about["version"] = VERSION
+    land = dataclasses.replace(
+        land,
+        seconds={"fit": time.perf_counter() - started - sum(land.seconds.values()), **land.seconds},
+        notes=task.notes + land.notes,
+        curves=dict(session.curves),
+        about=land.about | {"version": VERSION},
+    )
     if isinstance(source, System):
-        land.notes, land.about = source.notes + land.notes, source.about | land.about
-        land.eliminated = {name: row.numpy() for name, row in source.eliminated.items()}
-        land.definition = None if land.graph is None else source.definition
-        if source.is_chemical:
-            mean = land.density.particles.mean(land.density.particles.x)[0]
-            note, doubts = size_notes(source.parts, land.eps, mean)
-            land.notes.append(note)
-            land.verdict = dataclasses.replace(land.verdict, warnings=[*land.verdict.warnings, *doubts])
+        land = _with_model(land, source)
     if not land.verdict.trusted:
         warnings.warn(" ".join(["This landscape may be wrong.", *land.verdict.reasons]), UntrustedWarning, stacklevel=4)
-    return land
+    return land.frozen()
+
+
+def _with_model(land: Landscape, system: System) -> Landscape:
+    """Add what the system knows of itself: its notes, its conservation laws and its parameters."""
+    notes, verdict = system.notes + land.notes, land.verdict
+    if system.is_chemical:
+        note, doubts = size_notes(system.parts, land.eps, land.density.particles.mean(land.density.particles.x)[0])
+        notes, verdict = [*notes, note], dataclasses.replace(verdict, warnings=[*verdict.warnings, *doubts])
+    return dataclasses.replace(
+        land,
+        notes=notes,
+        verdict=verdict,
+        about=system.about | land.about,
+        eliminated={name: row.numpy() for name, row in system.eliminated.items()},
+        definition=None if land.graph is None else system.definition,
+    )
 
 
 def _usable(start: Landscape | None, source: System | Trajectories | Snapshots) -> Landscape | None:

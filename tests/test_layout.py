@@ -8,8 +8,9 @@ import invdist
 
 LAYERS = [
     *("errors", "version", "seeds", "atomic", "text", "notation", "tabular", "progress"),
-    *("checks", "estimate", "compiling", "undisturbed", "settings", "angles", "box"),
+    *("checks", "estimate", "compiling", "undisturbed", "stage", "settings", "angles", "box"),
     *(
+        "markov",
         "sampling",
         "trajectories",
         "snapshots",
@@ -18,6 +19,7 @@ LAYERS = [
         "dynamics",
         "meshes",
         "networks",
+        "series",
         "optimisers",
         "datamodules",
     ),

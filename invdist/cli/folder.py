@@ -18,7 +18,7 @@ from invdist.atomic import is_whole_archive, written_whole
 from invdist.cli.settings import Settings, flattened, with_later_defaults
 from invdist.errors import InputError, InvdistError
 
-RUN_FORMAT = 3  # Of status.json, which speaks for the folder. Each has more settings, and landscapes of that format.
+RUN_FORMAT = 4  # Of status.json, which speaks for the folder. Each has more settings, and landscapes of that format.
 METRICS_FORMAT = 1
 CANNOT_LOCK = (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)  # As on some clusters' file systems.
 

@@ -4,23 +4,22 @@ import math
 import time
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
 
 from invdist.cli.settings import Settings
-from invdist.objectives.base import Objective
 from invdist.reference.catalogue import references
 from invdist.reference.scoring import Reference
 from invdist.settings.options import Options
-from invdist.solvers.mesh.objective import MeshRefinement
+from invdist.solvers.mesh.refinement import MeshRefinement
+from invdist.stage import Stage
 from invdist.systems.system import System
 
 SHORTEST_PAUSE = 0.5  # Seconds between two scores,
 PAUSE_PER_COST = 20  # or this many times what the last one took.
 
 
-class ErrorMonitor(pl.Callback):
+class ErrorMonitor:
     """Logs the error as "error/rrmse". `seconds` is the time that it has taken from the fit."""
 
     def __init__(self, settings: Settings, options: Options, system: System | None, logger: Logger) -> None:
@@ -29,6 +28,7 @@ class ErrorMonitor(pl.Callback):
         self.seconds = 0.0
         self._references: dict[bool, dict[str, Reference]] = {}
         self._due = 0.0 if system is not None and system.box is not None else math.inf
+        self._stage: Stage | None = None
         self._earlier_steps = self._step = 0  # The curve runs on through the stages that have a potential.
 
     def references(self, on_mesh: bool) -> dict[str, Reference]:
@@ -39,28 +39,27 @@ class ErrorMonitor(pl.Callback):
             self._references[on_mesh] = references(self.config, self.system, eps, limit, by_mesh=not on_mesh)
         return self._references.get(on_mesh, {})
 
-    def on_fit_start(self, trainer: pl.Trainer, objective: Any) -> None:
-        self._earlier_steps = self._step
-
-    def on_train_batch_end(self, trainer: pl.Trainer, objective: Any, *_: Any) -> None:
-        if type(objective).current_potential is Objective.current_potential:
+    def __call__(self, stage: Stage) -> None:
+        if type(stage).current_potential is Stage.current_potential:
             return
-        self._step, started = self._earlier_steps + objective.steps_done + 1, time.perf_counter()
+        if stage is not self._stage:
+            self._stage, self._earlier_steps = stage, self._step
+        self._step, started = self._earlier_steps + stage.steps_done, time.perf_counter()
         if started < self._due:
             return
         try:
-            self._score(objective)
+            self._score(stage)
         except Exception:  # The fit goes on. The final scoring meets the same failure, and reports it.
             self._due = math.inf
         self.seconds += time.perf_counter() - started
 
-    def _score(self, objective: Any) -> None:
-        found = self.references(isinstance(objective, MeshRefinement))
+    def _score(self, stage: Any) -> None:
+        found = self.references(isinstance(stage, MeshRefinement))
         if (reference := found.get("converged") or found.get("paper")) is None:
             return
         started = time.perf_counter()
         with torch.no_grad():
-            error, _ = reference.score(objective.current_potential, quick=True)
+            error, _ = reference.score(stage.current_potential, quick=True)
         cost = time.perf_counter() - started if self.curve else 0  # The first score also lays out its points.
         self._due = time.perf_counter() + max(SHORTEST_PAUSE, PAUSE_PER_COST * cost)
         if math.isfinite(error):

@@ -34,7 +34,7 @@ from invdist.report.page import report_page
 from invdist.settings.options import Options
 from invdist.settings.recipe import PaperSettings
 from invdist.snapshots.snapshots import Snapshots
-from invdist.solvers.loop import Session
+from invdist.solvers.supervision import Session
 from invdist.systems.configs import build_system
 from invdist.systems.molecules import suggested_eps
 from invdist.systems.system import System
@@ -71,7 +71,7 @@ def run_pipeline(
         axis_names(variables, folder.status().get("axes") or [], len(source.names))
     logger = run_logger(folder.path, settings, options.eps)
     monitor = ErrorMonitor(settings, options, source if isinstance(source, System) else None, logger)
-    session.logger, session.callbacks = logger, [monitor]
+    session.logger, session.watch = logger, monitor
     try:
         if folder.lost_landscape:
             session.note("landscape.npz was missing or damaged, and is made again from what checkpoints there are.")
@@ -95,7 +95,7 @@ def _source(config: Settings) -> System | Trajectories | Snapshots:
     if read := readers.get(config["name"]):
         taken = inspect.signature(read).parameters
         return read(**{key: value for key, value in config.items() if key in taken and value is not None})
-    return build_system(config).lasting
+    return build_system(config).long_term
 
 
 def _input(folder: RunFolder, settings: Settings, source: System | Trajectories | Snapshots) -> dict[str, Any]:

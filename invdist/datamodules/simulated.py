@@ -23,7 +23,7 @@ HIGHEST_FLOOR, FLOOR_MARGIN = 35, 3  # In U. The margin keeps the floor clear of
 EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 
-class Contrast(NamedTuple):
+class ContrastBatch(NamedTuple):
     """Simulated states, then as many noise samples. The log odds of being the former are `offset` − U + constant."""
 
     u: Tensor
@@ -31,7 +31,7 @@ class Contrast(NamedTuple):
     lift: Tensor  # The part of `offset` that makes up for the pool's oversampling.
 
 
-class Coefficients(NamedTuple):
+class EquationTerms(NamedTuple):
     """The equation at some points, in the network's coordinates and with ε taken into D = sᵀs."""
 
     u: Tensor
@@ -67,16 +67,18 @@ class SimulatedData(StepData):
         noise_samples = mixture.sample(len(pool.x), generator)
         noise_samples = noise_samples[mixture.box.contains(noise_samples)]
 
-        def contrast(x: Tensor) -> Contrast:
+        def contrast(x: Tensor) -> ContrastBatch:
             lift = pool.lift(x)
             offset = lift - mixture.log_density(x) - torch.cat([network.baseline(part) for part in x.split(2048)])
-            return Contrast(network.standard(x).float(), offset.float(), lift.float())
+            return ContrastBatch(network.standard(x).float(), offset.float(), lift.float())
 
         self.states, self.noise_samples = contrast(pool.x), contrast(noise_samples)
         if equation == "none" and len(hot):
             floor = _steep_floor(pool.x, hot, network, generator).float()
-            floors = Contrast(network.standard(hot).float(), floor, floor)
-            self.noise_samples = Contrast(*(torch.cat(pair) for pair in zip(self.noise_samples, floors, strict=True)))
+            floors = ContrastBatch(network.standard(hot).float(), floor, floor)
+            self.noise_samples = ContrastBatch(
+                *(torch.cat(pair) for pair in zip(self.noise_samples, floors, strict=True))
+            )
         self.coefficients = None
         if equation == "residual":
             points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
@@ -86,7 +88,7 @@ class SimulatedData(StepData):
                 sde, pool.x[: None if sde.noise is None else EQUATION_POINTS], network, None
             )
 
-    def batch(self, step: int) -> list[tuple[Contrast, Coefficients | None]]:
+    def batch(self, step: int) -> list[tuple[ContrastBatch, EquationTerms | None]]:
         generator = stream(self.seed, "simulated states", step)
 
         def rows(of: Tensor, count: int) -> Tensor:
@@ -95,12 +97,12 @@ class SimulatedData(StepData):
         batches = []
         for _ in range(STEPS_AT_ONCE):
             real, false = rows(self.states.u, CONTRASTED), rows(self.noise_samples.u, CONTRASTED)
-            contrast = Contrast(
+            contrast = ContrastBatch(
                 *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.noise_samples, strict=True))
             )
             if (coefficients := self.coefficients) is not None:
                 chosen = rows(coefficients.u, COLLOCATED if self.equation == "residual" else PROJECTED)
-                coefficients = Coefficients(*(part[chosen] if len(part) > 1 else part for part in coefficients))
+                coefficients = EquationTerms(*(part[chosen] if len(part) > 1 else part for part in coefficients))
             batches.append((contrast, coefficients))
         return batches
 
@@ -112,11 +114,11 @@ class ContrastData(StepData):
         super().__init__()
         self.parts, self.seed = (states.float(), noise.float()), seed
 
-    def batch(self, step: int) -> list[tuple[Contrast, None]]:
+    def batch(self, step: int) -> list[tuple[ContrastBatch, None]]:
         generator, zero = stream(self.seed, "contrast", step), torch.zeros(2 * CONTRASTED)
         size = (STEPS_AT_ONCE, CONTRASTED)
         u = torch.cat([part[torch.randint(len(part), size, generator=generator)] for part in self.parts], 1)
-        return [(Contrast(rows, zero, zero), None) for rows in u]
+        return [(ContrastBatch(rows, zero, zero), None) for rows in u]
 
 
 def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torch.Generator) -> Tensor:
@@ -129,7 +131,7 @@ def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torc
     return heights.clamp(max=heights.min() + HIGHEST_FLOOR) + network.spread.log().sum() - FLOOR_MARGIN
 
 
-def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> Coefficients:
+def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> EquationTerms:
     """Given no `weight`, only what the projection needs."""
     spread, unused = network.spread, x.new_zeros(1)
     diffusion = sde.eps * sde.diffusion_at(x[:1] if sde.noise is None else x) / spread.outer(spread)
@@ -145,4 +147,4 @@ def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | 
         speed = ((drift[:, None] @ axes)[:, 0].square() / (sizes + 0.02 * sizes.mean(1, keepdim=True))).sum(1)
         finite = (divergence + speed + velocity.sum(1)).float().isfinite()
         parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed, weight)
-    return Coefficients(*((part[finite] if len(part) > 1 else part).float() for part in parts))
+    return EquationTerms(*((part[finite] if len(part) > 1 else part).float() for part in parts))

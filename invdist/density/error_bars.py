@@ -6,10 +6,10 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from invdist.density.normalised import CHUNK, Particles
+from invdist.density.normalised import CHUNK
+from invdist.estimate import NINETY_PERCENT
 from invdist.networks.stored import StoredNetwork
 
-COVERAGE = 0.9
 NUDGE = 1e-6
 
 
@@ -33,19 +33,7 @@ class ErrorBars:
         changes = (nudged - value(fitted)) / steps
         return changes[:, 1:] - changes[:, :1]
 
-    def half_width(self, changes: Tensor) -> Tensor:
-        """Student's t allows for the few resamples behind the deviation."""
-        return float(scipy.stats.t.ppf((1 + COVERAGE) / 2, len(changes) - 1)) * changes.std(0)
-
-    def height_interval(self, height: float, bottom: Tensor, saddle: Tensor) -> tuple[float, float]:
-        """V is stationary at both points, so to first order it does not matter that they move too."""
-        half_width = float(self.half_width(self.changes(torch.stack([bottom, saddle])).diff()))
-        return max(height - half_width, 0.0), height + half_width
-
-    def probability_intervals(self, particles: Particles, labels: Tensor, basins: int, eps: float) -> Tensor:
-        """(2, basins). They are symmetric in the log of the odds, which keeps them between 0 and 1."""
-        members = torch.nn.functional.one_hot(labels, basins).double()
-        mass = particles.weights @ members
-        resampled = (particles.log_ratios - self.changes(particles.x) / eps).softmax(1) @ members
-        half_width = self.half_width(resampled.logit(1e-300).clamp(max=40))
-        return (mass.clamp(max=1).logit() + torch.stack([-half_width, half_width])).sigmoid()
+    def deviations(self, x: Tensor) -> Tensor:
+        """Scale the changes so that their root sum of squares is V's standard error, made as wide as Student's t."""
+        changes, freedom = self.changes(x), len(self.tangents) - 1
+        return (changes - changes.mean(0)) * float(scipy.stats.t.ppf(0.95, freedom) / NINETY_PERCENT / freedom**0.5)

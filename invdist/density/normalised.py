@@ -1,7 +1,6 @@
 """The density exp(−V/ε)/Z of a fitted potential, normalised and sampled by importance sampling."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,10 +13,12 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.errors import FitError
 from invdist.estimate import Estimate
 from invdist.networks.stored import StoredNetwork
+from invdist.sampling.cells import Cells
+from invdist.sampling.moments import Moments
 from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
@@ -48,6 +49,19 @@ class Particles(NamedTuple):
         values = values.where(weights > 0, 0)
         mean = (weights * values).sum(0)
         return mean, (weights * (values - mean)).square().sum(0).sqrt()
+
+
+class Labelled(NamedTuple):
+    """Weighted states, each with its well. The first `exact` are the nodes of a quadrature, and the rest are drawn."""
+
+    x: Tensor
+    log_ratios: Tensor
+    labels: Tensor
+    exact: int = 0
+
+    def log_masses(self, count: int) -> Tensor:
+        """Sum the weights of each of so many labels."""
+        return torch.stack([self.log_ratios[self.labels == label].logsumexp(0) for label in range(count)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +116,9 @@ class Density:
         """The probability in bins of some variables, if there is a better way to it than counting draws."""
         return None
 
-    def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> tuple[Particles, Tensor]:
-        """Particles to weigh some basins with, these unless there are better ones, and the basin of each."""
-        return particles, basins(particles.x)
+    def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> Labelled:
+        """Give states to weigh some basins with: these particles, unless there are better ones."""
+        return Labelled(*particles, basins(particles.x))
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Resample the particles, then part the repeated ones by Metropolis steps to fresh proposals."""
@@ -125,7 +139,7 @@ class Density:
         return x
 
 
-def normalised(network: StoredNetwork, eps: float, support: Box, portrait: Portrait, walkers: Tensor) -> Density:
+def normalised(network: StoredNetwork, eps: float, support: Box, portrait: PhasePortrait, walkers: Tensor) -> Density:
     """Adapt a proposal to the potential, and find its minimum. `walkers` are states of the process in the wells."""
     landmarks = support.wrap(torch.cat([walkers, *(a.orbit for a in portrait.attractors)]))
     landmarks = landmarks.clamp(support.lower, support.upper)
@@ -166,7 +180,7 @@ def lowest_point(density: Density, x: Tensor) -> Tensor:
     return _descend(density, x[heights.argmin()], x.std(0))
 
 
-def _first_proposal(eps: float, support: Box, portrait: Portrait, walkers: Tensor) -> Mixture:
+def _first_proposal(eps: float, support: Box, portrait: PhasePortrait, walkers: Tensor) -> Mixture:
     """The linearised process at each point attractor, clusters of the walkers, and one Gaussian over everything."""
     dim, spread = support.dim, walkers.std(0)
     parts = [(walkers.mean(0), 2 * torch.cov(walkers.T).view(dim, dim))]
@@ -175,12 +189,10 @@ def _first_proposal(eps: float, support: Box, portrait: Portrait, walkers: Tenso
             parts.append((attractor.orbit[0], eps * covariance))
     curved = any(attractor.kind != "point" for attractor in portrait.attractors)
     count = 16 if curved else 6 if dim <= dimensions.UNIFORM_POINTS else len(portrait.attractors) + 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of empty clusters, which are left out below.
-        labels = scipy.cluster.vq.kmeans2((walkers / spread).numpy(), count, minit="++", rng=0)[1]
-    for cluster in (walkers[torch.from_numpy(labels == k)] for k in range(count)):
-        if len(cluster) > 2 * dim + 2:
-            parts.append((cluster.mean(0), torch.cov(cluster.T).view(dim, dim)))
+    clusters = Moments.of_clusters(
+        walkers, Cells.of(walkers, count, stream(0, "clusters")).labels(walkers), 2 * dim + 3
+    )
+    parts += zip(clusters.means, clusters.covariances, strict=True)
     means, covariances = (torch.stack(column) for column in zip(*parts, strict=True))
     factors = torch.linalg.cholesky(covariances + 1e-10 * torch.diag(spread**2))
     return Mixture(means, factors, torch.full((len(parts),), 1 / len(parts), dtype=torch.float64), support)

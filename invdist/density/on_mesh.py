@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.density.normalised import CHUNK, Density, Particles
+from invdist.density.normalised import CHUNK, Density, Labelled, Particles
 from invdist.estimate import Estimate
 from invdist.meshes.basins import descents
 from invdist.meshes.coefficients import log_volumes
@@ -54,15 +53,6 @@ class Rule:
         return np.stack([nodes[place] for nodes, place in zip(self.axes, places, strict=True)], 1)
 
 
-class Shares(NamedTuple):
-    """The probability, parted among some basins."""
-
-    s: np.ndarray  # (n, d): the centres of whole cells, and then points in the cells on the ridges.
-    log_masses: np.ndarray  # (2, n): on this mesh and by the coarser one, up to a constant.
-    labels: np.ndarray
-    whole: int  # How many are whole cells.
-
-
 @dataclass(frozen=True, eq=False)
 class MeshDensity(Density):
     network: MeshPotential
@@ -92,7 +82,7 @@ class MeshDensity(Density):
     @cached_property
     def log_normaliser(self) -> Estimate:
         fine, coarse = logsumexp(self.cells, 1)
-        at_bottom = float(self.network.at(self.network.chart.coordinates(self.bottom[None]), self.network.change))
+        at_bottom = float(self.deviations(self.bottom[None]))
         return Estimate(float(fine), abs(float(coarse + at_bottom - fine)) + 1e-9)
 
     def within(self, cells: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,12 +155,8 @@ class MeshDensity(Density):
         rule = self.rule(2, cuts)
         return np.histogramdd(rule.s[:, axes], borders, weights=softmax(rule.log_masses))[0]
 
-    def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> tuple[Particles, Tensor]:
-        shares = self.shares(basins)
-        return Particles(self.states(shares.s), torch.from_numpy(shares.log_masses[0])), torch.from_numpy(shares.labels)
-
-    def shares(self, basins: Callable[[Tensor], Tensor]) -> Shares:
-        """The cells, each in its basin, with those on a ridge cut into pieces."""
+    def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> Labelled:
+        """Give the cells, each in its basin, with those on a ridge cut into pieces."""
         network, masses = self.network, self.cells[0]
         middles = [(edges[1:] + edges[:-1]) / 2 for edges in network.grid.edges]
         ends = [
@@ -199,10 +185,13 @@ class MeshDensity(Density):
         lattice = qmc.Halton(centres.dim, rng=0).random(count * len(cut)) if len(cut) else np.zeros((0, centres.dim))
         s, log_values = self.within(cut.repeat(count), lattice)
         log_shares = log_softmax(log_values.reshape(-1, count), 1).ravel() if len(cut) else log_values
-        log_masses = np.hstack([self.cells[:, whole], self.cells[:, cut.repeat(count)] + log_shares])
-        return Shares(
-            np.vstack([centres.points[whole], s]), log_masses, np.append(labels[whole], basin_of(s)), len(whole)
-        )
+        log_masses = np.append(masses[whole], masses[cut.repeat(count)] + log_shares)
+        s, labels = np.vstack([centres.points[whole], s]), np.append(labels[whole], basin_of(s))
+        return Labelled(self.states(s), torch.from_numpy(log_masses), torch.from_numpy(labels), len(whole))
+
+    def deviations(self, x: Tensor) -> Tensor:
+        """(1, n): what the last coarser mesh would add to V/ε. That is several times this mesh's own error."""
+        return self.network.at(self.network.chart.coordinates(x), self.network.change)[None]
 
     def _quadrature(self, order: int, edges: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         nodes, weights = np.polynomial.legendre.leggauss(order)

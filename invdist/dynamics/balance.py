@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from invdist.angles import centre_and_spread, embedded
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.sampling.truncated import Mixture
 from invdist.settings import dimensions
 from invdist.simulation.derivatives import spectral_radii
@@ -25,7 +25,7 @@ EDGE_WIDTH = 0.7  # At its widest, φ falls from 1 to 0 over this share of the w
 NEGLIGIBLE = 1e-7
 
 
-class Edges(NamedTuple):
+class BorderRule(NamedTuple):
     """A quadrature rule on the basins' edges."""
 
     x: Tensor  # (n, d)
@@ -35,11 +35,11 @@ class Edges(NamedTuple):
     one_way: Tensor  # (n, basins): |∇φ|²_D
     diffusion: Tensor | None = None  # (n, d, d), where D depends on the state. It then replaces the one that is passed.
 
-    def take(self, index: Tensor) -> "Edges":
-        return Edges._make(None if part is None else part[index] for part in self)
+    def take(self, index: Tensor) -> "BorderRule":
+        return BorderRule._make(None if part is None else part[index] for part in self)
 
-    def to(self, device: torch.device) -> "Edges":
-        return Edges._make(None if part is None else part.to(device) for part in self)
+    def to(self, device: torch.device) -> "BorderRule":
+        return BorderRule._make(None if part is None else part.to(device) for part in self)
 
     def reach_every_basin(self) -> bool:
         return bool((self.one_way > 0).any(0).all())
@@ -67,14 +67,14 @@ class Edges(NamedTuple):
         # The second part stands for what a rule that rests on a few points cannot have seen.
         return (terms - shares * terms.sum(0)).norm(dim=0) + shares.square().sum(0)
 
-    def pruned(self, potential: Tensor, eps: float, below: float = NEGLIGIBLE) -> "Edges":
+    def pruned(self, potential: Tensor, eps: float, below: float = NEGLIGIBLE) -> "BorderRule":
         return self.take(self.shares(potential, eps).amax(1) > below / len(self.x) ** 0.5)
 
 
-class Basins:
+class BasinIndicators:
     """Smooth indicators of the basins, and quadrature rules on their edges."""
 
-    def __init__(self, sde: SDE, portrait: Portrait, collocation: Tensor) -> None:
+    def __init__(self, sde: SDE, portrait: PhasePortrait, collocation: Tensor) -> None:
         """`collocation` are points that cover the wells and the passes between them."""
         self.sde, self.portrait, self.collocation = sde, portrait, collocation
         self.centre, self.spread = centre_and_spread(collocation, sde.region.periods)
@@ -86,7 +86,7 @@ class Basins:
         # Each edge is laid through the saddles that join its two attractors.
         self.middles, joins = torch.zeros_like(self.gaps), torch.zeros_like(self.gaps)
         for saddle in portrait.saddles:
-            (i, j), way = saddle.ends, self._ways(self._squared_distances(saddle.position[None]))[0]
+            (i, j), way = saddle.ends, self._sides(self._squared_distances(saddle.position[None]))[0]
             self.middles[[i, j], [j, i]] += way[[i, j], [j, i]]
             joins[[i, j], [j, i]] += 1
         self.middles = (self.middles / joins.clamp(min=1)).clamp(-0.9, 0.9)
@@ -106,7 +106,7 @@ class Basins:
         nearest = [orbit[torch.cdist(z.detach().nan_to_num(), orbit).argmin(1)] for orbit in self.orbits]
         return torch.stack([(z - point).square().sum(1) for point in nearest], 1)
 
-    def _ways(self, squared: Tensor) -> Tensor:
+    def _sides(self, squared: Tensor) -> Tensor:
         """(n, i, j): 1 at attractor i and −1 at attractor j."""
         return (squared[:, None] - squared[:, :, None]) / self.gaps
 
@@ -114,12 +114,12 @@ class Basins:
         """(n, basins): 1 around each basin's attractor, and exactly 0 around the others."""
         for _ in range(self.steps):
             x = rk2_step(self.portrait.flow.field, x, self.dt)
-        u = ((self._ways(self._squared_distances(x)) - self.middles) / (width * (1 - self.middles.abs()))).clamp(-1, 1)
+        u = ((self._sides(self._squared_distances(x)) - self.middles) / (width * (1 - self.middles.abs()))).clamp(-1, 1)
         u = u.masked_fill(torch.eye(len(self.orbits), dtype=torch.bool), 1)
         s = u.square()
         return (0.5 + u * (315 + s * (-420 + s * (378 + s * (-180 + 35 * s)))) / 256).prod(2)  # ∫(1 − u²)⁴ du
 
-    def edges(self, potential: Potential, eps: float, generator: torch.Generator, count: int = 8192) -> Edges:
+    def edges(self, potential: Potential, eps: float, generator: torch.Generator, count: int = 8192) -> BorderRule:
         """A grid in one or two dimensions; above that, importance sampling adapted to the potential."""
         if self.sde.dim <= dimensions.QUADRATURE:
             return self._on_grid(potential, eps)
@@ -139,7 +139,7 @@ class Basins:
         x = proposal.sample(2 * count, generator)
         return self._rule(x, -proposal.log_density(x), width)
 
-    def _on_grid(self, potential: Potential, eps: float) -> Edges:
+    def _on_grid(self, potential: Potential, eps: float) -> BorderRule:
         region, dim = self.sde.region, self.sde.dim
         margin = 0.1 * self.spread
         lower = region.lower.maximum(self.collocation.amin(0) - margin)
@@ -177,7 +177,7 @@ class Basins:
         shares = torch.full((len(passes),), 1 / len(passes), dtype=torch.float64)
         return Mixture(torch.stack([position for position, _ in passes]), factors, shares, self.sde.region)
 
-    def _rule(self, x: Tensor, log_volume: Tensor, width: float = EDGE_WIDTH) -> Edges:
+    def _rule(self, x: Tensor, log_volume: Tensor, width: float = EDGE_WIDTH) -> BorderRule:
         parts = []
         for chunk in x.split(4096):
             with torch.enable_grad():
@@ -188,7 +188,7 @@ class Basins:
         local = None if self.sde.noise is None else self.sde.diffusion_at(x)
         metric = (self.sde.diffusion if local is None else local) + self.softening
         one_way = ((normals @ metric) * normals).sum(2)
-        edges = Edges(x, log_volume, self.sde.flux_drift(x), normals, one_way, local)
+        edges = BorderRule(x, log_volume, self.sde.flux_drift(x), normals, one_way, local)
         defined = (one_way.sum(1) + edges.drift.sum(1)).isfinite() & ~self.sde.region.behind_cuts(x)
         return edges.take((one_way.sum(1) > 0) & defined)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invdist.angles import centre_and_spread, embedded
 from invdist.box import Box
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.settings import dimensions
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on, random_divergence
@@ -39,7 +39,7 @@ def tail(dim: int) -> float:
 
 
 def draw_collocation_points(
-    sde: SDE, portrait: Portrait, count: int, top: float, generator: torch.Generator
+    sde: SDE, portrait: PhasePortrait, count: int, top: float, generator: torch.Generator
 ) -> CollocationPoints:
     """About `count` points, most of them where V is below `top`."""
     dim = sde.dim
@@ -86,13 +86,15 @@ def _near(box: Box, x: Tensor, walked: Tensor, distance: float) -> Tensor:
     ).isfinite()
 
 
-def _walk(sde: SDE, portrait: Portrait, temperatures: Tensor, snapshots: int, generator: torch.Generator) -> Tensor:
+def _walk(
+    sde: SDE, portrait: PhasePortrait, temperatures: Tensor, snapshots: int, generator: torch.Generator
+) -> Tensor:
     """Simulate from the attractors, each walker with its own ε. A step out of the region is refused."""
     region, count = sde.region, len(temperatures)
-    homes = torch.arange(count) % len(portrait.attractors)
+    origins = torch.arange(count) % len(portrait.attractors)
     x = torch.empty(count, sde.dim, dtype=torch.float64)
     for k, attractor in enumerate(portrait.attractors):
-        here = homes == k
+        here = origins == k
         bottom = attractor.orbit[torch.randint(len(attractor.orbit), (int(here.sum()),), generator=generator)]
         bottom = bottom.clamp(region.lower, region.upper)
         # Starting from the linearised process's Gaussian spares a stiff system the wait for its slow directions.
@@ -128,7 +130,7 @@ def _tempered(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Dri
     return lambda x: sde.drift(x) + (temperatures - sde.eps) * random_divergence(sde, x, generator)
 
 
-def _over_passes(sde: SDE, portrait: Portrait, count: int, hottest: float, generator: torch.Generator) -> Tensor:
+def _over_passes(sde: SDE, portrait: PhasePortrait, count: int, hottest: float, generator: torch.Generator) -> Tensor:
     """Around the ways from each saddle to its attractors: the way the flow goes, and the straight one."""
     routes = [(path, end) for saddle in portrait.saddles for path, end in zip(saddle.paths, saddle.ends, strict=True)]
     size, parts = math.ceil(count / len(routes)), []

@@ -10,7 +10,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.dynamics.natural_walls import confined, with_natural_walls
-from invdist.dynamics.portrait import Portrait, spread_starts, survey
+from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait, spread_starts
 from invdist.dynamics.search import searched
 from invdist.errors import InputError
 from invdist.seeds import stream
@@ -27,9 +27,12 @@ REMEDY = "Check the signs in the drift, or confine it with a domain and walls=Tr
 
 
 def explore(
-    system: System, eps: float, domain: Box, margin: float, seed: int, thorough: bool = True
-) -> tuple[SDE, Portrait]:
-    """The process on a region that holds the domain with a margin, and every attractor that was found around it."""
+    system: System, eps: float, domain: Box, margin: float, seed: int, thorough: bool = True, seen: Tensor | None = None
+) -> tuple[SDE, PhasePortrait]:
+    """The process on a region that holds the domain with a margin, and every attractor that was found around it.
+
+    `seen` are states at which the drift is already known to rest.
+    """
     space = with_natural_walls(system, eps)
     domain = confined(domain, space)
     sde = system.sde(eps, domain, confined(domain.widened(margin), space))
@@ -39,7 +42,8 @@ def explore(
         starts.append(space.clamp(confined(sde.region.widened(LOOKOUT), space).uniform(STARTS // 4, generator)))
         if system.initial is not None:
             starts.append(domain.clamp(system.initial[None]))
-        portrait = survey(sde, torch.cat(starts))
+        starts += [] if seen is None else [seen]
+        portrait = find_phase_portrait(sde, torch.cat(starts))
         if thorough and not len(portrait.escaping[domain.contains(portrait.escaping)]):
             portrait = searched(sde, portrait, torch.cat(starts), stream(seed, "search"))
         if (escaping := portrait.escaping[domain.contains(portrait.escaping)]).numel():
@@ -57,7 +61,7 @@ def explore(
     return sde, portrait
 
 
-def _never_contracts(sde: SDE, portrait: Portrait, x: Tensor) -> bool:
+def _never_contracts(sde: SDE, portrait: PhasePortrait, x: Tensor) -> bool:
     """Under an invariant density the mean of div f is negative. A point attractor may have it all in one kink."""
     slopes = jacobian(sde.drift, x)[1] * sde.region.widths / sde.region.widths[:, None]
     contracts = slopes.diagonal(dim1=1, dim2=2).sum(1) < -1e-9 * slopes.abs().amax((1, 2))
@@ -82,7 +86,7 @@ def find_domain(system: System, eps: float, seed: int) -> Box:
 
 
 def refuse_unrolled_angles(system: System, space: Box) -> None:
-    """Each period of such a drift is as good as the next, and a survey would spend minutes on counting their wells."""
+    """Each period of such a drift is as good as the next, and a search would spend minutes on counting their wells."""
     if system.noise is not None or len(space.cuts):
         return
     for name, period in system.apparent_periods().items():

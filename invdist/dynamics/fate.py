@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 
 import numpy as np
-import scipy.integrate
 import torch
 from torch import Tensor
 
@@ -13,6 +13,7 @@ from invdist.errors import InputError
 from invdist.simulation.derivatives import jacobian
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
+from invdist.simulation.stiff_path import stiff_steps
 
 SOLVER_STEPS = 1000  # An oscillator uses them up, and a path that settles or escapes takes a few hundred.
 ESCAPED = 110  # In u: 1e48 times the start. Published models return from 1e15, and a sixth power would soon overflow.
@@ -44,9 +45,9 @@ def followed(sde: SDE, start: Tensor) -> tuple[Tensor, bool]:
     u = (start / size).asinh().numpy()
     with warnings.catch_warnings(action="ignore"):
         fastest = 100 * float(np.linalg.norm(velocity(u))) or 1.0
-        solver, straight = scipy.integrate.LSODA(slowed, 0, u, 1e30, rtol=1e-4, atol=1e-11), ~box.periodic.numpy()
-        for _ in range(SOLVER_STEPS):
-            if solver.status != "running" or solver.step() or not np.isfinite(solver.y).all():
+        straight = ~box.periodic.numpy()
+        for solver in islice(stiff_steps(slowed, u, (0, 1e30), rtol=1e-4, atol=1e-11), SOLVER_STEPS):
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
                 break
             before, u = np.abs(u * straight).max(), solver.y.copy()
             far = np.abs(u * straight).max()

@@ -13,23 +13,24 @@ from invdist.simulation.sde import SDE
 LINES, NODES = 32, 64
 BISECTIONS = 36  # Any smooth change is then a hundred billion times smaller.
 SMALLEST = 0.01  # As a share of the typical size. A jump of D shifts V by that share of ε.
+JUMP_IN_DRIFT, JUMP_IN_NOISE = "jump in the drift", "jump in the noise"
 
 
 def jump_checks(sde: SDE) -> list[Check]:
     """One that fails, if the drift or the noise jumps within the domain. Otherwise none."""
-    parts = {"drift": lambda x: sde.drift(x) / sde.domain.widths}
+    parts = {JUMP_IN_DRIFT: lambda x: sde.drift(x) / sde.domain.widths}
     if sde.noise is not None:
-        parts["noise"] = lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) / sde.domain.widths**2
+        parts[JUMP_IN_NOISE] = lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) / sde.domain.widths**2
     for name, function in parts.items():
         if (size := _largest_jump(function, sde.domain)) > SMALLEST:
             advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
             return [
                 Check.at_most(
-                    f"jump in the {name}",
+                    name,
                     size,
                     SMALLEST,
                     advice,
-                    meaning=f"The largest jump of the {name}, against its usual size,",
+                    meaning=f"The largest {name}, against its usual size,",
                 )
             ]
     return []

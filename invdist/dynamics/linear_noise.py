@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.simulation.derivatives import jacobian
+from invdist.simulation.derivatives import jacobian, newton
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.systems.trial_states import noise_free_steps
@@ -69,12 +69,7 @@ def linear_noise(sde: SDE, start: Tensor, follow: bool = True) -> LinearNoise | 
     for _, x in islice(noise_free_steps(sde.drift, start), SOLVER_STEPS if follow else 0):
         if not x.isfinite().all():
             return None
-    for _ in range(30):
-        (rates,), (slopes,) = jacobian(sde.drift, x[None])
-        move = torch.linalg.solve_ex(slopes, rates)[0]
-        x = x - move
-        if not x.isfinite().all() or (move.abs() <= 1e-13 * x.abs()).all():
-            break
+    (x,), (move,) = newton(sde.drift, x[None], 30)
     if not x.isfinite().all() or (sde.region.clamp(x[None])[0] != x).any():
         return None
     found = _around(x, jacobian(sde.drift, x[None])[1][0].numpy(), sde.eps * sde.diffusion_at(x[None])[0].numpy())

@@ -14,7 +14,7 @@ from invdist.systems.system import System
 
 OFFSETS = torch.logspace(-9, 9, 145, dtype=torch.float64)  # From home, in any units that a model is likely to have.
 HOMES = (0.5, 0.05, 2.5, 25.0, 1e3, 1e-4, -0.5, -2.5)  # Tried in turn, where the system names no state of its own.
-SILENT = 1e-14  # As a share of the variance at home.
+SILENT = 1e-14  # As a share of the variance at typical states.
 TRIALS = 64
 
 

@@ -28,7 +28,7 @@ class Saddle:
 
 
 @dataclass(frozen=True, eq=False)
-class Portrait:
+class PhasePortrait:
     flow: Flow
     attractors: list[Attractor]
     saddles: list[Saddle]
@@ -56,7 +56,7 @@ class Portrait:
         return max(heights, default=None)
 
 
-def survey(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Portrait:
+def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> PhasePortrait:
     """The attractors that the drift leads to from `starts`, (n, d), and the saddles between them."""
     flow = kind(sde.drift, sde.region, None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
@@ -69,7 +69,7 @@ def survey(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Portrait:
     covariances = [_covariance(sde, a) for a in attractors]
     if len(attractors) == 1 and covariances[0] is not None:
         attractors = [_with_effective_rate(sde, attractors[0], covariances[0])]
-    return Portrait(flow, attractors, saddles, covariances, starts[escaped])
+    return PhasePortrait(flow, attractors, saddles, covariances, starts[escaped])
 
 
 def _with_effective_rate(sde: SDE, attractor: Attractor, covariance: Tensor) -> Attractor:

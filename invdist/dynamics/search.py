@@ -1,4 +1,4 @@
-"""A wider search for attractors and saddles than the survey's few hundred starts."""
+"""Find more starts for `find_phase_portrait`: in small basins, far away, and between the attractors."""
 
 import math
 from dataclasses import replace
@@ -6,47 +6,50 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.attractors import distances
-from invdist.dynamics.portrait import Portrait, saddles_among, spread_starts, survey
+from invdist.dynamics.natural_walls import confined
+from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait, saddles_among, spread_starts
+from invdist.seeds import stream
 from invdist.settings import dimensions
-from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.step_control import StepControl
 
-WORK = 1e9  # Of following the starts, in the simulator's products: a third of a second.
+SEARCH_BUDGET = 1e9  # Of following the starts, in the simulator's products: a third of a second.
 STEPS = 160
 FEWEST_STARTS, MOST_STARTS = 512, 2**15
 CLIMBS = 8  # Rounds of moving the probes towards where the drift bends most.
 NEWTON_WORK = 3e7  # In guesses times d³.
+LOOKOUTS = (3000, 200, 15)  # In widths of a box.
 FOLLOWED = 96  # Of the states that arrive at no known attractor, so many are followed to their ends.
 
 
 def search_size(sde: SDE) -> int:
     """The number of starts. A basin with three times their share of the region is found with a chance of 95%."""
     cost = Simulator(sde, StepControl(1.0, 1.0, sde.region.centre, sde.region.widths)).cost
-    return min(max(int(WORK / cost / STEPS), FEWEST_STARTS), MOST_STARTS)
+    return min(max(int(SEARCH_BUDGET / cost / STEPS), FEWEST_STARTS), MOST_STARTS)
 
 
-def searched(sde: SDE, portrait: Portrait, starts: Tensor, generator: torch.Generator) -> Portrait:
-    """The portrait that was surveyed from `starts`; or a new one, if the search finds stable points that it lacks."""
+def searched(sde: SDE, portrait: PhasePortrait, starts: Tensor, generator: torch.Generator) -> PhasePortrait:
+    """Keep the portrait that was found from `starts`, unless many more starts find stable points that it lacks."""
     flow, x = portrait.flow, _unexplained_states(sde, portrait, generator)
-    points = newton(flow, flow.advance(x, 40)) if len(x) else x
-    points = points[_is_stable(flow, points) & (_gaps(portrait, points) > 0.005) & ~flow.escaped(points)]
+    points = _stable_points(flow, flow.advance(x, 40)) if len(x) else x
+    points = points[_gaps(portrait, points) > 0.005]
     if not len(points):
         return portrait
-    return survey(sde, torch.cat([points, starts]))
+    return find_phase_portrait(sde, torch.cat([points, starts]))
 
 
-def _unexplained_states(sde: SDE, portrait: Portrait, generator: torch.Generator) -> Tensor:
+def _unexplained_states(sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> Tensor:
     """States that may lie in the basins of attractors which the portrait lacks; mostly none."""
     flow, count = portrait.flow, search_size(sde)
     sharp = where_the_drift_bends(flow, 4 * count, generator)
     x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
-    resting = newton(flow, x[: _affordable(sde.dim) // 2])
+    resting = _stable_points(flow, x[: _affordable(sde.dim) // 2])
     if sde.dim <= dimensions.QUADRATURE:  # So many starts of Newton's method fill a plane.
-        return flow.distinct(resting[_is_stable(flow, resting) & (_gaps(portrait, resting) > 0.005)], 0.02)[:FOLLOWED]
+        return flow.distinct(resting[_gaps(portrait, resting) > 0.005], 0.02)[:FOLLOWED]
     quiet = Simulator.around(replace(sde, eps=0.0), x)
     quiet = Simulator(quiet.sde, quiet.control._replace(step=2 * quiet.step, scale=sde.region.widths / 8))
     for _ in range(4):
@@ -55,11 +58,11 @@ def _unexplained_states(sde: SDE, portrait: Portrait, generator: torch.Generator
         x = x[_gaps(portrait, x) > 0.02]
         if not len(x):
             break
-    x = torch.cat([resting[_is_stable(flow, resting)], x])
+    x = torch.cat([resting, x])
     return flow.distinct(x[_gaps(portrait, x) > 0.005][: 16 * FOLLOWED], 0.02)[:FOLLOWED]
 
 
-def with_more_saddles(portrait: Portrait, generator: torch.Generator) -> Portrait:
+def with_more_saddles(portrait: PhasePortrait, generator: torch.Generator) -> PhasePortrait:
     """By Newton's method from states between the attractors, in which each variable has gone a way of its own."""
     flow, bottoms = portrait.flow, torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
     count = _affordable(flow.box.dim)
@@ -67,39 +70,38 @@ def with_more_saddles(portrait: Portrait, generator: torch.Generator) -> Portrai
     common, own = torch.rand(2, count, flow.box.dim, generator=generator, dtype=torch.float64)
     x = first + common[:, :1].lerp(own, common[:, -1:]) * flow.box.shortest(second - first)
     x = x + 0.03 * flow.box.widths * torch.randn(x.shape, generator=generator) / flow.box.dim**0.5
-    x = newton(flow, flow.box.clamp(x))
+    x, slopes = flow.rest_points(flow.box.clamp(x), 20, isolated=True)
     if portrait.saddles:
-        x = x[flow.distance(x, torch.stack([saddle.position for saddle in portrait.saddles])) > 1e-3]
-    slopes = jacobian_by_differences(flow.field, x, flow.box.widths)
+        new = flow.distance(x, torch.stack([saddle.position for saddle in portrait.saddles])) > 1e-3
+        x, slopes = x[new], slopes[new]
     return replace(portrait, saddles=portrait.saddles + saddles_among(flow, portrait.attractors, x, slopes, False)[0])
 
 
-def newton(flow: Flow, x: Tensor) -> Tensor:
-    """The distinct rest points that these states lead to."""
-    widths, found = flow.box.widths, [x[:0]]
-    for _ in range(20):
-        slopes = jacobian_by_differences(flow.field, x, widths) * widths / widths[:, None]
-        move = torch.linalg.solve_ex(slopes, -flow.field(x) / widths)[0].nan_to_num(1, 1, 1)
-        length = move.abs().amax(1, keepdim=True)
-        x, done = flow.box.clamp(x + widths * move * (0.1 / length).clamp(max=1)), length[:, 0] < 1e-8
-        found.append(x[done])
-        if not len(x := x[~done]):
-            break
-    return flow.distinct(flow.box.wrap(torch.cat(found)), 1e-3)
+def with_distant_wells(sde: SDE, box: Box) -> Box:
+    """Widen the box to the stable points that lie many of its widths away. With weak noise, it holds just one well."""
+    generator = stream(0, "distant wells")
+    for factor in LOOKOUTS:
+        wide = confined(box.widened(factor), sde.region)
+        points, slopes = Flow(sde.drift, wide).rest_points(spread_starts(wide, 128, generator), 20)
+        # Beside the rates in so wide a box, a slow state passes for one at rest.
+        misses = (torch.linalg.solve_ex(slopes, sde.drift(points))[0] / box.widths).abs().amax(1)
+        points = points[(torch.linalg.eigvals(slopes).real.amax(1) < 0) & (misses < 1e-3) & wide.contains(points)]
+        if not box.contains(points).all():
+            return confined(box.including(points).widened(1.2), sde.region)
+    return box
+
+
+def _stable_points(flow: Flow, x: Tensor) -> Tensor:
+    points, slopes = flow.rest_points(x, 20, isolated=True)
+    return points[torch.linalg.eigvals(slopes).real.amax(1) < -1e-4 * flow.rate]
 
 
 def _affordable(dim: int) -> int:
     return min(max(int(NEWTON_WORK / dim**3), 32), 2048)
 
 
-def _gaps(portrait: Portrait, x: Tensor) -> Tensor:
+def _gaps(portrait: PhasePortrait, x: Tensor) -> Tensor:
     return torch.cat([distances(portrait.flow, part, portrait.attractors).amin(1) for part in x.split(4096)])
-
-
-def _is_stable(flow: Flow, x: Tensor) -> Tensor:
-    return (
-        torch.linalg.eigvals(jacobian_by_differences(flow.field, x, flow.box.widths)).real.amax(1) < -1e-4 * flow.rate
-    )
 
 
 def where_the_drift_bends(flow: Flow, count: int, generator: torch.Generator) -> Tensor:

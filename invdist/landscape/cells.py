@@ -4,14 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
-from invdist.passage.cores import Cores
-from invdist.passage.fates import simulated_fates
-from invdist.passage.fates_on_grid import solved_fates, suits_a_grid
 from invdist.progress import ProgressBar
 from invdist.snapshots.reading import is_anndata
 from invdist.snapshots.snapshots import Snapshots
@@ -26,14 +22,17 @@ class CellQueries(PassageQueries):
         """The probability that the process, from each state, reaches each well's core before any other's.
 
         Args:
-            x: States, along the last axis. Give them all in one call, which costs about the same for any number.
+            x: States, along the last axis. Give them all in one call: thousands cost little more than ten.
 
         Returns:
             NumPy arrays of the probabilities and their numerical errors, with the wells along the last axis. The
             errors leave out those of a fitted drift. Behind a wall, the probabilities are NaN.
         """
         states = torch.as_tensor(self._on_states(lambda rows: rows, x)).detach().to("cpu", torch.float64)
-        found = self._fates(states.reshape(-1, self.dim))
+        with ProgressBar("fates"):
+            found = self._mean_outcomes(
+                states.reshape(-1, self.dim), torch.eye(len(self._wells)).double(), None, "fates"
+            )
         return Estimate(*(part.reshape(*states.shape[:-1], -1).numpy() for part in found))
 
     def annotate(self, cells: Any) -> dict[str, np.ndarray]:
@@ -57,22 +56,6 @@ class CellQueries(PassageQueries):
             obs[f"{PREFIX}well"] = obs[f"{PREFIX}well"].astype("category").cat.set_categories(labels)
             cells.obs = obs
         return columns
-
-    @torch.inference_mode(False)  # V and the drift are differentiated, whatever mode the caller is in.
-    @torch.no_grad()
-    def _fates(self, x: Tensor) -> Tensor:
-        """(2, n, wells): the probabilities and their errors."""
-        sde, found = self.sde("fates"), x.new_full((2, len(x), len(self._wells)), torch.nan)
-        valid = x.isfinite().all(1) & self.potential(x.nan_to_num(0, 0, 0)).isfinite()
-        if len(self._wells) == 1 or not valid.any():
-            found[0, valid], found[1, valid] = 1, 0
-            return found
-        with ProgressBar("fates"):
-            cores = Cores.of(self.density, self._wells, self._barriers, self.arrays)
-            found[:, valid] = torch.stack(
-                (solved_fates if suits_a_grid(sde) else simulated_fates)(sde, cores, x[valid])
-            )
-        return found
 
     def _states_of(self, cells: Any) -> np.ndarray:
         if isinstance(cells, Snapshots):

@@ -13,6 +13,7 @@ from invdist.landscape import result_tables as tables
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.projection import axis_names, projection
 from invdist.landscape.sections import known_path
+from invdist.landscape.solution import Trait
 from invdist.progress import ProgressBar
 from invdist.tabular import Table
 
@@ -35,7 +36,7 @@ def export(
         written.append(
             Table(["variable", *view.names], [*rows, ["(constant)", *-view.offsets]]).write(folder, "axes.csv")
         )
-    if len(land.wells()) > 1 and not land.has_drift and not land.about.get("reweighted"):
+    if len(land.wells()) > 1 and not land.has_drift and Trait.NO_DYNAMICS not in land.traits:
         warnings.warn(
             "The paths and passage times that were not saved need the drift, and a Python function is not saved with "
             "its landscape. To export them, pass the system again: invdist.load(path, system).",

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 class Landscape(CellQueries):
     """The invariant density p and the landscape V = −ε log p, from `invdist.fit` or `invdist.load`.
 
-    Functions of states take them along the last axis: NumPy in, NumPy out; tensor in, tensor out.
+    It is frozen: only labels, such as its wells' names, can be changed. Functions of states take them along the last
+    axis: NumPy in, NumPy out; tensor in, tensor out.
 
     Attributes:
         names: The variables.
@@ -57,7 +59,7 @@ class Landscape(CellQueries):
             names: As `{0: "differentiated", 1: "stem"}`, or a list in the order of `wells()`. A key may be a present
                 name, and None takes a name away.
         """
-        self._wells = renamed(self._wells, names)
+        vars(self)["_wells"] = renamed(self._wells, names)  # Names are labels, and change no answer.
 
     def sensitivity(self, quantity: str, *of: Any, parameters: str | Sequence[str] | None = None) -> Sensitivities:
         """How one quantity changes with the logarithm of each parameter θ, and of ε.
@@ -148,9 +150,9 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Landscap
     """
     land = Landscape(**storage.read(path))
     if system is not None:
-        system = system if system.names == land.names else system.lasting
+        system = system if system.names == land.names else system.long_term
         if system.names != land.names:
             raise InputError(f"The landscape's variables are {land.names}, but the system's are {system.names}.")
-        land.drift, land.graph, land.state_noise = system.sde(land.eps).drift, system.graph, system.noise
-        land.definition = system.definition
-    return land
+        drift, definition = system.sde(land.eps).drift, system.definition
+        land = replace(land, drift=drift, graph=system.graph, state_noise=system.noise, definition=definition)
+    return land.frozen()

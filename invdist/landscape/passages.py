@@ -18,30 +18,30 @@ from invdist.estimate import Estimate
 from invdist.landscape.counted import COUNTED, CountedTimes
 from invdist.landscape.queries import Queries
 from invdist.landscape.result_tables import PairEstimate
-from invdist.passage import chain
-from invdist.passage.committor import committor
-from invdist.passage.cores import Cores
+from invdist.landscape.solution import Trait
+from invdist.markov import chain
+from invdist.passage.cores import SampledCores
 from invdist.passage.escapes import Region
+from invdist.passage.fates import mean_outcomes
 from invdist.passage.from_wells import counts_between, states_in, times_to_region
 from invdist.passage.kinetics import (
+    COUNTABLE,
     METHODS,
     ROUGH,
     UNFINISHED,
     Kinetics,
     caveats,
     estimate,
-    find_kinetics,
     kinetics_of_sets,
+    simulated_kinetics,
+    with_data_errors,
 )
 from invdist.passage.on_mesh import MeshPassages
 from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.regions import is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar
-from invdist.seeds import stream
 from invdist.simulation.sde import SDE
-
-MESH_PRECISION = 1e-3  # A committor that is wanted more precisely than this is simulated.
 
 Target = int | str | Callable[[np.ndarray], Any]
 
@@ -115,7 +115,7 @@ class PassageQueries(Queries):
         return PairEstimate.of(self, "rate", found)
 
     def committor(self, x: Any, source: int | str, target: int | str, *, precision: float = 0.005) -> Any:
-        """The chance of reaching the target's core before the source's: solved on a mesh, or else simulated.
+        """The chance of reaching the target's core before the source's: solved in few variables, or else simulated.
 
         Args:
             x: States, along the last axis. Behind a wall the result is NaN.
@@ -126,19 +126,11 @@ class PassageQueries(Queries):
         source, target = self._two_wells(source, target)
         if not isinstance(precision, Real) or not 1e-4 <= float(precision) <= 0.5:
             raise InputError(f"precision must be a number from 1e-4 to 0.5, not {precision!r}.")
-        generator = stream(0, "committor")
+        rates = self._kinetics("auto").rates[0] if len(self._wells) > 2 else torch.ones(2, 2, dtype=torch.float64)
+        in_cores = chain.committors(rates, source, target)[:, None]
 
-        @torch.inference_mode(False)
-        @torch.no_grad()
         def chances(x: Tensor) -> Tensor:
-            rates = self._kinetics("auto").rates[0] if len(self._wells) > 2 else x.new_ones(2, 2)
-            x = x.detach().masked_fill(self._potential(x.detach()).isinf()[:, None], torch.nan)
-            of_wells, values = chain.committors(rates, source, target), x.new_full((len(x),), torch.nan)
-            if self.mesh_passages is not None and precision >= MESH_PRECISION:
-                values = self.mesh_passages.chances(x) @ of_wells
-            if (unknown := values.isnan() & x.isfinite().all(1)).any():
-                values[unknown] = committor(self._shooter, x[unknown], of_wells, precision, generator)
-            return values
+            return self._mean_outcomes(x.detach(), in_cores, float(precision), "A passage")[0, :, 0]
 
         values = self._on_states(chances, x)
         self._warn(self._doubts())
@@ -157,7 +149,7 @@ class PassageQueries(Queries):
         if len(self._wells) < 2:
             return []
         found = self._doubts() + caveats(kinetics, numbers, self._lowest_barriers, [w.probability for w in self._wells])
-        if self.mode in ("noisy", "snapshots") and not self.has_error_bars:
+        if Trait.NOISY_DATA in self.traits and not self.has_error_bars:
             found.append("The landscape has no error bars, so those of the times leave out the randomness of the data.")
         return found + of_counts
 
@@ -204,20 +196,32 @@ class PassageQueries(Queries):
     @torch.no_grad()
     def _kinetics(self, method: str) -> Kinetics:
         if (found := self._known_kinetics(method)) is None:
-            evidence = (self._lowest_barriers, self.verdict, self.error_bars)
             with ProgressBar("passage times"):
-                found = (method == "auto" and self._on_mesh()) or find_kinetics(
-                    lambda: self._shooter, self._split, *evidence, method, self.route != "simulation"
-                )
-            self.arrays |= found.arrays(method)
+                found = self._found_kinetics(method)
+            if self.error_bars is not None:
+                found = with_data_errors(found, self.error_bars, self._wells, self._barriers, self.eps)
+            self.arrays.update(found.arrays(method))
         return found
 
-    def _on_mesh(self) -> Kinetics | None:
-        """The reactive flux is what carries the error bars of noisy data over to the rates."""
-        if self.mesh_passages is None or self.has_error_bars:
-            return None
-        nothing = torch.zeros(len(self._wells), dtype=torch.float64)
-        return Kinetics(self.mesh_passages.rates(), nothing, nothing.bool(), nothing[0])
+    def _found_kinetics(self, method: str) -> Kinetics:
+        """Solve on the generator if there is one, and else simulate."""
+        if method == "auto" and self.mesh_passages is not None:
+            nothing = torch.zeros(len(self._wells), dtype=torch.float64)
+            return Kinetics(self.mesh_passages.rates(), nothing, nothing.bool(), nothing[0])
+        is_solved = self.verdict.density_trusted and Trait.ROUGH_GRADIENT not in self.traits
+        on_ridges = is_solved and max(self._lowest_barriers) > COUNTABLE
+        imbalance = 0.0 if self.has_error_bars else float(self.log_odds_errors.max())
+        return simulated_kinetics(lambda: self._shooter, self._split, method, on_ridges, imbalance)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _mean_outcomes(self, x: Tensor, outcomes: Tensor, precision: float | None, what: str) -> Tensor:
+        """As `mean_outcomes`. Behind a wall they are NaN."""
+        sde, valid = self.sde(what), x.isfinite().all(1) & self.potential(x.nan_to_num(0, 0, 0)).isfinite()
+        if len(self._wells) == 1:
+            return torch.stack([outcomes, 0 * outcomes]).where(valid[:, None], torch.nan)
+        engines = (self.mesh_passages, lambda: self._cores, lambda: self._shooter)
+        return mean_outcomes(x.where(valid[:, None], torch.nan), outcomes, precision, sde, *engines)
 
     def _split(self) -> Kinetics:
         sets, counts = counts_between(self._process, self._wells, self._barriers)
@@ -232,11 +236,11 @@ class PassageQueries(Queries):
         if (counted := self._counted(method)) and (found := counted.to_region(source, region, method)):
             self._warn(self._doubts(["density"]) + found[1])
             return found[0]
-        mesh = self.mesh_passages if method == "auto" and not self.has_error_bars else None
+        mesh, of_data = self.mesh_passages if method == "auto" else None, self._error_of_data(source, inside[0])
         solved = mesh and mesh.time_to(source, region)
         if solved and solved[1] < ROUGH * solved[0]:
             self._warn(self._doubts())
-            return Estimate(*solved)
+            return Estimate(solved[0], math.hypot(solved[1], of_data * solved[0]))
         times, counts = times_to_region(self._process, self._wells, self._barriers, region, inside)
         value, error = map(float, estimate(times[:, source]))
         doubts = self._doubts()
@@ -245,7 +249,15 @@ class PassageQueries(Queries):
         if any(well.kind != "point" for well in self._wells):
             doubts.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
         self._warn(doubts)
-        return Estimate(value, error)
+        return Estimate(value, math.hypot(error, of_data * value if of_data else 0))
+
+    def _error_of_data(self, source: int, end: Tensor) -> float:
+        """Estimate the relative error that the data give a time, from the least certain climb towards a state."""
+        if self.error_bars is None:
+            return 0.0
+        marks = [self._wells[source].position, end.numpy(), *(b.position for b in self._barriers if b.source == source)]
+        changes = self.error_bars.deviations(torch.from_numpy(np.array(marks)))
+        return float((changes[:, 1:] - changes[:, :1]).norm(dim=0).max()) / self.eps
 
     @property
     def _lowest_barriers(self) -> list[float]:
@@ -265,11 +277,14 @@ class PassageQueries(Queries):
     def _recording(self) -> CountedTimes | None:
         if STATES not in self.arrays:
             return None
-        cores = Cores.of(self.density, self._wells, self._barriers, self.arrays)
+        cores = self._cores
         recording = CountedPassages.of(self.arrays, cores, len(cores))
         return CountedTimes(recording, lambda: FittedRuns(recording, self._process, cores), self.verdict, self.notes)
 
     @cached_property
+    def _cores(self) -> SampledCores:
+        return SampledCores.of(self.basins, torch.from_numpy(np.array([well.position for well in self._wells])))
+
+    @cached_property
     def _shooter(self) -> Shooter:
-        cores = Cores.of(self.density, self._wells, self._barriers, self.arrays)
-        return Shooter.of(self._process, cores, min(self._lowest_barriers) if self._barriers else 0)
+        return Shooter.of(self._process, self._cores, min(self._lowest_barriers) if self._barriers else 0)

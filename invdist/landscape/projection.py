@@ -16,13 +16,14 @@ from invdist.errors import InputError, suggestion
 from invdist.landscape.planes import default_axes, discriminant_axes
 from invdist.landscape.queries import Queries
 from invdist.landscape.sections import ceiling, landmarks, section
+from invdist.landscape.solution import Trait
 from invdist.networks.kernel_drift import ConfinedDrift
 
 BINS = 120
 KERNEL, WELL_SAMPLED = 2.2, 30  # A width in bins, and the effective samples at which a bin needs no smoothing.
 RIM = 16  # Bins over which the picture would rise from 0 to its top, where the samples have ended.
 LEAST_DEPTH, HEADROOM = 8, 3  # In ε: how high a marginal is shown, and how far above its highest well or saddle.
-WALL_SHOWN = -3.5  # The level of the cells' footprint, below that of the bridges between their groups.
+WALL_SHOWN = -3.5  # The level of the cells' region, below that of the bridges between their groups.
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def _projection(land: Queries, names: tuple[str, ...], variables: tuple[str, ...
         wide = _of_marginal(land, marginal(BINS, frame))
         shown = np.stack(np.meshgrid(*wide.ticks, indexing="ij"), -1)[wide.potential < wide.top]
         frame = _frame(land, names, np.vstack([shown, wide.project(landmarks(land))]), 0.06)
-        if land.mode == "snapshots" and land.validation_states is not None:  # The cells reach further than p does.
+        if Trait.CELLS in land.traits and land.validation_states is not None:  # The cells reach further than p does.
             cells = wide.project(land.validation_states.numpy())
             frame = _frame(land, names, np.vstack([np.transpose(frame), cells]), 0.01)
     view = _of_marginal(land, marginal(BINS, frame))
@@ -124,7 +125,7 @@ def _projection(land: Queries, names: tuple[str, ...], variables: tuple[str, ...
 def _exact(land: Queries, variables: list[int], frame: Any) -> Projection:
     cut = section(land, variables, frame)
     if isinstance(land.drift, ConfinedDrift):  # Far from the cells, V is only that of the wall around them.
-        levels = land.drift.footprint(torch.from_numpy(cut.points).reshape(-1, land.dim)).view(cut.potential.shape)
+        levels = land.drift.cell_region(torch.from_numpy(cut.points).reshape(-1, land.dim)).view(cut.potential.shape)
         cut.potential[levels.numpy() < WALL_SHOWN] = np.inf
     highest = cut.potential[np.isfinite(cut.potential)].max(initial=0)
     return Projection(

@@ -1,7 +1,6 @@
 """The fitted result, and what can be asked of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,63 +9,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.box import Box
-from invdist.checks import Verdict
-from invdist.density.error_bars import ErrorBars
 from invdist.density.expectations import expectation
 from invdist.density.marginals import Marginal, Marginals
-from invdist.density.normalised import CHUNK, Density
+from invdist.density.normalised import CHUNK
 from invdist.errors import InputError, InvdistError
-from invdist.estimate import Estimate
-from invdist.networks.corrected_mixture import CorrectedMixture
+from invdist.estimate import NINETY_PERCENT, Estimate
+from invdist.landscape.solution import Solution, Trait
 from invdist.passage.action import path_through
-from invdist.passage.cores import saved_basins
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
-from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
-from invdist.systems.definition import Definition
 from invdist.wells.naming import Contrast, well_number
 from invdist.wells.records import Barrier, Well, lowest_route, path_over
-from invdist.wells.topography import Basins
+from invdist.wells.surface import EnergySurface
+from invdist.wells.topography import ORBIT_STARTS, Basins
 
 PASS_NODES = 12  # From a well to a saddle. Up to a barrier of 30ε they lie about a standard deviation apart.
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Queries:
-    """All that a `Landscape` holds and answers. Its figure and its files are built on this.
+class Queries(Solution):
+    """What can be asked of a solution's density and wells. Its figures and its files are built on this.
 
     Functions of states take them along the last axis: NumPy in, NumPy out; tensor in, tensor out.
     """
-
-    names: tuple[str, ...]
-    mode: str
-    diffusion: np.ndarray  # D; a typical value where it depends on the state, for which see `diffusion_at`.
-    box: Box
-    verdict: Verdict
-    notes: list[str] = field(default_factory=list)  # What was chosen or assumed on the user's behalf.
-    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
-    route: str = "residual"  # How V was found: by its equation alone, or led by "simulation", or from "occupancy".
-    # Plain JSON for a reader: the "source", "equations" and "parameters", and the "version" that made it.
-    about: dict[str, Any] = field(default_factory=dict)
-    eliminated: dict[str, np.ndarray] = field(default_factory=dict)  # By conservation laws: (a, b) of a·x + b.
-    validation_states: Tensor | None = None  # Some simulated or recorded states, for the report to draw beside p.
-    state_noise: StateNoise | None = None
-    _attractors: list[Well] = field(default_factory=list)  # Of the drift.
-    arrays: dict[str, Tensor] = field(default_factory=dict)  # Whatever else a method needs saved, by name.
-    density: Density
-    _wells: list[Well]
-    _barriers: list[Barrier]
-    _entropy_production: Estimate
-    drift: Drift | None  # Itô's.
-    graph: dict[str, Any] | None = None  # Of a drift that can be saved as text.
-    definition: Definition | None = None  # The model and its parameters, where V is that of the equations themselves.
-    error_bars: ErrorBars | None = None
 
     @property
     def eps(self) -> float:
@@ -90,6 +58,11 @@ class Queries:
     def has_error_bars(self) -> bool:
         return self.error_bars is not None
 
+    @property
+    def log_odds_errors(self) -> Tensor:
+        """The standard errors that V itself gives the log odds of the wells."""
+        return self.arrays.get("wells/errors", torch.zeros(len(self._wells), dtype=torch.float64))
+
     def potential(self, x: Any) -> Any:
         """V, with minimum 0. It is infinite behind a wall."""
         return self._on_states(self._potential, x)
@@ -112,7 +85,7 @@ class Queries:
 
     def diffusion_at(self, x: Any) -> Any:
         """D = σσᵀ at each state: (n, d) gives (n, d, d)."""
-        if self.state_noise is None and not (self.about.get("unsaved_noise") or self.about.get("reweighted")):
+        if self.state_noise is None and not (self.about.get("unsaved_noise") or Trait.NO_DYNAMICS in self.traits):
             return self._on_states(lambda x: torch.from_numpy(self.diffusion).repeat(len(x), 1, 1), x)
         return self._on_states(self.sde("diffusion_at").diffusion_at, x)
 
@@ -120,8 +93,8 @@ class Queries:
         """The lower and upper ends of V's 90% interval."""
         if (bars := self.error_bars) is None:
             raise InvdistError("This landscape has no error bars. They come with mode='noisy', unless resamples=0.")
-        value, half_width = self.potential(x), self._on_states(lambda x: bars.half_width(bars.changes(x)), x)
-        return value - half_width, value + half_width
+        value, error = self.potential(x), self._on_states(lambda x: bars.deviations(x).norm(dim=0), x)
+        return value - NINETY_PERCENT * error, value + NINETY_PERCENT * error
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """(n, d) draws from p; new ones at each call, unless a seed is given."""
@@ -145,9 +118,8 @@ class Queries:
                 raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
             return values
 
-        x = self.density.particles.x
-        errors = self.arrays.get("wells/errors", x.new_zeros(len(self._wells)))
-        mean, error = expectation(self.density, on_tensor, self.basins.nearest(x), errors)
+        wells = self.basins.nearest(self.density.particles.x)
+        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     def marginal(self, *axes: Any, bins: int = 60, range: Any = None) -> Marginal:
@@ -172,13 +144,13 @@ class Queries:
 
     def _over_passes(self) -> Mixture | None:
         """Gaussians along the valleys from the wells to their saddles. Splitting's mixture has those already."""
-        if not self._barriers or isinstance(self.density.network, CorrectedMixture):
+        if not self._barriers or Trait.SAMPLED_PASSES in self.traits:
             return None
-        terrain = self.basins.terrain
+        surface = self.basins.surface
         ends = torch.from_numpy(np.array([(self._wells[b.source].position, b.position) for b in self._barriers[:48]]))
         steps = torch.linspace(0, 1, PASS_NODES, dtype=torch.float64)[:, None]
-        lines = ends[:, :1] + steps * terrain.box.shortest(ends.diff(dim=1))
-        return terrain.gaussians(terrain.box.wrap(terrain.relax(lines).flatten(0, 1)))
+        lines = ends[:, :1] + steps * surface.box.shortest(ends.diff(dim=1))
+        return surface.gaussians(surface.box.wrap(surface.relax(lines).flatten(0, 1)))
 
     def wells(self) -> list[Well]:
         """The wells of V, the likeliest first. The valley of a cycle is one well, whatever dips it has."""
@@ -203,7 +175,14 @@ class Queries:
     @cached_property
     def basins(self) -> Basins:
         """A function from (n, d) tensors to the number of the well that each state descends to."""
-        return saved_basins(self.density, self._wells, self._barriers, self.arrays)
+        density, spread = self.density, self.arrays.get("wells/spread")
+        surface = EnergySurface.over(density, density.particles.x) if spread is None else EnergySurface(density, spread)
+        # Format 1 has no anchors, and its wells' orbits serve.
+        orbits = [torch.from_numpy(well.orbit[:: max(1, len(well.orbit) // ORBIT_STARTS)]) for well in self._wells]
+        owners = torch.cat([torch.full((len(orbit),), k) for k, orbit in enumerate(orbits)])
+        saddles = (torch.from_numpy(b.position)[None] for b in self._barriers if b.source < b.target)
+        anchors, owners = self.arrays.get("wells/anchors", torch.cat(orbits)), self.arrays.get("wells/owners", owners)
+        return Basins(surface, anchors, owners, torch.cat([anchors[:0], *saddles]))
 
     def attractors(self) -> list[Well]:
         """The attractors of the drift, the likeliest first. The wells tend to them as ε → 0."""
@@ -229,7 +208,7 @@ class Queries:
     def _path_over(self, barrier: Barrier, sde: SDE) -> Tensor:
         """A V that was learned from a simulation has slopes too rough to follow uphill, so the drift alone decides."""
         source, target = self._wells[barrier.source], self._wells[barrier.target]
-        if self.route != "simulation" or not source.kind == target.kind == "point":
+        if Trait.ROUGH_GRADIENT not in self.traits or not source.kind == target.kind == "point":
             return path_over(barrier, self._wells, self.density, sde)
         given = (
             np.array([source.position, target.position]),
@@ -268,7 +247,7 @@ class Queries:
         return self.well_number(source), self.well_number(target)
 
     def _require_drift(self, what: str) -> Drift:
-        if self.drift is None and self.about.get("reweighted"):
+        if Trait.NO_DYNAMICS in self.traits:
             raise InputError(f"{what} needs the dynamics, and a reweighted run gives only p. Fit an unbiased run.")
         if self.drift is None:
             raise InvdistError(

@@ -7,14 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from invdist.estimate import Estimate
+from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.queries import Queries
 from invdist.notation import number, rounded, with_error
 from invdist.tabular import Table, Tabular
 from invdist.wells.records import Barrier, Well
 
 Record = TypeVar("Record")
-NORMAL_90 = 1.645  # Standard errors on either side of a 90% interval.
 PAIR = ["source", "target", "source_name", "target_name"]
 
 
@@ -173,5 +172,5 @@ def with_interval(estimate: Estimate, i: int, j: int) -> list[float]:
     """The value, its standard error and its 90% interval. Times and rates err by factors, so that is log-normal."""
     value, error = np.float64(estimate.value[i, j]), np.float64(estimate.error[i, j])
     with np.errstate(all="ignore"):
-        factor = np.exp(NORMAL_90 * np.arcsinh(error / value))
+        factor = np.exp(NINETY_PERCENT * np.arcsinh(error / value))
         return [float(value), float(error), float(value / factor), float(value * factor)]

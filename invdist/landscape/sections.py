@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from invdist.density.marginals import wrapped
 from invdist.landscape.queries import Queries
+from invdist.landscape.solution import Trait
 
 Array = NDArray[np.float64]
 
@@ -32,7 +33,7 @@ def ceiling(land: Queries) -> float:
     """The highest V that is shown, which is above every well and saddle."""
     wells = land.wells()
     levels = [well.depth for well in wells] + [wells[b.source].depth + b.height for b in land.barriers()]
-    if land.mode == "snapshots" and land.validation_states is not None:  # Most cells may lie far above the wells.
+    if Trait.CELLS in land.traits and land.validation_states is not None:  # Most cells may lie far above the wells.
         levels.append(np.quantile(land.potential(land.validation_states[:2000].numpy()), 0.99) / 1.1)
     return max(DEPTH_SHOWN * land.eps, 1.2 * max(levels, default=0))
 

@@ -20,19 +20,22 @@ from invdist.density.normalised import Density
 from invdist.density.on_mesh import MeshDensity
 from invdist.errors import InputError
 from invdist.estimate import Estimate
+from invdist.landscape.migrations import migrated
 from invdist.landscape.queries import Queries
+from invdist.landscape.solution import Trait
 from invdist.networks.mesh import MeshPotential
 from invdist.networks.registry import stored_class
 from invdist.networks.stored import StoredNetwork
 from invdist.sampling.truncated import Mixture
 from invdist.sampling.warped import WarpedMixture
+from invdist.settings.routes import own_slopes
 from invdist.simulation.noise import StateNoise
 from invdist.systems.builders import drift_from_graph
 from invdist.systems.definition import Definition
 from invdist.systems.noise.state_dependent import noise_from_graph
 from invdist.wells.records import Barrier, Well
 
-FORMAT = 3
+FORMAT = 4
 FILE_NAME = "landscape.npz"  # In a run's folder.
 
 
@@ -61,6 +64,7 @@ def save(land: Queries, path: str | os.PathLike[str]) -> None:
         "recipe": land.graph,
         "definition": land.definition and land.definition.to_json(),
         "route": land.route,
+        "traits": [trait.name for trait in land.traits],
         "about": about,
         "eliminated": land.eliminated,
         "attractors": [asdict(well) for well in land._attractors],
@@ -94,9 +98,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             header = json.loads(archive["header"].tobytes())
             if header["format"] > FORMAT:
                 raise InputError(f"{path} has format {header['format']}, from a newer invdist. Upgrade to open it.")
-            return _rebuild(
-                _migrated(header), {key: torch.from_numpy(archive[key]) for key in archive if key != "header"}
-            )
+            return _rebuild(*migrated(header, {k: torch.from_numpy(archive[k]) for k in archive if k != "header"}))
     except InputError:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error):
@@ -110,15 +112,6 @@ def _file(path: str | os.PathLike[str]) -> Path:
 
 def _tensors_of(proposal: Mixture | WarpedMixture) -> dict[str, Tensor]:
     return {field.name: getattr(proposal, field.name) for field in fields(proposal) if field.name != "box"}
-
-
-def _migrated(header: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had constant noise, no angles and one route, and its wells were the drift's attractors."""
-    if header["format"] > 1:
-        return header
-    added: dict[str, Any] = {"route": "residual", "about": {}, "eliminated": {}, "noise": None, "verdict": {}}
-    boxes = {key: header[key] | {"periodic": [], "cuts": []} for key in ("box", "support")}
-    return header | added | boxes | {"attractors": header["wells"]}
 
 
 def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -167,6 +160,8 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         validation_states=tensors.get("witness"),
         arrays=under("arrays/"),
         route=header["route"],
+        traits=Trait(sum(Trait[name].value for name in header["traits"])),
+        own_slopes=own_slopes(header["route"]),
         about=header["about"],
         eliminated={name: np.array(row) for name, row in header["eliminated"].items()},
         graph=graph,

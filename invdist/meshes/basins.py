@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from invdist.markov.flooding import Link
 from invdist.meshes.grid import Grid
 
 
@@ -17,15 +18,15 @@ def descents(grid: Grid, heights: np.ndarray) -> np.ndarray:
     return ends
 
 
-def passes(grid: Grid, heights: np.ndarray, labels: np.ndarray) -> list[tuple[float, int, int]]:
-    """The lowest (level, label, label) on the border of each two labelled regions that touch, from the lowest up."""
+def passes(grid: Grid, heights: np.ndarray, labels: np.ndarray) -> dict[Link, int]:
+    """Find the lowest node on the border of each two labelled regions that touch, from the lowest up."""
     found = []
     for axis in range(grid.dim):
         other = grid.along(axis, 1)
         nodes = np.flatnonzero((other >= 0) & (labels != labels[other]))
-        pairs = np.sort([labels[nodes], labels[other[nodes]]], axis=0)
-        found.append(np.vstack([np.maximum(heights[nodes], heights[other[nodes]]), pairs]))
+        tops = np.where(heights[nodes] > heights[other[nodes]], nodes, other[nodes])
+        found.append(np.vstack([tops, np.sort([labels[nodes], labels[other[nodes]]], axis=0)]))
     borders = np.hstack(found)
-    borders = borders[:, borders[0].argsort()]
+    borders = borders[:, heights[borders[0]].argsort()]
     lowest = np.sort(np.unique(borders[1] * (labels.max() + 1) + borders[2], return_index=True)[1])
-    return [(float(level), int(first), int(second)) for level, first, second in borders[:, lowest].T]
+    return {(float(heights[top]), first, second): top for top, first, second in borders[:, lowest].T.tolist()}

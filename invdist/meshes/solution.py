@@ -14,7 +14,7 @@ LEAST_RISE = 0.3  # Of U from one node to the next, where it was not solved for.
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class MeshSolution:
     """U = −log P on a grid, where P is the density in a chart's coordinates.
 
     Attributes:

@@ -52,10 +52,13 @@ class MixturePotential(StoredNetwork):
 
     def offsets(self, x: Tensor) -> Tensor:
         """(k, n, d): z less each mean."""
-        offsets = (x - self.centre) / self.spread - self.unpack()[1][:, None]
+        return self.shortest((x - self.centre) / self.spread - self.unpack()[1][:, None])
+
+    def shortest(self, offsets: Tensor) -> Tensor:
+        """Take the angles in differences of z the short way round."""
         if not any(self.periods):
             return offsets
-        periods = x.new_tensor(self.periods) / self.spread
+        periods = offsets.new_tensor(self.periods) / self.spread
         return offsets - periods * (offsets / periods.where(periods > 0, 1)).round()
 
     def log_components(self, offsets: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class KernelDrift(StoredNetwork):
         return self.offset + y @ self.slope + torch.cat([kernel(u, self.knots) @ self.output for u in parts])
 
 
-class Footprint(StoredNetwork):
+class CellRegion(StoredNetwork):
     """Where the cells are: the level log Σ exp(height − (x − mean)ᵀ precision (x − mean) / 2) is 0 at their edge.
 
     Args:
@@ -109,17 +109,17 @@ class ConfinedDrift(StoredNetwork):
 
     def __init__(self, dim: int, width: int, patches: int) -> None:
         super().__init__()
-        self.fitted, self.footprint = KernelDrift(dim, width), Footprint(dim, patches)
+        self.fitted, self.cell_region = KernelDrift(dim, width), CellRegion(dim, patches)
         self.register_buffer("wall", torch.zeros(dim, dim, dtype=torch.float64))
 
     @classmethod
-    def of(cls, fitted: KernelDrift, footprint: Footprint, wall: Tensor) -> "ConfinedDrift":
+    def of(cls, fitted: KernelDrift, cell_region: CellRegion, wall: Tensor) -> "ConfinedDrift":
         drift = cls(len(wall), 0, 0)
-        drift.fitted, drift.footprint, drift.wall = fitted, footprint, wall
+        drift.fitted, drift.cell_region, drift.wall = fitted, cell_region, wall
         return drift
 
     def shape(self) -> dict[str, Any]:
-        return self.fitted.shape() | self.footprint.shape()
+        return self.fitted.shape() | self.cell_region.shape()
 
     def forward(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1]).double()
@@ -127,10 +127,10 @@ class ConfinedDrift(StoredNetwork):
 
     def without_wall(self, x: Tensor) -> Tensor:
         """s f."""
-        return self.footprint.log_inside(x)[:, None].exp() * self.fitted(x)
+        return self.cell_region.log_inside(x)[:, None].exp() * self.fitted(x)
 
     def _confined(self, x: Tensor) -> Tensor:
-        level, gradient = self.footprint.level_and_gradient(x)
+        level, gradient = self.cell_region.level_and_gradient(x)
         inside = (SHARPNESS * level[:, None]).sigmoid()
         return inside * self.fitted(x) + (1 - inside) * SHARPNESS * gradient @ self.wall
 
@@ -146,18 +146,18 @@ class WalledPotential(StoredNetwork):
 
     def __init__(self, dim: int, width: int, patches: int) -> None:
         super().__init__()
-        self.footprint = Footprint(dim, patches)
+        self.cell_region = CellRegion(dim, patches)
         shapes = {"centre": (dim,), "metric": (dim, dim), "knots": (width, dim), "output": (width,), "strength": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
     def shape(self) -> dict[str, Any]:
-        return {"width": len(self.knots)} | self.footprint.shape()
+        return {"width": len(self.knots)} | self.cell_region.shape()
 
     def forward(self, x: Tensor) -> Tensor:
         parts = ((x - self.centre) @ self.metric).split(CACHED // len(self.knots))
         smooth = torch.cat([kernel(u, self.knots) @ self.output for u in parts])
-        return smooth - self.strength * self.footprint.log_inside(x)
+        return smooth - self.strength * self.cell_region.log_inside(x)
 
 
 class WalledSpline(SplinePotential):
@@ -167,11 +167,11 @@ class WalledSpline(SplinePotential):
 
     def __init__(self, intervals: int, periodic: Sequence[bool], patches: int = 0) -> None:
         super().__init__(intervals, periodic)
-        self.footprint = Footprint(len(periodic), patches)
+        self.cell_region = CellRegion(len(periodic), patches)
         self.register_buffer("strength", torch.zeros((), dtype=torch.float64))
 
     def shape(self) -> dict[str, Any]:
-        return super().shape() | {"patches": len(self.footprint.means)}
+        return super().shape() | {"patches": len(self.cell_region.means)}
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) - self.strength * self.footprint.log_inside(x)
+        return super().forward(x) - self.strength * self.cell_region.log_inside(x)

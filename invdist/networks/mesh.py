@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from invdist.meshes.chart import Chart
 from invdist.meshes.coefficients import log_volumes
 from invdist.meshes.grid import Grid
-from invdist.meshes.solution import Solution, filled
+from invdist.meshes.solution import MeshSolution, filled
 from invdist.networks.stored import StoredNetwork
 
 ORDER = 4
@@ -54,7 +54,7 @@ class MeshPotential(StoredNetwork):
         self.theta = nn.Parameter(torch.zeros(size, dtype=torch.float64), requires_grad=False)
 
     @classmethod
-    def of(cls, chart: Chart, fine: Solution, coarse: Solution, eps: float) -> "MeshPotential":
+    def of(cls, chart: Chart, fine: MeshSolution, coarse: MeshSolution, eps: float) -> "MeshPotential":
         grid = fine.grid
         self = cls([len(edges) - 1 for edges in grid.edges], grid.periodic, len(chart.walls))
         self.energy, self.depth = torch.tensor([eps, fine.depth], dtype=torch.float64)
@@ -91,10 +91,10 @@ class MeshPotential(StoredNetwork):
             values = BSpline(knots, values, ORDER - 1, axis=axis)(nodes, nu=int(axis == slope))
         return values.ravel()
 
-    def solution(self, grid: Grid, theta: Tensor | None = None) -> Solution:
+    def solution(self, grid: Grid, theta: Tensor | None = None) -> MeshSolution:
         """On any grid of the same box."""
         u = self.on_axes(grid.axes, theta) - log_volumes(self.chart, grid.points)
-        return Solution(grid, u - u.min(), self.solved.numpy()[self.grid.nearest(grid.points)], float(self.depth))
+        return MeshSolution(grid, u - u.min(), self.solved.numpy()[self.grid.nearest(grid.points)], float(self.depth))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.energy * self.at(self.chart.coordinates(x) if len(self.walls) else x)

@@ -1,41 +1,9 @@
 """What the training loop asks of an objective."""
 
-from typing import Any
-
 import pytorch_lightning as pl
-from torch import Tensor
 
-from invdist.errors import FitError
-
-CHECKPOINT_FORMAT = 1
+from invdist.stage import Stage
 
 
-class Objective(pl.LightningModule):
-    """A training problem. `training_step` returns its scalar terms by name, with the total under "loss".
-
-    Attributes:
-        gauges: The terms that are no losses, and are drawn apart from them.
-        steps_done: Counted by the loop, over all sittings.
-        finished: Set by an objective that stops itself.
-        curves: The (step, value) pairs of each term.
-    """
-
-    gauges: tuple[str, ...] = ("width", "held_out_gain")
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.steps_done = 0
-        self.finished = False
-        self.curves: dict[str, list[tuple[int, float]]] = {}
-
-    def current_potential(self, x: Tensor) -> Tensor | None:
-        """V as it stands, at float64 points on the CPU; None for an objective that has no potential."""
-        return None
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"format": CHECKPOINT_FORMAT, "steps": self.steps_done, "finished": self.finished, "curves": self.curves}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["format"] > CHECKPOINT_FORMAT:
-            raise FitError("This checkpoint was written by a newer invdist. Upgrade, or start a new run.")
-        self.steps_done, self.finished, self.curves = state["steps"], state["finished"], state["curves"]
+class Objective(Stage, pl.LightningModule):
+    """A training problem. `training_step` returns its scalar terms by name, with the total under "loss"."""

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from invdist.datamodules.base import Batch
 from invdist.datamodules.collocation import Candidates
-from invdist.dynamics.balance import Basins, Edges
+from invdist.dynamics.balance import BasinIndicators, BorderRule
 from invdist.dynamics.faces import HAIR
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.features import near_walls
 from invdist.networks.potential import PotentialNetwork
 from invdist.objectives.base import Objective
@@ -42,9 +42,9 @@ class KnownDynamics(Objective):
     def __init__(
         self,
         sde: SDE,
-        portrait: Portrait,
+        portrait: PhasePortrait,
         network: PotentialNetwork,
-        basins: Basins | None,
+        basins: BasinIndicators | None,
         plan: Plan,
         seed: int,
     ) -> None:
@@ -58,7 +58,7 @@ class KnownDynamics(Objective):
             inside = inside[near_walls(network.whiten(inside), network.faces, None).value.amin(1) > math.log(HAIR)]
         self.register_buffer("landmarks", network.whiten(inside))
         self.noise = sde.noise
-        self.edges: Edges | None = None
+        self.edges: BorderRule | None = None
         self.errors: list[float] = []  # On fresh points, at each polishing step since the network last grew.
         self.work = 0.0  # Of the plan's budget.
 
@@ -96,13 +96,13 @@ class KnownDynamics(Objective):
     def _pose(self, eps: float, inverse_step: float, batch: Candidates) -> tuple[Constraint, float]:
         """This step's problem, and the relative residual before it."""
         equation, count = Equation(self.network, self.diffusion, eps), self.plan.point_count(len(self.network.theta))
-        survey = CandidateResiduals(equation, batch, count, self.landmarks, self.plan.eps)
-        problem = survey.constraint(inverse_step, stream(self.seed, "choice", self.steps_done))
-        if self.basins and not inverse_step and (balance := self._balance(equation, survey.error)):
+        candidates = CandidateResiduals(equation, batch, count, self.landmarks, self.plan.eps)
+        problem = candidates.constraint(inverse_step, stream(self.seed, "choice", self.steps_done))
+        if self.basins and not inverse_step and (balance := self._balance(equation, candidates.error)):
             problem = replace(problem, edges=balance[0], edge_weights=balance[1])
-        return problem, survey.error
+        return problem, candidates.error
 
-    def _balance(self, equation: Equation, error: float) -> tuple[Edges, Tensor] | None:
+    def _balance(self, equation: Equation, error: float) -> tuple[BorderRule, Tensor] | None:
         """The rule on the basins' edges, and weights at which its own error does no more harm than the residual's."""
         assert self.basins is not None
         network, step = self.network, self.steps_done
@@ -134,7 +134,7 @@ class KnownDynamics(Objective):
         state = checkpoint["fast"]
         self.network.widen(state["width"], stream(self.seed))
         self.errors, self.work = state["errors"], state["work"]
-        self.edges = state["edges"] and Edges(*state["edges"])
+        self.edges = state["edges"] and BorderRule(*state["edges"])
 
 
 class PaperKnownDynamics(Decomposition):

@@ -1,10 +1,8 @@
 """Fit a mixture of Gaussians to where a stationary recording spends its time, by expectation and maximisation."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import scipy.cluster.vq
 import torch
 from torch import Tensor
 
@@ -12,6 +10,9 @@ from invdist.angles import centre_and_spread
 from invdist.datamodules.time_blocks import WORTHWHILE, fold_weights, typical_gain
 from invdist.networks.gaussians import MixturePotential
 from invdist.objectives.base import Objective
+from invdist.sampling.cells import Cells
+from invdist.sampling.moments import Moments
+from invdist.seeds import stream
 
 SIZES = (1, 2, 3, 4, 6, 9, 13, 19, 28, 40)  # Components. Each half again as many, since the gain falls off fast.
 PATIENCE = 2  # Sizes without a gain.
@@ -71,12 +72,12 @@ class MixtureLikelihood(Objective):
         return thetas[1:] - thetas[0]
 
     def _guess(self, states: Tensor, size: int) -> MixturePotential:
-        z = ((states - self.network.centre) / self.network.spread).cpu().numpy()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of empty clusters, which do no harm.
-            means = scipy.cluster.vq.kmeans2(z[:: 1 + len(z) // 4000], size, minit="++", rng=self.seed)[0]
+        z = ((states - self.network.centre) / self.network.spread).cpu()
+        cells = Cells.of(z[:: 1 + len(z) // 4000], size, stream(self.seed, "first means"))
         covariances = torch.eye(z.shape[1]).to(states).expand(size, -1, -1) / size
-        return self.network.with_components(states.new_full((size,), 1 / size), states.new_tensor(means), covariances)
+        return self.network.with_components(
+            states.new_full((size,), 1 / size), (cells.mean + cells.spread * cells.centres).to(states), covariances
+        )
 
 
 def sharpened(network: MixturePotential, blur: Tensor) -> MixturePotential:
@@ -88,15 +89,12 @@ def sharpened(network: MixturePotential, blur: Tensor) -> MixturePotential:
 
 
 def _improved(network: MixturePotential, states: Tensor, weights: Tensor, iterations: int) -> MixturePotential:
-    """Each covariance is drawn towards the pooled one by a few states' worth, which keeps it from collapsing."""
-    dim = states.shape[1]
+    """Take so many steps of expectation–maximisation, with the pooled covariance as each one's prior."""
+    z, dim = (states - network.centre) / network.spread, states.shape[1]
     for _ in range(iterations if network.components > 1 else 2):
-        offsets = network.offsets(states)
-        owned = network.log_components(offsets).softmax(0) * weights + 1e-12
-        mass = owned.sum(1)[:, None, None]
-        shift = owned[:, None] @ offsets / mass
-        scatter = (owned[:, :, None] * offsets).mT @ offsets - mass * shift.mT * shift
-        pooled = scatter.sum(0) / mass.sum() + 1e-9 * torch.eye(dim).to(states)
-        covariances = (scatter + 2 * dim * pooled) / (mass + 2 * dim)
-        network = network.with_components(mass.flatten() / mass.sum(), network.unpack()[1] + shift[:, 0], covariances)
+        shares = network.log_components(network.offsets(states)).softmax(0) * weights + 1e-12
+        found = Moments.of(z, shares.T, network.unpack()[1], network.shortest)
+        shares = found.masses / found.masses.sum()
+        pooled = torch.tensordot(shares, found.covariances, 1) + 1e-9 * torch.eye(dim).to(states)
+        network = network.with_components(shares, found.means, found.shrunk(pooled, 2 * dim).covariances)
     return network

@@ -29,7 +29,9 @@ DECAY = 0.1  # The precision of the hidden weights' prior.
 SKETCH = 12_000
 MAX_STEPS = 24
 FINAL_STEPS = 3
-WORK = 6e9  # Hidden units times transitions times iterations, after which a fit of effort 1 settles for what it has.
+FIT_BUDGET = (
+    6e9  # Hidden units times transitions times iterations, after which a fit of effort 1 settles for what it has.
+)
 
 
 class TransitionLikelihood(DriftObjective):
@@ -110,6 +112,6 @@ class TransitionLikelihood(DriftObjective):
         # A wider network gets a second step before it is widened again.
         progress["widen"] = self.steps_done > 0 and not progress["widen"] and self.network.width < self._widest()
         late = self.steps_done + 1 >= math.ceil(MAX_STEPS * max(self.effort, 1))
-        if progress["stalls"] >= 4 or progress["work"] > WORK * self.effort or late:
+        if progress["stalls"] >= 4 or progress["work"] > FIT_BUDGET * self.effort or late:
             self.network = self.best
             progress |= {"final": 1, "widen": False, "ridge": progress["best_ridge"]}

@@ -22,7 +22,9 @@ from invdist.seeds import stream
 from invdist.trajectories.transitions import Transitions, draw
 
 TARGET = 1e-5  # The held-out error at which a fit of effort 1 stops.
-WORK = 5e11  # Or it stops after this many multiplications for Gauss–Newton matrices, up to ten variables.
+GAUSS_NEWTON_BUDGET = (
+    5e11  # Or it stops after this many multiplications for Gauss–Newton matrices, up to ten variables.
+)
 MAX_STEPS = 48
 ITERATIONS = 6  # On each batch.
 GROWTH = 1.3
@@ -95,7 +97,7 @@ class PartiallyKnownDynamics(DriftObjective):
         progress["stalls"] += 1
         if error < 0.93 * progress["best"]:
             progress["best"], progress["stalls"], self.best = error, 0, self.network
-        spent = progress["work"] > WORK * (self.effort * max(1, dim / 10)) ** 2
+        spent = progress["work"] > GAUSS_NEWTON_BUDGET * (self.effort * max(1, dim / 10)) ** 2
         self.finished = error < TARGET / self.effort**2.5 or progress["stalls"] >= STALLS or spent
         if progress["stalls"] >= 2 and progress["best"] > TRUSTED_ERROR:
             self._refuse_noise(held_out, defect, weights)

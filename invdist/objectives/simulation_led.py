@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss, softplus
 
-from invdist.datamodules.simulated import Coefficients, Contrast
+from invdist.datamodules.simulated import ContrastBatch, EquationTerms
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.base import Objective
 
@@ -48,7 +48,7 @@ class SimulationLedDynamics(Objective):
     def current_potential(self, x: Tensor) -> Tensor:
         return self.network(x.to(self.device)).cpu()
 
-    def training_step(self, batches: list[tuple[Contrast, Coefficients | None]]) -> dict[str, Tensor]:
+    def training_step(self, batches: list[tuple[ContrastBatch, EquationTerms | None]]) -> dict[str, Tensor]:
         (optimizer,), totals = self.trainer.optimizers, torch.zeros(2, device=self.device)
         if self.steps_done == 0:
             with torch.no_grad():
@@ -69,23 +69,23 @@ class SimulationLedDynamics(Objective):
         equation = {} if self.equation == "none" else {self.equation: totals[1]}
         return {"loss": totals[0] + weight * totals[1], "contrast": totals[0], **equation}
 
-    def log_odds(self, contrast: Contrast) -> Tensor:
+    def log_odds(self, contrast: ContrastBatch) -> Tensor:
         return contrast.offset + self.log_normaliser - self.network.value(self.network.inputs(contrast.u))
 
-    def contrast(self, contrast: Contrast) -> Tensor:
+    def contrast(self, contrast: ContrastBatch) -> Tensor:
         states, noise = self.log_odds(contrast).chunk(2)
         # The logistic loss barely minds a hole in U that few noise samples fall into, though it may hold most of p.
         holes = (noise - contrast.lift.chunk(2)[1] - HOLE).clamp(0, 30).square().mean()
         return softplus(torch.cat([-states, noise])).mean() / math.log(2) + holes
 
-    def residual(self, at: Coefficients) -> Tensor:
+    def residual(self, at: EquationTerms) -> Tensor:
         operator, steep = self.network.operator(at.u, at.velocity, at.s)
         # The size is differentiated too. Held fixed, it would let a flat U, fed through the edge, pass for a solution.
         size = (steep * (steep + at.speed) + 1e-20).sqrt()
         relative = (operator + steep - at.divergence) / (size + size.detach().kthvalue(1 + len(size) // 10).values)
         return (at.weight * huber_loss(relative, torch.zeros_like(relative), "none", OUTLIER)).mean() / OUTLIER
 
-    def projection(self, at: Coefficients) -> Tensor:
+    def projection(self, at: EquationTerms) -> Tensor:
         """Less the part that U does not change, and over the mean of ∇U·D∇U, so that it has no unit of time."""
         gradient = self.network.value_and_gradient(at.u)[1]
         along = gradient @ at.s[0].T if len(at.s) == 1 else (at.s * gradient[:, None]).sum(2)

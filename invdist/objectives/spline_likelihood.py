@@ -24,7 +24,7 @@ STIFFEST, SOFTENING, MAX_STEPS = 1.0, 10**-0.5, 24  # λ runs from a parabola do
 PATIENCE = 4  # Steps without a gain. Two decades of λ get past the dip between one well and two.
 NEWTON_ROUNDS, ITERATIONS = 6, 12
 CONVERGED = 1e-3  # A round that gains less than this has left far less, since Newton's method squares the error.
-STRAY = 1e-4  # The share of held-out states that may be anywhere, so that a few outliers do not choose λ.
+OUTLYING = 1e-4  # The share of held-out states that may be anywhere, so that a few outliers do not choose λ.
 LEVELLING = 1e-3  # States' worth, with which an empty cell asks a regression for the nearest value.
 YIELDING = 1e-4  # w at a cliff, which U climbs within one interval, about five times shorter than its other features.
 
@@ -86,7 +86,7 @@ class OccupancyLikelihood(Objective):
         others = self._descend(starts, _shares(torch.tensordot(folds, counts, 1)), penalty, factor, ITERATIONS)
         self.thetas = torch.cat([theta, others])
 
-        predicted = (self._observed(others) / self.volumes + STRAY / self.volumes.sum()).log()
+        predicted = (self._observed(others) / self.volumes + OUTLYING / self.volumes.sum()).log()
         self.scores[step] = (_shares(counts) * predicted[folds.argmin(0)]).flatten(1).sum(1)
         if step == 0 or typical_gain(self.scores[step], self.scores[self.best_step]) > WORTHWHILE / counts.sum():
             self.network.theta.data = theta[0].clone()

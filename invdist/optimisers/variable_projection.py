@@ -48,7 +48,7 @@ class Samples(NamedTuple):
         return residual.double().square().sum(), in_hidden.double(), (features @ residual.T).double()
 
 
-class Solution(NamedTuple):
+class LinearFit(NamedTuple):
     hidden: Tensor
     output: Tensor
     loss: float
@@ -73,7 +73,7 @@ class Regression:
         matrix.diagonal()[len(hidden) :].add_(self.ridge)
         return matrix, moments[:size, size:]
 
-    def solve(self, hidden: Tensor) -> Solution:
+    def solve(self, hidden: Tensor) -> LinearFit:
         """The best C for this W."""
         matrix, right = self.normal_equations(hidden, self.samples)
         factor = cholesky(matrix)
@@ -83,9 +83,9 @@ class Regression:
         for part in self.samples.chunks():
             squares, slope, _ = part.scores(hidden, output)
             loss, descent = loss + squares, descent + slope
-        return Solution(hidden, output, float(loss), descent, factor)
+        return LinearFit(hidden, output, float(loss), descent, factor)
 
-    def curvature(self, solution: Solution, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def curvature(self, solution: LinearFit, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The Gauss–Newton matrix in W with C projected out, and the features' fit to each weight's derivative."""
         (affine, width), hidden = solution.hidden.shape, solution.hidden
         features, units = self.sketch.features(hidden)
@@ -105,7 +105,7 @@ class Regression:
         matrix.diagonal().add_(self.decay)
         return matrix, coupling
 
-    def improve(self, solution: Solution, damping: float, dtype: torch.dtype) -> tuple[Solution, float]:
+    def improve(self, solution: LinearFit, damping: float, dtype: torch.dtype) -> tuple[LinearFit, float]:
         """One Levenberg–Marquardt iteration, and the damping for the next."""
         matrix, _ = self.curvature(solution, dtype)
         diagonal = matrix.diagonal().clone()
@@ -123,7 +123,7 @@ class Regression:
             damping *= 4
         return solution, min(damping, 1e3)
 
-    def likeliest_ridge(self, solution: Solution) -> float:
+    def likeliest_ridge(self, solution: LinearFit) -> float:
         """MacKay's update of the ridge towards the greatest evidence, for residuals of unit variance."""
         affine, outgoing = len(solution.hidden), solution.output[len(solution.hidden) :]
         determined = (1 - self.ridge * torch.cholesky_inverse(solution.factor).diagonal()[affine:]).sum()

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from invdist.density.error_bars import ErrorBars
 from invdist.density.reversed_paths import residual_integrals
 from invdist.passage.crossings import Crossings
 from invdist.passage.shots import Shooter
@@ -29,17 +28,9 @@ def on_borders(found: Crossings, wells: int, generator: torch.Generator) -> tupl
 
 def error_of_equation(shooter: Shooter, x: Tensor, means: Tensor, generator: torch.Generator) -> Tensor:
     """(wells, wells): the error in the log of each rate that the residual of V's equation implies."""
-    sde, terrain, duration = shooter.simulator.sde, shooter.cores.terrain, DESCENTS * shooter.descent
-    found = residual_integrals(terrain.density, sde, x, duration, terrain.spread, generator, 16, through_walls=True)
+    sde, surface, duration = shooter.simulator.sde, shooter.cores.surface, DESCENTS * shooter.descent
+    found = residual_integrals(surface.density, sde, x, duration, surface.spread, generator, 16, through_walls=True)
     integral = (found[0] / sde.eps).nan_to_num(1e3, 1e3, 1e3)
     mean = means @ integral
     variance = (means.square() * (integral - mean[:, :, None]).square()).sum(2)
     return (mean.square() + variance).sqrt()
-
-
-def changes_by_data(shooter: Shooter, bars: ErrorBars, x: Tensor, means: Tensor) -> Tensor:
-    """(resamples, wells, wells): the change that each resample of the data makes to the log of each rate."""
-    states = shooter.cores.states[:, ::4]
-    in_wells = bars.changes(states.flatten(0, 1)).view(-1, *states.shape[:2]).mean(2)
-    changes = in_wells[:, :, None] - torch.einsum("ijn,rn->rij", means, bars.changes(x))
-    return (changes - changes.mean(0)) / shooter.simulator.sde.eps

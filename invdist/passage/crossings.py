@@ -45,16 +45,16 @@ def pooled(batches: list[Crossings]) -> Crossings:
 
 
 def draw_crossings(shooter: Shooter, proposal: Mixture, count: int, generator: torch.Generator) -> Crossings:
-    terrain, side, lag = shooter.cores.terrain, shooter.cores.side, LAG / shooter.instability
+    surface, side, lag = shooter.cores.surface, shooter.cores.side, LAG / shooter.instability
     start = proposal.sample(count, generator)
-    start = start[terrain.box.contains(start)]
+    start = start[surface.box.contains(start)]
     end = shooter.simulator.run(start, lag, 1, generator)[0]
     start, end = (part[end.isfinite().all(1)] for part in (start, end))
     source, target = side(torch.cat([start, end])).view(2, -1)
     start, end, source, target = (part[source != target] for part in (start, end, source, target))
     if not len(start):
         return Crossings(start, end, source, target, start[:, 0])
-    log_p = -terrain.height(start) - terrain.density.log_normaliser.value
+    log_p = -surface.height(start) - surface.density.log_normaliser.value
     return Crossings(start, end, source, target, (log_p - proposal.log_density(start)).exp() / (count * lag))
 
 
@@ -74,11 +74,11 @@ def spanning_tree(traffic: Tensor) -> list[tuple[int, int, Tensor]]:
 def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -> Mixture:
     """Start from a Gaussian on each saddle, refit to the crossings, and add more where those are poorly covered."""
     cores, wells = shooter.cores, len(shooter.cores)
-    terrain, dim = cores.terrain, cores.terrain.box.dim
+    surface, dim = cores.surface, cores.surface.box.dim
     around = torch.cat([cores.states.flatten(0, 1), cores.rims.repeat(cores.states.shape[1] // 4, 1)])
-    factor = torch.linalg.cholesky(1.5 * torch.cov(around.T).view(dim, dim) + 1e-10 * torch.diag(terrain.spread**2))
-    broad = Mixture(around.mean(0)[None], factor[None], around.new_ones(1), terrain.box)
-    proposal = terrain.gaussians(cores.rims) if len(cores.rims) else broad
+    factor = torch.linalg.cholesky(1.5 * torch.cov(around.T).view(dim, dim) + 1e-10 * torch.diag(surface.spread**2))
+    broad = Mixture(around.mean(0)[None], factor[None], around.new_ones(1), surface.box)
+    proposal = surface.gaussians(cores.rims) if len(cores.rims) else broad
     for _ in range(ADAPTATIONS):
         found = draw_crossings(shooter, proposal.joined(broad, 2 * BROAD), count, generator)
         if not found.weights.sum() > 0:
@@ -90,7 +90,7 @@ def adapted_proposal(shooter: Shooter, count: int, generator: torch.Generator) -
         if len(seeds) and dim**2 < len(shares) / 4:
             like = proposal.log_components(seeds).argmax(1)
             even = torch.full((len(seeds),), 1 / len(seeds), dtype=seeds.dtype)
-            proposal = proposal.joined(Mixture(seeds, proposal.factors[like], even, terrain.box), 0.2)
+            proposal = proposal.joined(Mixture(seeds, proposal.factors[like], even, surface.box), 0.2)
         proposal = proposal.refitted(found.start, sharp.log(), 1 + 0.5 / dim)
         needed = shares @ proposal.log_components(found.start).softmax(1)
         proposal = replace(proposal, shares=0.7 * needed + 0.3 * proposal.shares)

@@ -5,13 +5,12 @@ between rounds, as in Bello-Rivas and Elber's exact milestoning. Rounds go to th
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from invdist.passage import chain
-from invdist.passage.chain import DRAWS
+from invdist.markov import chain
+from invdist.passage.counts import Counts
 from invdist.passage.escapes import REPLICAS, Escapes, Region, Sample
 from invdist.passage.metastable import MetastableSets
 from invdist.progress import ProgressBar
@@ -22,35 +21,6 @@ BURN_IN = 5  # In relaxation times, and one more for every four levels of the cl
 ROUND = 12  # In relaxation times.
 OVERTIME = 2.5  # Times the work allowed, while an error is more than twice what is wanted.
 ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
-
-
-class Counts(NamedTuple):
-    """What the replicas of one or more runs have counted."""
-
-    arrivals: Tensor  # (sets, replicas, targets)
-    time: Tensor  # (sets, replicas)
-    step_errors: Tensor  # (sets,): the bias that the time step may give the log of each set's rates.
-    unfinished: float  # The largest share of a set's escapes that reached no core.
-
-    def pooled(self, other: "Counts") -> "Counts":
-        arrivals, time = (torch.cat(pair, 1) for pair in zip(self[:2], other[:2], strict=True))
-        return Counts(arrivals, time, self.step_errors.maximum(other.step_errors), max(self[3], other[3]))
-
-    def rates(self, generator: torch.Generator | None = None) -> Tensor:
-        """(1 + DRAWS, sets, targets): the estimate, and then draws that scatter as its errors do.
-
-        Without a generator, the estimate alone. A set's returns to itself are left out.
-        """
-        sets, replicas, targets = self.arrivals.shape
-        arrivals = self.arrivals * (1 - torch.eye(sets, targets))[:, None]
-        mean = arrivals.sum(1) / self.time.sum(1, keepdim=True)
-        if generator is None:
-            return mean[None]
-        normal = torch.randn(1 + DRAWS, sets, replicas + 1, generator=generator, dtype=torch.float64)
-        normal[0] = 0
-        misses = ((arrivals - mean[:, None] * self.time[..., None]) / arrivals.sum(1, keepdim=True)).nan_to_num(0)
-        scatter = torch.einsum("bsr,srt->bst", normal[..., 1:], misses) * (replicas / (replicas - 3)) ** 0.5  # As t's.
-        return mean * (scatter + (self.step_errors * normal[..., 0])[..., None]).exp()
 
 
 class Splitting:
@@ -82,7 +52,7 @@ class Splitting:
             wanted = list(self.escapes)
             while wanted:
                 for one in wanted:
-                    one.run(max(ROUND * one.home.relaxation, one.clock / 4))
+                    one.run(max(ROUND * one.origin.relaxation, one.clock / 4))
                 self._exchange_entries()
                 errors, spent = self.errors(), sum(one.work for one in self.escapes)
                 shares = (self.weights() + 1 / len(self.sets)) / 2
@@ -102,8 +72,8 @@ class Splitting:
     def counts(self) -> Counts:
         arrivals = torch.stack([one.arrivals for one in self.escapes])
         unfinished = [one.unfinished / (one.unfinished + float(one.arrivals.sum()) or 1) for one in self.escapes]
-        step_errors = arrivals.new_tensor([one.home.step_error for one in self.escapes])
-        return Counts(arrivals, torch.stack([one.time for one in self.escapes]), step_errors, max(unfinished))
+        biases = arrivals.new_tensor([one.origin.step_error for one in self.escapes])
+        return Counts(arrivals, torch.stack([one.time for one in self.escapes]), biases, max(unfinished))
 
     def weights(self) -> Tensor:
         """The probability of having last been in each core."""
@@ -120,7 +90,7 @@ class Splitting:
         inflow = (weights * scatter.norm(dim=1) / (weights * rates).sum(0)).nan_to_num(0).amax(1)
         errors = outflow.nan_to_num(math.inf).maximum(inflow) * (REPLICAS / (REPLICAS - 1)) ** 0.5
         # A weight gathers the errors of all the rates on the way to its set.
-        draws = counts._replace(step_errors=0 * counts.step_errors).rates(stream(0, "errors"))[1:, :, :-1]
+        draws = counts._replace(biases=0 * counts.biases).rates(stream(0, "errors"))[1:, :, :-1]
         gathered = chain.stationary(draws).log().std(0).max() / errors.max()
         return errors * gathered.nan_to_num(1).clamp(min=1)
 
@@ -130,12 +100,12 @@ class Splitting:
         return [part._replace(weights=part.weights * weight) for part, weight in parts]
 
     def _burn_in(self) -> None:
-        """Twice for a set that is soon left, as its rates depend on where it is entered."""
+        """Run two passes for a shallow well: the second starts from the entry states that the first recorded."""
         unsettled = self.escapes
         for _ in range(2):
             for one in unsettled:
                 one.forget()
-                one.run((BURN_IN + int(one.levels.max()) / 4) * one.home.relaxation, adapt=True)
+                one.run((BURN_IN + int(one.levels.max()) / 4) * one.origin.relaxation, adapt=True)
             self._exchange_entries()
             unsettled = [one for one in unsettled if one.arrivals.sum() > 0.01 * REPLICAS]
         for one in self.escapes:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.markov.generator import NOWHERE
 from invdist.passage.exits import PathExit
-from invdist.passage.metastable import NOWHERE, MetastableSets
+from invdist.passage.metastable import MetastableSets
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 
@@ -74,16 +75,16 @@ class Escapes:
         generator: torch.Generator,
     ) -> None:
         self.sets, self.source, self.region, self.generator = sets, source, region, generator
-        self.home = home = sets.sets[source]
-        self.simulator = home.simulator.halved() if finer else home.simulator
-        self.levels = torch.tensor([way.levels for way in home.exits] or [1])
-        self.steps = max(1, round(0.1 * home.relaxation / self.simulator.step))  # In a sweep.
+        self.origin = origin = sets.sets[source]
+        self.simulator = origin.simulator.halved() if finer else origin.simulator
+        self.levels = torch.tensor([exit.levels for exit in origin.exits] or [1])
+        self.steps = max(1, round(0.1 * origin.relaxation / self.simulator.step))  # In a sweep.
         self.each = max(
             LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self.walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
         )
         self.in_bulk = self.each * max(4, min(int(self.levels.sum()), 24) * bulk)  # Further walkers of each replica.
-        self.far_side = FAR_SIDE if bulk and len(home.exits) == 1 else 0
-        self.starts = home.states
+        self.far_side = FAR_SIDE if bulk and len(origin.exits) == 1 else 0
+        self.starts = origin.states
         self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
         self.ensemble = WeightedEnsemble(self.simulator, self.restarts(len(weights)), weights)
@@ -102,7 +103,7 @@ class Escapes:
     def run(self, duration: float, adapt: bool = False) -> None:
         """Go on for so long. If `adapt`, the length of a sweep is tuned on the way."""
         ensemble, left, elapsed = self.ensemble, list[Sample](), 0.0
-        (progress, exits), limits = self.home.progress(ensemble.x), self._limits
+        (progress, exits), limits = self.origin.progress(ensemble.x), self._limits
         while elapsed < duration:
             parents = self.resample(progress, exits)
             before, interval = progress[parents], self.steps * self.simulator.step
@@ -111,7 +112,7 @@ class Escapes:
                 self.unfinished += float(ensemble.weights[lost].sum())
                 moved[lost] = ensemble.x[lost]
             ensemble.x = moved
-            progress, exits = self.home.progress(ensemble.x)
+            progress, exits = self.origin.progress(ensemble.x)
             if adapt:
                 self._adapt(progress - before)
             # A walker that is low on every exit can only have left by an unknown one, and can wait to be found.
@@ -121,7 +122,7 @@ class Escapes:
             if len(rows := gone.nonzero()[:, 0]):
                 left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(rows))
                 ensemble.x[rows] = self.restarts(len(rows))
-                progress[rows], exits[rows] = self.home.progress(ensemble.x[rows])
+                progress[rows], exits[rows] = self.origin.progress(ensemble.x[rows])
             elapsed, self.work = elapsed + interval, self.work + len(parents) * self.walker_cost
             self._store(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas))
         self.time += elapsed
@@ -132,7 +133,7 @@ class Escapes:
     @property
     def independent_states(self) -> float:
         """Of the bulk, roughly."""
-        return REPLICAS * self.in_bulk * self.clock / self.home.relaxation
+        return REPLICAS * self.in_bulk * self.clock / self.origin.relaxation
 
     def resample(self, progress: Tensor, exits: Tensor) -> Tensor:
         """Split and merge the walkers, given how far each has got along which exit. Returns their parents."""
@@ -161,7 +162,7 @@ class Escapes:
     @property
     def _limits(self) -> Tensor:
         """The coordinate at which a walker has left by each exit. Only the region itself ends the way to it."""
-        leaves = [way.levels - 1e-9 if way.target < len(self.sets) else math.inf for way in self.home.exits]
+        leaves = [exit.levels - 1e-9 if exit.target < len(self.sets) else math.inf for exit in self.origin.exits]
         return torch.tensor(leaves or [math.inf], dtype=torch.float64)
 
     def restarts(self, count: int) -> Tensor:
@@ -171,20 +172,20 @@ class Escapes:
         """A region must be looked for often, since a walker leaves it again at once."""
         wanted = MOVE if self.region is None else MOVE / 2
         ratio = float(moves.square().mean().sqrt()) / wanted
-        longest = max(1, int(self.home.relaxation / 3 / self.simulator.step))
+        longest = max(1, int(self.origin.relaxation / 3 / self.simulator.step))
         if not 0.8 < ratio < 1.2:
             self.steps = min(max(1, self.steps + (1 if ratio < 1 else -1) * (1 + self.steps // 8)), longest)
 
     def _target_of(self, x: Tensor, besides: int, interval: float) -> Tensor:
-        targets = self.sets.core_of(x, besides)
+        targets = self.sets.cores(x, besides)
         if self.region is None:
             return targets
         # A path may touch the region between two looks. Broadie, Glasserman and Kou's shift makes up for that.
         inside, sde = self.region(x), self.sets.sde
-        for way in self.home.exits:
-            if way.target == len(self.sets) and isinstance(way, PathExit):
-                along = sde.diffusion_at(way.path[-1:])[0] @ way.normals[:, -1]
-                variance = (along @ way.normals[:, -1]).clamp(min=1e-300)
+        for exit in self.origin.exits:
+            if exit.target == len(self.sets) and isinstance(exit, PathExit):
+                along = sde.diffusion_at(exit.path[-1:])[0] @ exit.normals[:, -1]
+                variance = (along @ exit.normals[:, -1]).clamp(min=1e-300)
                 shift = 0.5826 * (2 * sde.eps * interval / variance).sqrt() * along
                 inside = inside | self.region(sde.region.wrap(x + shift))
         return targets.masked_fill(inside, len(self.sets))
@@ -203,7 +204,10 @@ class Escapes:
         chosen = WeightedEnsemble(self.simulator, left.x, left.weights)
         parents = chosen.resample(groups, math.ceil(FOLLOWED / len(groups.unique())), self.generator)
         going = left.take(parents)._replace(weights=chosen.weights)
-        around = [self.home, *(self.sets.sets[way.target] for way in self.home.exits if way.target < len(self.sets))]
+        around = [
+            self.origin,
+            *(self.sets.sets[exit.target] for exit in self.origin.exits if exit.target < len(self.sets)),
+        ]
         longest, control = max(one.relaxation for one in around), self.simulator.control
         simulator = Simulator(self.sets.sde, control._replace(step=max(one.simulator.step for one in around), turn=0.3))
         simulator = self.simulator if control.fastest else simulator

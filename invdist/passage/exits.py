@@ -1,4 +1,4 @@
-"""The ways out of a well, each with a coordinate to split along.
+"""The exits of a well, each with a coordinate to split along.
 
 On the likeliest path to a saddle, the gradient of the log of the committor is parallel to the path's momentum. So the
 planes normal to the momentum are close to the committor's level sets. They ignore the variables that only follow, and
@@ -28,8 +28,8 @@ BEYOND = 2  # Planes past the saddle, one standard deviation apart. From the las
 DISTANCE_LEVELS = 24  # Of an exit with no known saddle.
 
 
-class Way(NamedTuple):
-    """A guess of a way out: (k, d) states from a well's bottom to a saddle or a region. Angles run on past a period."""
+class PathGuess(NamedTuple):
+    """(k, d) states from a well's bottom to a saddle or a region. Angles run on past a period."""
 
     source: int
     target: int
@@ -39,7 +39,7 @@ class Way(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Exit:
-    """One way out of a well.
+    """One path out of a well.
 
     Attributes:
         target: The well that it leads to.
@@ -77,11 +77,11 @@ class DistanceExit(Exit):
 
     box: Box
     scale: Tensor
-    home: Tensor  # (k, d) states on the source's attractor,
+    origin: Tensor  # (k, d) states on the source's attractor,
     away: Tensor  # and on the target's.
 
     def progress(self, x: Tensor) -> Tensor:
-        near, far = (distances(self.box, self.scale, x, orbit).amin(1) for orbit in (self.home, self.away))
+        near, far = (distances(self.box, self.scale, x, orbit).amin(1) for orbit in (self.origin, self.away))
         return (self.levels / 0.85 * near / (near + far)).clamp(max=self.levels)
 
 
@@ -104,23 +104,26 @@ def distances(box: Box, scale: Tensor, x: Tensor, y: Tensor) -> Tensor:
     return squares.clamp_(min=0).sqrt_()
 
 
-def exits_along(sde: SDE, drift: Drift, ways: list[Way], scale: Tensor) -> list[PathExit]:
-    """One for each way. Its path is the better of those that start from the guess and from the straight line."""
-    if not ways:
+def exits_along(sde: SDE, drift: Drift, guesses: list[PathGuess], scale: Tensor) -> list[PathExit]:
+    """Make an exit of each guess. Its path is the better of those found from the guess and from a straight line."""
+    if not guesses:
         return []
-    guesses = [evenly(states[None], scale, NODES) for way in ways for states in (way.states, way.states[[0, -1]])]
-    found = least_action(sde, drift, torch.cat(guesses), scale)
-    best = 2 * torch.arange(len(ways)) + found.actions.sum(1).nan_to_num(torch.inf).view(-1, 2).argmin(1)
+    starts = [
+        evenly(states[None], scale, NODES) for guess in guesses for states in (guess.states, guess.states[[0, -1]])
+    ]
+    found = least_action(sde, drift, torch.cat(starts), scale)
+    best = 2 * torch.arange(len(guesses)) + found.actions.sum(1).nan_to_num(torch.inf).view(-1, 2).argmin(1)
     return [
-        _exit(sde, drift, way, Paths(*(part[k] for part in found)), scale) for way, k in zip(ways, best, strict=True)
+        _exit(sde, drift, guess, Paths(*(part[k] for part in found)), scale)
+        for guess, k in zip(guesses, best, strict=True)
     ]
 
 
-def _exit(sde: SDE, drift: Drift, way: Way, path: Paths, scale: Tensor) -> PathExit:
+def _exit(sde: SDE, drift: Drift, guess: PathGuess, path: Paths, scale: Tensor) -> PathExit:
     x, rises = path.nodes, path.actions / sde.eps
     slopes = jacobian_by_differences(drift, x[-1:], scale)[0]
     values, left = torch.linalg.eig(slopes.T)
-    unstable = float(values.real.max()) if way.ends_on_saddle else 0.0
+    unstable = float(values.real.max()) if guess.ends_on_saddle else 0.0
     momenta = path.momenta.clone()
     if unstable > 0:  # The momentum vanishes at the saddle, along the left unstable eigenvector.
         normal = left[:, values.real.argmax()].real
@@ -142,9 +145,9 @@ def _exit(sde: SDE, drift: Drift, way: Way, path: Paths, scale: Tensor) -> PathE
     planes = normals[links]
     gaps = (planes[:-1] * places.diff(dim=0)).sum(1).clamp(min=0.05)
     heights = (planes * (places - x[NODES // 2] * sde.region.has_angles)).sum(1)
-    beyond = torch.arange(BEYOND if way.ends_on_saddle else 1)
+    beyond = torch.arange(BEYOND if guess.ends_on_saddle else 1)
     width = (rate / unstable) ** 0.5 if unstable > rate / 10 else 1.0
     planes = torch.cat([planes[:-1] / gaps[:, None], (planes[-1] / width).expand(len(beyond), -1)])
     offsets = -torch.cat([heights[:-1] / gaps, heights[-1] / width + beyond])
     slowest = unstable if unstable > 0 else torch.inf
-    return PathExit(way.target, len(planes), action, rate, slowest, sde.region, x, planes.T.contiguous(), offsets)
+    return PathExit(guess.target, len(planes), action, rate, slowest, sde.region, x, planes.T.contiguous(), offsets)

@@ -1,97 +1,102 @@
-"""The probability of reaching each well's core before the others', at very many states at once.
+"""The chance of reaching each well's core before the others', of which a committor is a weighted sum.
 
-Shooting from every state would take hours. So one path runs from each of some thousands, and a small classifier
-learns from the states along them where they end.
+It solves the backward equation Lq = 0. That is a linear solve where there is a generator, and else a count of shots.
 """
 
-import math
 from collections.abc import Callable
-from copy import deepcopy
 
+import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, one_hot
+from scipy.ndimage import label
+from torch import Tensor
 
-from invdist.errors import InvdistError
-from invdist.passage.cores import NOWHERE, Cores
+from invdist.markov.generator import NOWHERE
+from invdist.meshes.finite_volumes import Lattice
+from invdist.passage.classifier import regressed_fates
+from invdist.passage.cores import SampledCores
+from invdist.passage.on_mesh import MeshPassages
+from invdist.passage.shots import Shooter
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
-from invdist.simulation.simulator import Simulator
 
-PATHS_AT_ONCE, MOST_BATCHES = 2048, 6
-BUDGET = 2.5e6  # Steps of all paths together, after which no more are started.
-STEPS_PER_LOOK, MOST_LOOKS = 8, 1500
-LONGER_STEP = 2.5  # Where a path ends depends little on the step, so long as that is stable.
-STATES_PER_PATH = 12
-WIDTH, BATCH, TRAINING_STEPS, RATE = 48, 512, 1200, 0.01
+SIDES = {1: 2000, 2: 300}  # Of a lattice, by the number of variables.
+HEADROOM = 12  # In ε. A lattice reflects the paths so far above the highest state that was asked about.
+FEW, PRECISION = 8, 0.01  # So few states are each shot from, to this standard error, unless another is wanted.
+FIRST_SHOTS = 32
+MOST_AT_ONCE = 2**21  # Walkers times variables, which bounds the memory.
 
 
-def simulated_fates(sde: SDE, cores: Cores, x: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, wells) probabilities at the states x, and their errors, from the difference of two halves of the paths."""
-    generator, reached = stream(0, "fates"), torch.cat([cores(part) for part in x.split(8192)])
-    fates, errors = one_hot(reached.clamp(min=0), len(cores)).double(), x.new_zeros(len(x), len(cores))
-    if not (outside := reached == NOWHERE).any():
-        return fates, errors
-    starts, visits, ends = x[outside], list[Tensor](), list[Tensor]()
-    usual = Simulator.around(sde, torch.cat([starts[:: 1 + len(starts) // 1024], cores.states.flatten(0, 1)]))
-    simulator = Simulator(sde, usual.control._replace(step=LONGER_STEP * usual.step))
-    while simulator.steps_taken < BUDGET and len(ends) < MOST_BATCHES:
-        chosen = starts[torch.randint(len(starts), (PATHS_AT_ONCE,), generator=generator)]
-        for part, more in zip((visits, ends), _paths(simulator, cores, chosen, generator), strict=True):
-            part.append(more)
-    states, wells = torch.cat(visits), torch.cat(ends)
-    if (unfinished := float((wells == NOWHERE).double().mean())) > 0.05:
-        raise InvdistError(f"{unfinished:.0%} of the paths reach no well in time, so there are no fates. Raise eps.")
-    states, wells = states[wells != NOWHERE], wells[wells != NOWHERE]
-    halves = [(states[k::2].flatten(0, 1), wells[k::2].repeat_interleave(STATES_PER_PATH)) for k in range(2)]
-    one, other = (_classifier(halves[k], halves[1 - k], len(cores), generator)(starts) for k in range(2))
-    mean, scatter = (one + other) / 2, ((one - other) / 2).square()
-    # One difference can vanish by chance, so no error is below what the others show for such odds.
-    usual_scatter = mean * (1 - mean) * scatter.sum() / (mean * (1 - mean)).sum().clamp(min=1e-300)
-    fates[outside], errors[outside] = mean, scatter.maximum(usual_scatter).sqrt()
-    return fates, errors
+def mean_outcomes(
+    x: Tensor,
+    outcomes: Tensor,
+    precision: float | None,
+    sde: SDE,
+    mesh: MeshPassages | None,
+    cores: Callable[[], SampledCores],
+    shooter: Callable[[], Shooter],
+) -> Tensor:
+    """Average the outcome of the core that is reached first, from each state, by the cheapest engine that serves.
 
+    Args:
+        x: (n, d). A row with a NaN gives NaN.
+        outcomes: (wells, k): the identity for fates, or the committor in each core.
+        precision: The largest standard error that will do; or None for whatever comes quickly.
+        cores, shooter: Each is called only if it is needed.
 
-def _paths(simulator: Simulator, cores: Cores, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """(paths, STATES_PER_PATH, d) states, most of them early ones, and the core that each path ends in.
-
-    The looks at which states are kept are fixed beforehand. Chosen by a path's length, they would depend on its end.
+    Returns:
+        (2, n, k): the means and their errors.
     """
-    kept_looks = [math.floor(1.5**k) - 1 + k for k in range(STATES_PER_PATH)]
-    states, ends = x.new_full((len(x), STATES_PER_PATH, x.shape[1]), torch.nan), torch.full((len(x),), NOWHERE)
-    going = torch.arange(len(x))
-    for look in range(MOST_LOOKS):
-        if look in kept_looks:
-            states[going, kept_looks.index(look)] = x
-        x = simulator.run(x, STEPS_PER_LOOK * simulator.step, 1, generator)[0]
-        ends[going] = cores(x)
-        unfinished = (ends[going] == NOWHERE) & x.isfinite().all(1)
-        x, going = x[unfinished], going[unfinished]
-        if len(going) <= len(ends) // 500:
-            break
-    return states, ends
+    found, waiting = x.new_full((2, len(x), outcomes.shape[1]), torch.nan), x.isfinite().all(1)
+
+    def take(estimates: Tensor) -> None:
+        found[:, waiting] = estimates @ outcomes
+        waiting[waiting.clone()] = ~(found[1, waiting] <= (precision or 1)).all(1)
+
+    if mesh is not None and waiting.any():
+        take(mesh.chances(x[waiting]))
+    if _suits_a_lattice(sde) and waiting.any():
+        fine, coarse = (_on_lattice(sde, cores(), x[waiting], SIDES[sde.dim] // thinning) for thinning in (1, 2))
+        take(torch.stack([fine, (fine - coarse).abs()]))
+    if precision is None and waiting.sum() > FEW:
+        take(regressed_fates(sde, cores(), x[waiting]))
+    if waiting.any():
+        found[:, waiting] = _by_shots(shooter(), x[waiting], outcomes, precision or PRECISION)
+    return found
 
 
-def _classifier(
-    fitted: tuple[Tensor, Tensor], held_out: tuple[Tensor, Tensor], wells: int, generator: torch.Generator
-) -> Callable[[Tensor], Tensor]:
-    """From states to probabilities, as it stood when it best predicted the ends of the other paths."""
-    (x, ends), (test, test_ends) = ((s[s.isfinite().all(1)], e[s.isfinite().all(1)]) for s, e in (fitted, held_out))
-    centre, spread = x.mean(0), x.std(0).clamp(min=1e-300)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(int(torch.randint(2**31, (), generator=generator)))
-        layers = [nn.Linear(x.shape[1], WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, wells)]
-    network = nn.Sequential(*layers).float()
-    optimiser = torch.optim.AdamW(network.parameters(), RATE, weight_decay=0.1)
-    z, test_z = (((part - centre) / spread).float() for part in (x, test))
-    best, lowest = network, math.inf
-    for step in range(TRAINING_STEPS):
-        optimiser.param_groups[0]["lr"] = RATE * (1 - step / TRAINING_STEPS)
-        rows = torch.randint(len(z), (BATCH,), generator=generator)
-        optimiser.zero_grad()
-        with torch.enable_grad():
-            cross_entropy(network(z[rows]), ends[rows]).backward()
-        optimiser.step()
-        if step % 50 == 49 and (loss := float(cross_entropy(network(test_z), test_ends))) < lowest:
-            best, lowest = deepcopy(network), loss
-    return lambda states: best(((states - centre) / spread).float()).detach().double().softmax(1)
+def _suits_a_lattice(sde: SDE) -> bool:
+    """It takes few variables with no walls or angles, and constant noise of full rank, as those of snapshots are."""
+    plain = sde.noise is None and not (sde.domain.has_walls or sde.domain.has_angles)
+    return plain and sde.dim in SIDES and not torch.linalg.cholesky_ex(sde.diffusion).info
+
+
+def _on_lattice(sde: SDE, cores: SampledCores, x: Tensor, side: int) -> Tensor:
+    lattice = Lattice.over(sde.region.including(x), sde.diffusion, side)
+    heights, labels = cores.surface.height(lattice.nodes), np.full(len(lattice.nodes), NOWHERE)
+    low = heights <= cores.levels.max()
+    labels[low] = cores(lattice.nodes[low])
+    # A core may be narrower than a cell.
+    labels[lattice.grid.nearest((cores.states[:, 0] @ lattice.whitening).numpy())] = np.arange(len(cores))
+    top = torch.cat([cores.surface.height(x), cores.levels]).max() + HEADROOM
+    parts = label(((heights < top).numpy() | (labels != NOWHERE)).reshape(lattice.grid.shape))[0].ravel()
+    active = np.isin(parts, parts[labels != NOWHERE])
+    arrivals = lattice.generator(active, sde.drift, sde.eps).arrivals(labels[active], -heights.numpy()[active])
+    found = lattice.interpolated(arrivals.chances, active, x)
+    return found / found.sum(1, keepdim=True)
+
+
+def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:
+    """Shoot from each state until its error is small enough. One most of whose shots reach no core gets NaN."""
+    tallies, errors = x.new_zeros(len(x), len(outcomes)), x.new_zeros(len(x), outcomes.shape[1])
+    rows, shots, count, generator = torch.arange(len(x)), 0, FIRST_SHOTS, stream(0, "committor")
+    while len(rows):
+        for part in rows.split(max(1, MOST_AT_ONCE // (count * (x.shape[1] + 8)))):
+            tallies[part] += count * shooter(x[part], count, generator)[0]
+        shots += count
+        # One shot more for either outcome, so that a few that agree are not taken for certainty.
+        finished = tallies[rows].sum(1, keepdim=True)
+        mean, square = ((tallies[rows] @ outcomes**power + 1) / (finished + 2) for power in (1, 2))
+        errors[rows], lost = ((square - mean**2) / finished).sqrt(), finished[:, 0] < shots / 2
+        tallies[rows[lost]] = errors[rows[lost]] = torch.nan
+        rows, count = rows[(errors[rows] > precision).any(1)], max(FIRST_SHOTS, shots // 2)
+    return torch.stack([tallies @ outcomes / tallies.sum(1, keepdim=True), errors])

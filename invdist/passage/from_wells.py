@@ -5,10 +5,11 @@ from torch import Tensor
 
 from invdist.density.normalised import Density
 from invdist.errors import InputError
-from invdist.passage import chain
-from invdist.passage.engine import Counts, Splitting
+from invdist.markov import chain
+from invdist.passage.counts import Counts
+from invdist.passage.engine import Splitting
 from invdist.passage.escapes import Region
-from invdist.passage.exits import Way
+from invdist.passage.exits import PathGuess
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.regions import entry_points
 from invdist.passage.upstream import upstream_sets
@@ -17,19 +18,19 @@ from invdist.simulation.sde import SDE
 from invdist.wells.records import Barrier, Well
 
 PRECISION = 0.03
-WORK = 1.8e11  # In the simulator's products: about a minute.
+RATES_BUDGET = 1.8e11  # In the simulator's products: about a minute.
 SEARCHED, CANDIDATES = 2**16, 32  # Uniform states in which a region is sought, and those of them that are kept.
 
 
 def sets_of_wells(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> MetastableSets:
-    return MetastableSets(sde, _orbits(wells), _ways(sde, wells, barriers))
+    return MetastableSets(sde, _orbits(wells), _guesses(sde, wells, barriers))
 
 
 def counts_between(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> tuple[MetastableSets, Counts]:
     """V only says where the wells and saddles are. Its values are not used."""
     sets = sets_of_wells(sde, wells, barriers)
     sets = upstream_sets(sets) or sets
-    return sets, Splitting(sets, stream(0, "splitting for rates")).run(PRECISION, WORK)
+    return sets, Splitting(sets, stream(0, "splitting for rates")).run(PRECISION, RATES_BUDGET)
 
 
 def states_in(region: Region, density: Density, wells: list[Well], source: int) -> Tensor:
@@ -54,17 +55,19 @@ def times_to_region(
     sde: SDE, wells: list[Well], barriers: list[Barrier], region: Region, inside: Tensor
 ) -> tuple[Tensor, Counts]:
     """(1 + draws, wells): the mean time from each well, and draws that scatter as its error does."""
-    orbits, ways, generator = _orbits(wells), _ways(sde, wells, barriers), stream(0, "splitting for a region")
+    orbits, guesses, generator = _orbits(wells), _guesses(sde, wells, barriers), stream(0, "splitting for a region")
 
-    def ways_in(source: int, states: Tensor) -> list[Way]:
+    def guesses_into(source: int, states: Tensor) -> list[PathGuess]:
         bottom = orbits[source][:1]
         if region(orbits[source]).any():
             return []
         offsets = sde.region.shortest(states - bottom)
         points = entry_points(region, sde.region, bottom[0], offsets.T @ offsets / len(offsets), inside)
-        return [Way(source, len(wells), torch.cat([bottom, point[None]]), False) for point in points]
+        return [PathGuess(source, len(wells), torch.cat([bottom, point[None]]), False) for point in points]
 
-    counts = Splitting(MetastableSets(sde, orbits, ways, ways_in), generator, region).run(PRECISION, WORK)
+    counts = Splitting(MetastableSets(sde, orbits, guesses, guesses_into), generator, region).run(
+        PRECISION, RATES_BUDGET
+    )
     rates = torch.nn.functional.pad(counts.rates(generator), (0, 0, 0, 1))
     return chain.mean_times(rates)[:, :-1, -1], counts
 
@@ -73,11 +76,13 @@ def _orbits(wells: list[Well]) -> list[Tensor]:
     return [torch.from_numpy(well.orbit) for well in wells]
 
 
-def _ways(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> list[Way]:
-    ways = []
+def _guesses(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> list[PathGuess]:
+    guesses = []
     for barrier in barriers:
         bottom, saddle = torch.from_numpy(wells[barrier.source].position), torch.from_numpy(barrier.position)
-        ways.append(
-            Way(barrier.source, barrier.target, torch.stack([bottom, bottom + sde.region.shortest(saddle - bottom)]))
+        guesses.append(
+            PathGuess(
+                barrier.source, barrier.target, torch.stack([bottom, bottom + sde.region.shortest(saddle - bottom)])
+            )
         )
-    return ways
+    return guesses

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.estimate import Estimate
-from invdist.passage import accuracy, chain
-from invdist.passage.engine import Counts
+from invdist.markov import chain
+from invdist.passage import accuracy
+from invdist.passage.counts import Counts
 from invdist.passage.metastable import MetastableSets
-from invdist.passage.reactive import reactive_rates
+from invdist.passage.reactive import reactive_flux
 from invdist.passage.shots import Shooter
 from invdist.seeds import stream
+from invdist.wells.records import Barrier, Well
 
 METHODS = ("auto", "landscape", "splitting")
 STEP_ERROR = 0.01  # Of the shots: a little over what their step does to a variance.
@@ -82,72 +84,68 @@ def estimate(draws: Tensor) -> Estimate:
     return Estimate(draws[0].numpy().copy(), ((high - low) / 2).nan_to_num(torch.inf, torch.inf).numpy())
 
 
-def find_kinetics(
-    shooter: Callable[[], Shooter],
-    splitting: Callable[[], Kinetics],
-    barriers: list[float],
-    verdict: Verdict,
-    bars: ErrorBars | None,
-    method: str,
-    solved: bool,
+def simulated_kinetics(
+    shooter: Callable[[], Shooter], splitting: Callable[[], Kinetics], method: str, on_ridges: bool, imbalance: float
 ) -> Kinetics:
-    """By the reactive flux where V is good enough on the ridges, as that takes seconds; and else by splitting.
+    """Count passages on the ridges where V is good enough there, as that takes seconds; and else by splitting.
 
     Args:
         shooter, splitting: Each is called only if it is needed.
-        barriers: Each well's lowest, in ε.
-        solved: Whether V solves its equation on the ridges, and was not only learned from samples.
+        on_ridges: Whether V can be relied on up there.
+        imbalance: The error of the wells' log odds.
     """
-    by_flux = method == "auto" and solved and verdict.density_trusted and max(barriers) > COUNTABLE
-    if not (by_flux or method == "landscape" or bars is not None):
+    if method == "splitting" or (method == "auto" and not on_ridges):
         return splitting()
-    found, by_data = _by_reactive_flux(shooter(), verdict, bars)
-    rough = _escape_errors(found.rates) > GOOD_ENOUGH
-    if method != "landscape" and (not by_flux or rough.any()):
-        other = splitting()
-        better = (_escape_errors(other.rates) < _escape_errors(found.rates)) | (not by_flux)
-        rates = other.rates.where(better[:, None], found.rates)
-        unfinished = (found.unfinished * ~better.all()).maximum(other.unfinished * better.any())
-        found = Kinetics(rates, other.memory.where(better, found.memory), better, unfinished)
-    return found._replace(rates=found.rates * by_data.exp())
+    found = _by_reactive_flux(shooter(), imbalance)
+    if method == "landscape" or not (_escape_errors(found.rates) > GOOD_ENOUGH).any():
+        return found
+    other = splitting()
+    better = _escape_errors(other.rates) < _escape_errors(found.rates)
+    unfinished = (found.unfinished * ~better.all()).maximum(other.unfinished * better.any())
+    rates, memory = other.rates.where(better[:, None], found.rates), other.memory.where(better, found.memory)
+    return Kinetics(rates, memory, better, unfinished)
 
 
-def kinetics_of_sets(sets: MetastableSets, counts: Counts, homes: Tensor, wells: int) -> Kinetics | None:
-    """From the engine's counts. `homes` has each set's well; None if a well has no set."""
-    if len(homes.unique()) < wells:
+def with_data_errors(
+    kinetics: Kinetics, bars: ErrorBars, wells: list[Well], barriers: list[Barrier], eps: float
+) -> Kinetics:
+    """Scatter the draws as other data would: a rate changes by exp(−δ height/ε), as in Arrhenius's law."""
+    bottoms = torch.from_numpy(np.array([well.position for well in wells]))
+    tops = bottoms[:, None].repeat(1, len(wells), 1)
+    for direct in (False, True):  # Two wells with no saddle between them get the lowest out of the source.
+        for barrier in sorted(barriers, key=lambda barrier: -barrier.height):
+            tops[barrier.source, barrier.target if direct else slice(None)] = torch.from_numpy(barrier.position)
+    changes = bars.deviations(bottoms)[..., None] - bars.deviations(tops.flatten(0, 1)).view(-1, *tops.shape[:2])
+    normal = chain.normal_draws(stream(0, "data errors"), len(changes))
+    return kinetics._replace(rates=kinetics.rates * torch.einsum("br,rij->bij", normal, changes / eps).exp())
+
+
+def kinetics_of_sets(sets: MetastableSets, counts: Counts, set_wells: Tensor, wells: int) -> Kinetics | None:
+    """From the engine's counts. `set_wells` has each set's well; None if a well has no set."""
+    if len(set_wells.unique()) < wells:
         return None
     rates = counts.rates(stream(0, "rates"))[..., : len(sets)]
     weights = chain.stationary(rates[0])
-    kept = tuple(int(weights.where(homes == well, -1).argmax()) for well in range(wells))  # Each well's likeliest.
+    kept = tuple(int(weights.where(set_wells == well, -1).argmax()) for well in range(wells))  # Each well's likeliest.
     rates = chain.rates_between(rates, kept)
     descents = rates.new_tensor([2 * sets.sets[k].relaxation for k in kept])
     return Kinetics(rates, rates[0].sum(1) * descents, torch.ones(wells).bool(), torch.tensor(counts.unfinished))
 
 
-def _by_reactive_flux(shooter: Shooter, verdict: Verdict, bars: ErrorBars | None) -> tuple[Kinetics, Tensor]:
-    """The rates, and draws of the changes that other data would make to their logs."""
+def _by_reactive_flux(shooter: Shooter, imbalance: float) -> Kinetics:
     generator, wells = stream(0, "passages"), len(shooter.cores)
-
-    def normal(*shape: int) -> Tensor:
-        draws = torch.randn(1 + chain.DRAWS, *shape, generator=generator, dtype=torch.float64)
-        return draws.index_fill(0, torch.tensor(0), 0)
-
-    rates, crossings, imbalance, unfinished = reactive_rates(shooter, generator)
-    by_data = torch.zeros_like(rates)
+    counts, crossings, own_imbalance = reactive_flux(shooter, generator)
+    rates = counts.rates(generator)
     if crossings.weights.sum() > 0:
         x, means = accuracy.on_borders(crossings, wells, generator)
         # A ridge is fed from both sides, so its level is off by half of the error in the wells' relative depth.
-        imbalance = max([imbalance, *(c.value for c in verdict.checks if "imbalance" in c.name and c.value >= 0)])
-        others = (imbalance / 2) ** 2 + (4 * unfinished) ** 2 + STEP_ERROR**2
+        others = (max(imbalance, own_imbalance) / 2) ** 2 + (4 * counts.unfinished) ** 2 + STEP_ERROR**2
         errors = (accuracy.error_of_equation(shooter, x, means, generator).square() + others).sqrt()
-        rates = rates * (errors.clamp(max=10) * normal(wells, 1)).exp()
-        if bars is not None:
-            changes = accuracy.changes_by_data(shooter, bars, x, means)
-            by_data = torch.einsum("br,rij->bij", normal(len(changes)), changes) / (len(changes) - 1) ** 0.5
+        rates = rates * (errors.clamp(max=10) * chain.normal_draws(generator, wells, 1)).exp()
     memory = rates[0].sum(1) * shooter.descent
     # Where a passage starts, and what it remembers of the last one, changes its time by a part of a descent.
-    rates = rates * ((memory.clamp(max=2)[:, None] / 2) * normal(wells, 1)).exp()
-    return Kinetics(rates, memory, torch.zeros(wells).bool(), torch.tensor(unfinished)), by_data
+    rates = rates * ((memory.clamp(max=2)[:, None] / 2) * chain.normal_draws(generator, wells, 1)).exp()
+    return Kinetics(rates, memory, torch.zeros(wells).bool(), torch.tensor(counts.unfinished))
 
 
 def _escape_errors(rates: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.markov.generator import NOWHERE
 from invdist.passage.engine import BURN_IN
 from invdist.passage.escapes import NEAR, REPLICAS, Escapes
-from invdist.passage.metastable import NOWHERE, MetastableSets
+from invdist.passage.metastable import MetastableSets
 from invdist.simulation.derivatives import spectral_radii
 
 COMMITTED = 0.8  # In relaxation times past an exit's last plane. The noise then no longer decides where a walker goes.
@@ -24,7 +25,7 @@ class Moves(NamedTuple):
     end: Tensor
     kick: Tensor  # The noise that moved it.
     parent: Tensor  # The row of its move before, or −1.
-    at_home: Tensor  # Whether it began low on every exit.
+    at_origin: Tensor  # Whether it began low on every exit.
     decides: Tensor  # False on the way down.
 
     def take(self, rows: Tensor) -> "Moves":
@@ -46,7 +47,7 @@ class Lineages:
 
     Args:
         sets, source: All the sets, and the number of this one.
-        memory: How far back a lineage is traced from when it last was at home, in relaxation times.
+        memory: How far back a lineage is traced from when it last was low on every exit, in relaxation times.
         resolution: The longest move, times the fastest rate.
 
     Attributes:
@@ -58,19 +59,21 @@ class Lineages:
         self, sets: MetastableSets, source: int, memory: float, resolution: float, generator: torch.Generator
     ) -> None:
         self.sets, self.source, self.generator = sets, source, generator
-        self.home, self.escapes = sets.sets[source], Escapes(sets, source, None, False, False, generator)
-        climb = (BURN_IN + int(self.escapes.levels.max()) / 4) * self.home.relaxation
+        self.origin, self.escapes = sets.sets[source], Escapes(sets, source, None, False, False, generator)
+        climb = (BURN_IN + int(self.escapes.levels.max()) / 4) * self.origin.relaxation
         self.escapes.run(climb, adapt=True)
         self.simulator, self.work = self.escapes.simulator, self.escapes.work
-        fastest = max(float(spectral_radii(sets.sde.drift, self.home.states[:64]).median()), 1 / self.home.relaxation)
-        fastest = max([fastest, *(way.rate for way in self.home.exits if math.isfinite(way.action))])
+        fastest = max(
+            float(spectral_radii(sets.sde.drift, self.origin.states[:64]).median()), 1 / self.origin.relaxation
+        )
+        fastest = max([fastest, *(exit.rate for exit in self.origin.exits if math.isfinite(exit.action))])
         each = min(max(1, int(resolution / fastest / self.simulator.step)), self.escapes.steps)
         self.count, self.interval = round(self.escapes.steps / each), each * self.simulator.step  # Moves in a sweep.
-        self.window = math.ceil(memory * self.home.relaxation / self.interval)
+        self.window = math.ceil(memory * self.origin.relaxation / self.interval)
         self._layers: list[Moves] = []
         self._latest = torch.full((len(self.escapes.replicas),), -1)  # Each walker's last move.
         self._beyond = torch.zeros(len(self._latest))  # Its time past the last plane.
-        remaining = climb + memory * self.home.relaxation  # Until every lineage has its whole past on record.
+        remaining = climb + memory * self.origin.relaxation  # Until every lineage has its whole past on record.
         while remaining > 0:
             remaining -= self.run(remaining).time
 
@@ -80,37 +83,35 @@ class Lineages:
         rows = first = sum(len(layer.parent) for layer in self._layers)
         arrived: list[tuple[Tensor, Tensor, Tensor]] = []
         cost = escapes.walker_cost + self.count * (RECORDING[0] + RECORDING[1] * self.sets.sde.dim)
-        progress, exits = self.home.progress(ensemble.x)
+        progress, exits = self.origin.progress(ensemble.x)
         while elapsed < duration and (rows - first) * (3 * self.sets.sde.dim + 3) < MOST_NUMBERS:
             parents = escapes.resample(progress, exits)
             self._latest, self._beyond = self._latest[parents], self._beyond[parents]
-            rows = self._sweep(progress[parents] <= self.home.edge, rows)
-            progress, exits = self.home.progress(ensemble.x)
+            rows = self._sweep(progress[parents] <= self.origin.edge, rows)
+            progress, exits = self.origin.progress(ensemble.x)
             past = progress >= escapes.levels[exits] - 1e-9
             self._beyond = (self._beyond + self.count * self.interval) * past
             near = (progress > escapes.levels[exits] - NEAR) | (len(self._layers) // self.count % NEAR == 0)
-            targets = torch.full_like(exits, NOWHERE).index_put(
-                (near,), self.sets.core_of(ensemble.x[near], self.source)
-            )
+            targets = torch.full_like(exits, NOWHERE).index_put((near,), self.sets.cores(ensemble.x[near], self.source))
             if len(gone := (targets != NOWHERE).nonzero()[:, 0]):
                 groups = escapes.replicas[gone] * len(self.sets) + targets[gone]
                 arrived.append((self._latest[gone], groups, ensemble.weights[gone]))
                 ensemble.x[gone], self._beyond[gone] = escapes.restarts(len(gone)), 0
-                progress[gone], exits[gone] = self.home.progress(ensemble.x[gone])
+                progress[gone], exits[gone] = self.origin.progress(ensemble.x[gone])
             elapsed, self.work = elapsed + self.count * self.interval, self.work + len(parents) * cost
         return self._traced(arrived, elapsed)
 
-    def _sweep(self, at_home: Tensor, rows: int) -> int:
+    def _sweep(self, at_origin: Tensor, rows: int) -> int:
         """Move the walkers and record that. Returns the number of moves on record."""
-        x, decides = self.escapes.ensemble.x, self._beyond < COMMITTED * self.home.relaxation
+        x, decides = self.escapes.ensemble.x, self._beyond < COMMITTED * self.origin.relaxation
         for moved, kick in zip(
             *self.simulator.run_with_kicks(x, self.interval, self.count, self.generator), strict=True
         ):
             if (lost := moved[:, 0].isnan()).any():
                 moved, decides = moved.where(~lost[:, None], x), decides & ~lost
-            self._layers.append(Moves(x.float(), moved.float(), kick.float(), self._latest, at_home, decides))
+            self._layers.append(Moves(x.float(), moved.float(), kick.float(), self._latest, at_origin, decides))
             x, self._latest, rows = moved, torch.arange(rows, rows + len(x)), rows + len(x)
-            at_home = torch.zeros_like(at_home)  # It is looked at only between sweeps.
+            at_origin = torch.zeros_like(at_origin)  # It is looked at only between sweeps.
         self.escapes.ensemble.x = x
         return rows
 
@@ -132,11 +133,11 @@ class Lineages:
 
     def _ancestry(self, moves: Moves, last: Tensor) -> tuple[Tensor, Tensor]:
         """For each move of the lineages that end in these, the number of its lineage and its row."""
-        parents, at_home = moves.parent.numpy(), moves.at_home.numpy()
+        parents, at_origin = moves.parent.numpy(), moves.at_origin.numpy()
         rows, owners, ages = last.numpy(), np.arange(len(last)), np.zeros(len(last), int)
         found = [(owners, rows)]
         while len(rows):
-            ages = ages + ((ages > 0) | at_home[rows])
+            ages = ages + ((ages > 0) | at_origin[rows])
             going = (ages <= self.window) & (parents[rows] >= 0)
             rows, owners, ages = parents[rows[going]], owners[going], ages[going]
             found.append((owners, rows))

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
+from invdist.markov.generator import Arrivals, Generator
 from invdist.meshes.coefficients import coefficients, log_volumes
 from invdist.meshes.grid import Grid, product
 from invdist.networks.mesh import MeshPotential
@@ -34,13 +33,6 @@ class Edges(NamedTuple):
     middles: np.ndarray  # U there.
     weights: np.ndarray  # The conductance, if p were level.
     currents: np.ndarray
-
-
-class Arrivals(NamedTuple):
-    """Of the process between some sets of nodes."""
-
-    chances: np.ndarray  # (nodes, sets): of reaching each set first.
-    rates: np.ndarray  # (sets, sets): the jumps to another, for each unit of time since the process was last in one.
 
 
 class MeshChain:
@@ -65,11 +57,7 @@ class MeshChain:
         self.edges = Edges(*map(np.concatenate, zip(*families, strict=True)))
 
     def arrivals(self, labels: np.ndarray, sets: Sets | None = None) -> Arrivals:
-        """`labels` numbers the nodes in each set, and is −1 elsewhere. `sets` places their borders between nodes.
-
-        Every deep well needs a set. Then no small number is the difference of large ones, and the rates keep their
-        digits at any barrier.
-        """
+        """As `Generator.arrivals`, with the borders of the `sets` placed between the nodes."""
         first, second = self.edges[:2]
         conductances, free = self._conductances(labels, sets), np.flatnonzero(labels < 0)
         # Any conductance serves to take out the divergence, so long as no edge with a current lacks one.
@@ -79,7 +67,7 @@ class MeshChain:
         divergence -= np.bincount(second, backward * self.edges.currents, len(labels))
         currents, potential = self.edges.currents, np.zeros(len(labels))
         if currents.any():
-            potential[free] = _solver(self._generator(spread, 0 * spread), free)(divergence[free, None])[:, 0]
+            potential[free] = self._generator(spread, 0 * spread).solver(free)(divergence[free, None])[:, 0]
             currents = currents + spread * (potential[second] - potential[first])
         # Centred differences would ring where the flow leaves a set.
         bordering = ((labels[first] < 0) != (labels[second] < 0)) & (sets is not None)
@@ -87,15 +75,11 @@ class MeshChain:
             np.where(bordering, np.maximum(conductances, np.abs(currents) / 2), conductances), currents
         )
 
-        count = labels.max() + 1
-        values = np.hstack([labels[:, None] == np.arange(count), np.zeros((len(labels), 1))])  # And the time to any.
-        values[free] = _solver(generator, free)(generator[free] @ values + np.eye(count + 1)[-1])
-        flows, rates = generator @ values + np.eye(count + 1)[-1], np.zeros((count, count))
-        for k in np.unique(labels[labels >= 0]):
-            own = labels == k
-            totals = (self.grid.volumes[self.nodes[own]] * np.exp(self.u[own].min() - self.u[own])) @ flows[own]
-            rates[k] = np.where(np.arange(count) == k, 0, totals[:-1].clip(0) / totals[-1])
-        return Arrivals(values[:, :-1].clip(0, 1), rates)
+        return generator.arrivals(labels, self.log_masses)
+
+    @property
+    def log_masses(self) -> np.ndarray:
+        return np.log(self.grid.volumes[self.nodes]) - self.u
 
     def _heights(self, axes: list[np.ndarray]) -> np.ndarray:
         return self.network.on_axes(axes, self.theta) - log_volumes(self.network.chart, product(axes))
@@ -165,18 +149,7 @@ class MeshChain:
         rises = (2 * t - 1) * (behind * (t - 1) + ahead * t)
         return weights / (np.diff(ends)[:, 0] * (np.exp(rises) @ GAUSS[1]) / 2)
 
-    def _generator(self, conductances: np.ndarray, currents: np.ndarray) -> sparse.csr_array:
+    def _generator(self, conductances: np.ndarray, currents: np.ndarray) -> Generator:
         (first, second), (forward, backward) = self.edges[:2], self._scales
         rates = np.concatenate([forward * (conductances + currents / 2), backward * (conductances - currents / 2)])
-        jumps = sparse.csr_array((rates, (np.append(first, second), np.append(second, first))), (len(self.u),) * 2)
-        return jumps - sparse.diags_array(jumps.sum(1))
-
-
-def _solver(generator: sparse.csr_array, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves −generator @ values = right at the free nodes, with the others held at 0."""
-    scale = 1 / abs(generator[free]).sum(1).clip(1e-300)
-    matrix = sparse.csc_array(
-        1e-15 * sparse.eye_array(len(free)) - sparse.diags_array(scale) @ generator[free][:, free]
-    )
-    factors: SuperLU = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return lambda right: factors.solve(scale[:, None] * right)
+        return Generator.of(np.append(first, second), np.append(second, first), rates, len(self.u))

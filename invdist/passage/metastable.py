@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.dynamics.search import with_more_saddles
-from invdist.passage.exits import DISTANCE_LEVELS, DistanceExit, Exit, Way, distances, exits_along
+from invdist.markov.generator import NOWHERE
+from invdist.passage.cores import Cores
+from invdist.passage.exits import DISTANCE_LEVELS, DistanceExit, Exit, PathGuess, distances, exits_along
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import projected_on_walls
@@ -19,7 +22,6 @@ from invdist.simulation.runs import cheaper_if_stiff
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
-NOWHERE = -1
 ANCHORS = 64  # On a cycle.
 PILOTS = 256
 MOST_EXITS = 12  # Of one well, the lowest first.
@@ -27,7 +29,7 @@ NEGLIGIBLE = 15  # In ε. An exit so much higher than another to the same well i
 STEP_ERROR = 0.02  # The bias in the log of a rate that the step may cause.
 LONGEST_RELAXATION = 3000  # In steps.
 
-WaysIn = Callable[[int, Tensor], list[Way]]
+GuessesInto = Callable[[int, Tensor], list[PathGuess]]
 
 
 @dataclass(eq=False)
@@ -78,26 +80,28 @@ class MetastableSets:
     Args:
         sde: On its whole state space.
         orbits: Each set's bottom, (1, d), or cycle, (k, d).
-        ways: Guesses of the ways out.
-        ways_in: Gives those into a region, from a set's number and its states. A region is numbered after the sets.
+        guesses: Of the paths out.
+        guesses_into: Gives those into a region, from a set's number and states. It is numbered after the sets.
     """
 
-    def __init__(self, sde: SDE, orbits: list[Tensor], ways: list[Way], ways_in: WaysIn = lambda *_: []) -> None:
+    def __init__(
+        self, sde: SDE, orbits: list[Tensor], guesses: list[PathGuess], guesses_into: GuessesInto = lambda *_: []
+    ) -> None:
         self.sde, self.box, generator = sde, sde.region, stream(0, "metastable sets")
         self.sets = [_settled(sde, orbit[:: math.ceil(len(orbit) / ANCHORS)], generator) for orbit in orbits]
         self.anchors = torch.cat([one.anchors for one in self.sets])
         self.owners = torch.cat([torch.full((len(one.anchors),), k) for k, one in enumerate(self.sets)])
         self.scale = torch.stack([one.simulator.control.scale for one in self.sets]).median(0).values
-        ways = ways + [way for k, one in enumerate(self.sets) for way in ways_in(k, one.states)]
-        for way in ways:  # No path is likeliest from a whole cycle.
-            if len(orbits[way.source]) > 1:
+        guesses = guesses + [guess for k, one in enumerate(self.sets) for guess in guesses_into(k, one.states)]
+        for guess in guesses:  # No path is likeliest from a whole cycle.
+            if len(orbits[guess.source]) > 1:
                 self._add_distance_exit(
-                    way.source, way.target, orbits[way.target] if way.ends_on_saddle else way.states[-1:]
+                    guess.source, guess.target, orbits[guess.target] if guess.ends_on_saddle else guess.states[-1:]
                 )
-        ways = [way for way in ways if len(orbits[way.source]) == 1]
+        guesses = [guess for guess in guesses if len(orbits[guess.source]) == 1]
         drift = projected_on_walls(sde.drift, self.box, min(one.relaxation for one in self.sets) / 20)
-        for way, found in zip(ways, exits_along(sde, drift, ways, self.scale), strict=True):
-            self.sets[way.source].exits.append(found)
+        for guess, found in zip(guesses, exits_along(sde, drift, guesses, self.scale), strict=True):
+            self.sets[guess.source].exits.append(found)
         for one in self.sets:
             one.exits = _lowest_exits(one.exits)
         self._connect()
@@ -112,15 +116,22 @@ class MetastableSets:
         gaps, anchor = distances(self.box, self.scale, x, self.anchors).min(1)
         return gaps, self.owners[anchor]
 
-    def core_of(self, x: Tensor, besides: int = NOWHERE) -> Tensor:
-        """The core that each state lies in, or NOWHERE; which is also the answer for the core of `besides`."""
-        gaps, nearest = self.nearest(x)
-        radii = x.new_tensor([one.radius for one in self.sets])
-        cores = nearest.where((nearest != besides) & (gaps <= radii[nearest]), NOWHERE)
-        for k in cores[cores != NOWHERE].unique().tolist():
-            rows = (cores == k).nonzero()[:, 0]
-            cores[rows[self.sets[k].progress(x[rows])[0] > self.sets[k].edge]] = NOWHERE
-        return cores
+    @cached_property
+    def cores(self) -> Cores:
+        """Their height is the progress along an exit, among the states that lie near the set."""
+        radii, edges = self.scale.new_tensor([(one.radius, one.edge) for one in self.sets]).T
+
+        def candidates(x: Tensor) -> Tensor:
+            gaps, nearest = self.nearest(x)
+            return nearest.where(gaps <= radii[nearest], NOWHERE)
+
+        def height(x: Tensor, sets: Tensor) -> Tensor:
+            heights = x.new_zeros(len(x))
+            for k in sets.unique().tolist():
+                heights[sets == k] = self.sets[k].progress(x[sets == k])[0]
+            return heights
+
+        return Cores(candidates, height, edges)
 
     def _connect(self) -> None:
         """Add exits to the nearest sets until each can be reached from each."""
@@ -135,23 +146,23 @@ class MetastableSets:
             linked[i, j] = True
 
     def _add_distance_exit(self, source: int, target: int, away: Tensor) -> None:
-        home = self.sets[source]
-        if target == len(self) or all(way.target != target for way in home.exits):
-            fields = (target, DISTANCE_LEVELS, math.inf, 0.3 / home.simulator.step, math.inf)
+        origin = self.sets[source]
+        if target == len(self) or all(exit.target != target for exit in origin.exits):
+            fields = (target, DISTANCE_LEVELS, math.inf, 0.3 / origin.simulator.step, math.inf)
             away = away[:: math.ceil(len(away) / ANCHORS)]
-            home.exits.append(DistanceExit(*fields, self.box, self.scale, home.anchors, away))
+            origin.exits.append(DistanceExit(*fields, self.box, self.scale, origin.anchors, away))
 
     def _fit_core(self, k: int, one: Metastable, generator: torch.Generator) -> None:
         """The core holds about the inner half of the set's states, and ends well short of every saddle."""
         control = one.simulator.control
-        for way in one.exits:
+        for exit in one.exits:
             # The bias is the action times (step × rate)²/4.
-            resolution = (4 * STEP_ERROR / min(max(way.action, 1), 20 if math.isinf(way.action) else 100)) ** 0.5
-            control = control._replace(step=min(control.step, resolution / way.rate))
-            one.relaxation = max(one.relaxation, min(1 / way.slowest, 4 * one.relaxation))
+            resolution = (4 * STEP_ERROR / min(max(exit.action, 1), 20 if math.isinf(exit.action) else 100)) ** 0.5
+            control = control._replace(step=min(control.step, resolution / exit.rate))
+            one.relaxation = max(one.relaxation, min(1 / exit.slowest, 4 * one.relaxation))
         one.simulator = cheaper_if_stiff(Simulator(self.sde, control), one.states, generator, self._longest_step(one))
         (gaps, nearest), progress = self.nearest(one.states), one.progress(one.states)[0]
-        half_way = min((way.levels - 2 for way in one.exits), default=math.inf) / 2
+        half_way = min((exit.levels - 2 for exit in one.exits), default=math.inf) / 2
         if (inside := (nearest == k) & (progress <= max(half_way, 0.3))).sum() < 8:
             inside = gaps.where(nearest == k, gaps + gaps.max()).argsort().argsort() < 8
         one.states, one.radius = one.states[inside], float(gaps[inside].quantile(0.9))
@@ -159,7 +170,7 @@ class MetastableSets:
 
     @staticmethod
     def _longest_step(one: Metastable) -> float:
-        return min([one.relaxation / 10, *(0.05 / way.rate for way in one.exits if math.isfinite(way.action))])
+        return min([one.relaxation / 10, *(0.05 / exit.rate for exit in one.exits if math.isfinite(exit.action))])
 
 
 def _settled(sde: SDE, anchors: Tensor, generator: torch.Generator) -> Metastable:
@@ -181,17 +192,17 @@ def _settled(sde: SDE, anchors: Tensor, generator: torch.Generator) -> Metastabl
 
 
 def _lowest_exits(exits: list[Exit]) -> list[Exit]:
-    exits = sorted((way for way in exits if not math.isnan(way.action)), key=lambda way: way.action)
-    lowest = {way.target: way.action for way in reversed(exits)}
-    return [way for way in exits if way.action <= lowest[way.target] + NEGLIGIBLE][:MOST_EXITS]
+    exits = sorted((exit for exit in exits if not math.isnan(exit.action)), key=lambda exit: exit.action)
+    lowest = {exit.target: exit.action for exit in reversed(exits)}
+    return [exit for exit in exits if exit.action <= lowest[exit.target] + NEGLIGIBLE][:MOST_EXITS]
 
 
-def sets_of_portrait(sde: SDE, portrait: Portrait) -> MetastableSets:
+def sets_of_portrait(sde: SDE, portrait: PhasePortrait) -> MetastableSets:
     """Those of the drift's attractors. The flow from a saddle, reversed, is the first guess of the way up."""
-    portrait, ways = with_more_saddles(portrait, stream(0, "saddles")), []
+    portrait, guesses = with_more_saddles(portrait, stream(0, "saddles")), []
     orbits = [attractor.orbit for attractor in portrait.attractors]
     for saddle in portrait.saddles:
         for down, source, target in zip(saddle.paths, saddle.ends, saddle.ends[::-1], strict=True):
             bottom = down[-1:] + sde.region.shortest(orbits[source][:1] - down[-1:])
-            ways.append(Way(source, target, torch.cat([bottom, down.flip(0)])))
-    return MetastableSets(sde, orbits, ways)
+            guesses.append(PathGuess(source, target, torch.cat([bottom, down.flip(0)])))
+    return MetastableSets(sde, orbits, guesses)

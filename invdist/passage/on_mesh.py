@@ -10,11 +10,13 @@ from scipy.ndimage import map_coordinates
 from torch import Tensor
 
 from invdist.density.on_mesh import MeshDensity
+from invdist.markov import chain
+from invdist.markov.generator import Arrivals
 from invdist.meshes.basins import descents
 from invdist.meshes.grid import Grid
 from invdist.meshes.solution import filled
-from invdist.passage import chain
-from invdist.passage.mesh_chain import Arrivals, MeshChain
+from invdist.passage.cores import Cores, median_levels
+from invdist.passage.mesh_chain import MeshChain
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.wells.records import Well
@@ -48,7 +50,8 @@ class MeshPassages:
 
     def rates(self) -> Tensor:
         """(1 + chain.DRAWS, wells, wells): the rates between the cores, then draws that scatter as their errors do."""
-        return _draws(*self._extrapolated(lambda mesh: self.between_cores(mesh).rates))
+        rates, errors = map(torch.from_numpy, self._extrapolated(lambda mesh: self.between_cores(mesh).rates))
+        return rates * (errors * chain.normal_draws(stream(0, "mesh rates"), len(rates), 1)).exp()
 
     def time_to(self, source: int, region: Callable[[Tensor], Tensor]) -> tuple[float, float] | None:
         """From a well's bottom, and the error; None if the region lies higher than the mesh reaches."""
@@ -61,8 +64,11 @@ class MeshPassages:
         return float(value[0, 0]), float(value[0, 0] * error[0, 0])
 
     def chances(self, x: Tensor) -> Tensor:
-        """(n, wells): of reaching each core first. NaN at the states that the mesh does not hold."""
-        mesh, chances = self._chances
+        """(2, n, wells): the chance of reaching each core first, and its error. NaN where the mesh does not reach."""
+        fine, coarse = (self._interpolated(*solved, x) for solved in self._chances)
+        return torch.stack([fine, (fine - coarse).abs() + LEAST_ERROR * fine * (1 - fine)])
+
+    def _interpolated(self, mesh: MeshChain, chances: list[np.ndarray], x: Tensor) -> Tensor:
         grid, s = mesh.grid, self.density.network.chart.coordinates(self.density.support.wrap(x.nan_to_num())).numpy()
         places = [
             np.interp(column, edges, np.arange(len(edges))) for column, edges in zip(s.T, grid.edges, strict=True)
@@ -79,31 +85,27 @@ class MeshPassages:
         return MeshChain(sde or self.sde, network, grid, theta)
 
     def between_cores(self, mesh: MeshChain) -> Arrivals:
-        """A core is the part of a well with the lowest V that holds half of its probability."""
-        network, grid = self.density.network, mesh.grid
-        heights, owners = network.on_axes(grid.axes, mesh.theta), self._owners(grid)
-        bottoms, ceilings = self._bottoms(mesh), []
-        for k in range(len(self.wells)):
-            own = np.flatnonzero(owners[mesh.nodes] == k)
-            own = np.union1d(own, bottoms[k : k + 1])
-            own = own[heights[mesh.nodes[own]].argsort()]
-            masses = grid.volumes[mesh.nodes[own]] * np.exp(mesh.u[own].min() - mesh.u[own])
-            ceilings.append(np.interp(masses.sum() / 2, masses.cumsum() - masses / 2, heights[mesh.nodes[own]]))
-
-        def cores(s: np.ndarray) -> np.ndarray:
-            theta = network.theta if mesh.theta is None else mesh.theta
-            wells = owners[grid.nearest(s)]
-            return np.where(network.at(torch.from_numpy(s), theta).numpy() <= np.array(ceilings)[wells], wells, -1)
-
-        labels = cores(mesh.s)
+        """Solve for the chances and the rates between the cores, which are laid out in the chart's coordinates."""
+        network, grid, bottoms = self.density.network, mesh.grid, self._bottoms(mesh)
+        owners, theta = self._owners(grid), network.theta if mesh.theta is None else mesh.theta
+        owners[mesh.nodes[bottoms]] = np.arange(len(bottoms))
+        heights = network.on_axes(grid.axes, theta)[mesh.nodes]
+        cores = Cores(
+            lambda s: torch.from_numpy(owners[grid.nearest(s.numpy())]),
+            lambda s, _: network.at(s, theta),
+            median_levels(heights, mesh.log_masses, owners[mesh.nodes], len(bottoms)),
+        )
+        labels = cores(torch.from_numpy(mesh.s)).numpy()
         labels[bottoms] = np.arange(len(bottoms))
-        return mesh.arrivals(labels, cores)
+        return mesh.arrivals(labels, lambda s: cores(torch.from_numpy(s)).numpy())
 
     @cached_property
-    def _chances(self) -> tuple[MeshChain, list[np.ndarray]]:
-        mesh = self.chain(2 * NODES[self.sde.dim][0])
-        solved, values = mesh.number[:-1] >= 0, self.between_cores(mesh).chances[mesh.number[:-1]]
-        return mesh, [filled(mesh.grid, column, solved, 0 * column, 0.0) for column in values.T]
+    def _chances(self) -> list[tuple[MeshChain, list[np.ndarray]]]:
+        found = []
+        for mesh in (self.chain(2 * NODES[self.sde.dim][0] / thinning**self.sde.dim) for thinning in (1, RATIO)):
+            solved, values = mesh.number[:-1] >= 0, self.between_cores(mesh).chances[mesh.number[:-1]]
+            found.append((mesh, [filled(mesh.grid, column, solved, 0 * column, 0.0) for column in values.T]))
+        return found
 
     @cached_property
     def _basins_of_nodes(self) -> np.ndarray:
@@ -159,8 +161,3 @@ class MeshPassages:
 
 def _log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.log(first.clip(1e-320, 1e308)) - np.log(second.clip(1e-320, 1e308))).clip(-5, 5)
-
-
-def _draws(values: np.ndarray, errors: np.ndarray) -> Tensor:
-    normal = torch.randn(1 + chain.DRAWS, len(values), 1, generator=stream(0, "mesh rates"), dtype=torch.float64)
-    return torch.from_numpy(values) * (normal.index_fill(0, torch.tensor(0), 0) * torch.from_numpy(errors)).exp()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from invdist.estimate import Estimate
+from invdist.markov.generator import NOWHERE
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
@@ -26,7 +27,6 @@ ENOUGH = 10  # Passages, which give a time to about 30%.
 FEWEST = 3  # Passages that give an error bar at all.
 BRIEF = 0.5  # With more of a time owed to visits that the rows miss, it is only an upper bound.
 WALKERS, STEPS = 1000, 300  # Of the fitted runs: each lasts about 60 relaxation times.
-NOWHERE = -1
 
 Target = int | Callable[[Tensor], Tensor]  # A well's number, or a region as a test of (n, d) states.
 

@@ -1,14 +1,16 @@
 """Short simulations that end in the first core they reach."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from invdist.passage.cores import NOWHERE, Cores
+from invdist.markov.generator import NOWHERE
+from invdist.passage.cores import SampledCores
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian, spectral_radii
 from invdist.simulation.sde import SDE
@@ -32,23 +34,24 @@ class Shooter:
     """
 
     simulator: Simulator
-    cores: Cores
+    cores: SampledCores
     descent: float
     instability: float
     interval: float
 
     @classmethod
-    def of(cls, sde: SDE, cores: Cores, lowest_barrier: float) -> "Shooter":
+    def of(cls, sde: SDE, cores: SampledCores, lowest_barrier: float) -> "Shooter":
         """`lowest_barrier` is in ε."""
         generator, states = stream(0, "pilot shots"), cores.states.flatten(0, 1)
         rims = cores.rims if len(cores.rims) else (cores.states[1:, 0] + cores.states[0, 0]) / 2
         starts = rims[torch.arange(PILOTS) % len(rims)]
         simulator = _simulator(sde, torch.cat([states, starts]))
-        x, elapsed = starts, 0.0
-        while len(x) > PILOTS // 2 and elapsed < LONGEST_PILOT * simulator.step:
-            interval = max(simulator.step, elapsed / 4)
-            x, elapsed = simulator.run(x, interval, 1, generator)[0], elapsed + interval
-            x = x[(cores(x) == NOWHERE) & x.isfinite().all(1)]
+        intervals = (simulator.step * max(1.0, 1.25 ** (look - 4)) for look in itertools.count())
+        for elapsed, _, x, reached in shots(simulator, cores, starts, intervals, generator):
+            if (
+                (reached == NOWHERE) & x.isfinite().all(1)
+            ).sum() <= PILOTS // 2 or elapsed >= LONGEST_PILOT * simulator.step:
+                break
         rates = torch.linalg.eigvals(jacobian(sde.flux_drift, rims)[1].nan_to_num(0, 0, 0)).real.amax(1)
         instability = max(float(rates.quantile(0.75)), 1.5 / elapsed)
         # Looking costs more than stepping. From a deep well no shot can leave again between two rare looks.
@@ -78,7 +81,7 @@ class Shooter:
         """How fast V/ε diffuses at the edge of each core."""
         sde, middle = self.simulator.sde, self.cores.states.shape[1] // 2
         x = self.cores.states[:, middle - 16 : middle + 16].flatten(0, 1)
-        slopes = self.cores.terrain.density.gradient(x)
+        slopes = self.cores.surface.density.gradient(x)
         variances = 2 / sde.eps * torch.einsum("ni,nij,nj->n", slopes, sde.diffusion_at(x), slopes)
         return variances.nan_to_num(0).clamp(min=0).sqrt().view(len(self.cores), -1).mean(1)
 
@@ -94,17 +97,45 @@ class Shooter:
         inside = (reached != NOWHERE).nonzero()[:, 0]
         counts[inside, reached[inside]] = count
         durations, origins = x.new_zeros(len(x)), (reached == NOWHERE).nonzero()[:, 0].repeat_interleave(count)
-        x, elapsed = x[origins], 0.0
-        while len(x) and elapsed < PATIENCE * self.descent:
-            interval = self.interval * max(1, elapsed / (3 * self.descent))  # Stragglers are few, and need less care.
-            x, elapsed = self.simulator.run(x, interval, 1, generator)[0], elapsed + interval
-            durations += interval * origins.bincount(minlength=len(durations))
-            reached = self.cores(x, margins=self.margins(interval))
-            done = reached != NOWHERE
-            counts.index_put_((origins[done], reached[done]), x.new_ones(()), accumulate=True)
-            going = ~done & x.isfinite().all(1)
-            x, origins = x[going], origins[going]
+        before = 0.0
+        for elapsed, rows, _, reached in shots(
+            self.simulator, self.cores, x[origins], self._intervals(), generator, self.margins
+        ):
+            durations += (elapsed - before) * origins[rows].bincount(minlength=len(durations))
+            done, before = reached != NOWHERE, elapsed
+            counts.index_put_((origins[rows[done]], reached[done]), x.new_ones(()), accumulate=True)
         return counts / count, durations / count
+
+    def _intervals(self) -> Iterator[float]:
+        """Stragglers are few, and need less care."""
+        elapsed = 0.0
+        while elapsed < PATIENCE * self.descent:
+            yield (interval := self.interval * max(1, elapsed / (3 * self.descent)))
+            elapsed += interval
+
+
+def shots(
+    simulator: Simulator,
+    cores: SampledCores,
+    x: Tensor,
+    intervals: Iterable[float],
+    generator: torch.Generator,
+    margins: Callable[[float], Tensor | float] = lambda _: 0.0,
+) -> Iterator[tuple[float, Tensor, Tensor, Tensor]]:
+    """Follow a path from each state until it is in a core or is lost, and look at them after each interval.
+
+    Yields:
+        The time; and of the paths that were still under way, their numbers, their states and their cores.
+    """
+    rows, elapsed = torch.arange(len(x)), 0.0
+    for interval in intervals:
+        if not len(x):
+            return
+        x, elapsed = simulator.run(x, interval, 1, generator)[0], elapsed + interval
+        reached = cores(x, margins=margins(interval))
+        yield elapsed, rows, x, reached
+        going = (reached == NOWHERE) & x.isfinite().all(1)
+        x, rows = x[going], rows[going]
 
 
 def _simulator(sde: SDE, x: Tensor) -> Simulator:
@@ -114,7 +145,7 @@ def _simulator(sde: SDE, x: Tensor) -> Simulator:
     return Simulator(sde, usual.control._replace(step=1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION)))
 
 
-def _by_drift(simulator: Simulator, cores: Cores, descent: float) -> Callable[[Tensor], Tensor]:
+def _by_drift(simulator: Simulator, cores: SampledCores, descent: float) -> Callable[[Tensor], Tensor]:
     """The well that the flow without noise carries each state to. Any rule is unbiased, so long steps will do."""
     quiet = Simulator(replace(simulator.sde, eps=0.0), simulator.control._replace(step=3 * simulator.step))
 

@@ -11,21 +11,21 @@ from invdist.reference.scoring import REGION_HEIGHT, Reference
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
-from invdist.solvers.mesh.objective import MOST_MESHES, MeshRefinement
+from invdist.solvers.mesh.refinement import MOST_MESHES, MeshRefinement
 from invdist.solvers.mesh.route import Mesh
+from invdist.solvers.supervision import Session
 from invdist.systems.system import System
 
 _POINTS = {1: 4000, 2: 300}  # Along each axis, of the even lattice that is scored.
 
 
-class _Unlogged(Mesh):
-    """It may be asked for while a network trains, and so stays out of the training loop."""
+class _Unsupervised(Mesh):
+    """It may be asked for while a network trains, whose supervisor must keep the signals."""
 
-    def refine(self, objective: MeshRefinement) -> None:
-        for step in range(MOST_MESHES):
-            if not objective.finished:
-                objective.training_step(step, step)
+    def refine(self, meshes: MeshRefinement) -> None:
+        for _ in range(MOST_MESHES):
+            if not meshes.finished:
+                meshes.step()
 
 
 class MeshReference(Reference):
@@ -40,7 +40,7 @@ class MeshReference(Reference):
         box, self.eps = system.box, eps
         assert box is not None
         problem = replace(from_equations(system, box, "known", eps, 0), states=states)
-        route = _Unlogged(problem, Options("known", eps, 0, FastSettings(route="mesh")), Session())
+        route = _Unsupervised(problem, Options("known", eps, 0, FastSettings(route="mesh")), Session())
         try:
             candidate = route.fit(0)
         except (FitError, InputError) as error:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.errors import InvdistError
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scoring import REGION_HEIGHT, SAMPLES, Potential, Reference, by_rejection, uniform_in_ball
 from invdist.seeds import stream
 from invdist.systems.builders import GaussianMixture
@@ -32,7 +32,7 @@ def solves(potential: Potential, system: System, box: Box, eps: float) -> bool:
 def formula_reference(potential: Potential, box: Box, height: float, description: str) -> Reference:
     """Scored on the part of the domain where V is at most `height` above its minimum."""
     if box.dim <= 2:
-        mesh = Mesh(box.lower.numpy(), box.upper.numpy(), 500 if box.dim == 2 else 10_000)
+        mesh = EvenMesh(box.lower.numpy(), box.upper.numpy(), 500 if box.dim == 2 else 10_000)
         points = torch.from_numpy(mesh.centres()).reshape(-1, box.dim)
     else:
         points = box.uniform(50 * SAMPLES, stream(0, "scoring points"))

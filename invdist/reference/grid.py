@@ -9,7 +9,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.errors import InvdistError
 from invdist.reference.cache import Arrays, cached
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scheme import log_density
 from invdist.reference.scoring import REGION_HEIGHT, Reference
 from invdist.seeds import stream
@@ -60,7 +60,7 @@ def _bounds(box: Box) -> np.ndarray:
 
 
 def _paper_solution(system: System, eps: float, box: Box) -> Arrays:
-    mesh = Mesh(box.lower.numpy(), box.upper.numpy(), _PAPER_CELLS)
+    mesh = EvenMesh(box.lower.numpy(), box.upper.numpy(), _PAPER_CELLS)
     coarse = replace(mesh, cells=150)
     peak = coarse.centres().reshape(-1, box.dim)[np.nanargmax(log_density(system, eps, coarse, None, positive=True))]
     return {"logs": log_density(system, eps, mesh, peak), "bounds": _bounds(box)}
@@ -71,12 +71,12 @@ class GridReference(Reference):
 
     def __init__(self, arrays: Arrays, eps: float, box: Box, description: str) -> None:
         self.eps, self.logs = eps, arrays["logs"]
-        self.mesh = Mesh(arrays["bounds"][0], arrays["bounds"][1], len(self.logs))
+        self.mesh = EvenMesh(arrays["bounds"][0], arrays["bounds"][1], len(self.logs))
         centres, logs = torch.from_numpy(self.mesh.centres()).reshape(-1, box.dim), torch.from_numpy(self.logs).ravel()
         logs = logs.where(box.contains(centres), torch.nan).nan_to_num(-torch.inf)
         best = logs.argmax()
         # The minimum of V lies between the centres.
-        around = Mesh(centres[best].numpy() - self.mesh.steps, centres[best].numpy() + self.mesh.steps, 101)
+        around = EvenMesh(centres[best].numpy() - self.mesh.steps, centres[best].numpy() + self.mesh.steps, 101)
         nearby = torch.from_numpy(around.centres()).reshape(-1, box.dim).clamp(box.lower, box.upper)
         nearby_logs = self._log_density(nearby).nan_to_num(-torch.inf)
         self.minimiser, self._top = nearby[nearby_logs.argmax()], float(nearby_logs.max())

@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class EvenMesh:
     """Of equal cells."""
 
     lower: np.ndarray

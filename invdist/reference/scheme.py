@@ -7,14 +7,16 @@ from scipy.sparse.linalg import splu
 from scipy.special import exprel, logsumexp
 
 from invdist.errors import InvdistError
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.systems.system import System
 
 _REFINEMENTS = 12
 _WEIGHT_TOLERANCE = 1e-6  # on the density at each attractor
 
 
-def log_density(system: System, eps: float, mesh: Mesh, peak: np.ndarray | None, positive: bool = False) -> np.ndarray:
+def log_density(
+    system: System, eps: float, mesh: EvenMesh, peak: np.ndarray | None, positive: bool = False
+) -> np.ndarray:
     """log p at the cell centres, NaN where the scheme's p is not positive. `peak` is a point where p is large.
 
     With `positive` the fluxes are Scharfetter and Gummel's, which are less accurate but work on any mesh.

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from invdist.density.marginals import Marginal, draws_of, wrapped
 from invdist.landscape.figures.canvas import Array, evaluate
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
 from invdist.notation import number, ticks
 from invdist.report.markup import Html, aside, folded, joined, tag
 from invdist.seeds import stream
@@ -152,10 +153,10 @@ def validation_states(land: Landscape) -> ValidationStates | None:
         return _short_simulation(land) if land.has_drift and land.mode != "quasipotential" else None
     states = wrapped(land.box, land.validation_states.numpy())
     states = states[np.isfinite(states).all(1)]
-    if land.mode == "snapshots":
+    if Trait.CELLS in land.traits:
         account = f"The data are {len(states):,} cells. p is where their velocities lead, and not where they are now."
         return ValidationStates(states, "data", account)
-    if land.mode != "noisy":
+    if Trait.NOISY_DATA not in land.traits:
         account = f"The simulation is {len(states):,} states of a long run of {_model(land)} that the fit did not see."
         return ValidationStates(states, "long simulation", account)
     account = f"The data are {len(states):,} recorded states. "
@@ -189,4 +190,4 @@ def _short_simulation(land: Landscape) -> ValidationStates | None:
 
 
 def _model(land: Landscape) -> str:
-    return "the fitted drift" if land.mode in ("trajectory", "noisy") else "the equations"
+    return "the fitted drift" if Trait.FITTED_DRIFT in land.traits else "the equations"

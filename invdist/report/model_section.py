@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
 from invdist.notation import number, rounded
 from invdist.report.markup import Html, facts, joined, shortened, tag
 
@@ -15,6 +16,7 @@ ROUTES = {
     "lattice": "V was solved for on a lattice over the cells.",
     "projection": "V was fitted to the gradient part of the drift, along paths from the cells.",
     "gaussian": "V is a series around the drift's one rest point, which starts from a Gaussian (the Gaussian route).",
+    "paper": "V was trained by the recipe of Lin, Li and Ren.",
     "residual": "V was fitted to the stationary Fokker–Planck equation (the residual route).",
     "simulation": "V was fitted to a long simulation, and checked against a second one (the simulation route).",
     "occupancy": "V was fitted to where the data are, and the dynamics to how they move (the occupancy route).",
@@ -87,14 +89,14 @@ def _linear(land: Landscape, row: np.ndarray) -> str:
 
 
 def _method(land: Landscape) -> str:
-    if land.about.get("reweighted"):
+    if Trait.NO_DYNAMICS in land.traits:
         return "V was fitted to where a biased run spends its time, with weights that undo the bias."
     return f"{MODES.get(land.mode, '')} {ROUTES.get(land.route, f'The route was {land.route}.')}".strip()
 
 
 def _noise(land: Landscape) -> str:
     level, given = f"ε = {number(land.eps, 4)}.", land.about.get("noise")
-    if land.about.get("reweighted"):
+    if Trait.NO_DYNAMICS in land.traits:
         return f"{level} A reweighted run does not show σ."
     if given and land.mode != "noisy":
         return f"{level} {given}"

@@ -11,6 +11,7 @@ import numpy as np
 from invdist.density.marginals import draws_of
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.sections import DEPTH_SHOWN
+from invdist.landscape.solution import Trait
 from invdist.notation import number, with_error
 from invdist.report import REFERENCES
 from invdist.report.marginal_panels import marginals_section
@@ -141,7 +142,7 @@ def _errors(metrics: Mapping[str, Any]) -> Html:
 def _loading(land: Landscape, command: str) -> Html:
     lines = ["import invdist", "", 'land = invdist.load("landscape.npz")', "print(land.verdict.trusted, land.wells())"]
     lines += ["x = land.sample(1000, seed=0)", "print(land.potential(x))", 'land.plot().savefig("landscape.pdf")']
-    if len(land.wells()) > 1 and land.has_drift and (land.graph is not None or land.mode in ("trajectory", "noisy")):
+    if len(land.wells()) > 1 and land.has_drift and (land.graph is not None or Trait.FITTED_DRIFT in land.traits):
         lines.append("print(land.passage_time(0, 1))")
     return joined(
         tag("p", "The result is the file landscape.npz, which was saved beside this page, with its tables as CSV."),

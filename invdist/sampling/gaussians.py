@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.sampling.cells import Cells
+from invdist.sampling.moments import Moments
 from invdist.sampling.resampling import allotted
 
 ITERATIONS = 24
@@ -48,9 +49,7 @@ class Gaussians:
     @classmethod
     def _matching(cls, sums: Tensor) -> "Gaussians":
         """From each component's sums of (z, 1)(z, 1)ᵀ. One with few points is drawn towards its own diagonal."""
-        counts, dim = sums[:, -1, -1] + 1e-3, sums.shape[1] - 1
-        means = sums[:, -1, :-1] / counts[:, None]
-        covariances = sums[:, :-1, :-1] / counts[:, None, None] - means[:, :, None] * means[:, None]
+        (counts, means, covariances), dim = Moments.of_sums(sums, least=1e-3), sums.shape[1] - 1
         doubt = (dim / (dim + counts))[:, None] ** 2
         padding = doubt * covariances.diagonal(dim1=1, dim2=2) + 0.1 * doubt**2 + 1e-8
         return cls(means, torch.linalg.cholesky(covariances + padding.diag_embed()), counts / counts.sum())

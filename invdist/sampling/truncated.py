@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from invdist.box import Box
+from invdist.sampling.moments import Moments
 from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
@@ -126,20 +127,14 @@ class Mixture:
 
     def refitted(self, x: Tensor, log_weights: Tensor, inflation: float) -> "Mixture":
         """Match each component to the weighted points it is responsible for, as far as they can support it."""
-        shared = self.log_components(x).log_softmax(1) + log_weights[:, None]
-        means, factors = self.means.clone(), self.factors.clone()
-        for k, column in enumerate(shared.T):
-            if not column.isfinite().any():
-                continue
-            weights = column.softmax(0)
-            effective = 1 / float(weights.square().sum())
-            trust = effective / (effective + 4 * self.box.dim)
-            near = self._around(means[k], x)
-            mean = weights @ near
-            covariance = inflation * (weights[:, None] * (near - mean)).T @ (near - mean)
-            means[k] = means[k].lerp(mean, effective / (effective + 4))
-            factors[k] = torch.linalg.cholesky((factors[k] @ factors[k].T).lerp(covariance, trust))
-        return Mixture(means, factors, self.shares, self.box)
+        shares = (self.log_components(x).log_softmax(1) + log_weights[:, None]).softmax(0).nan_to_num(0)
+        _, means, covariances = (part.nan_to_num(0) for part in Moments.of(x, shares, self.means, self.box.shortest))
+        effective = shares.square().sum(0).reciprocal().nan_to_num(0, 0)
+        found = Moments(effective, means, inflation * covariances).shrunk(
+            self.factors @ self.factors.mT, 4 * x.shape[1]
+        )
+        means = self.means.lerp(means, (effective / (effective + 4))[:, None])
+        return Mixture(means, torch.linalg.cholesky(found.covariances), self.shares, self.box)
 
     def with_tails(self) -> "Mixture":
         """Give a quarter of each component to a broader twin, which bounds the weights of outlying draws."""

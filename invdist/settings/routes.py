@@ -10,15 +10,15 @@ ROUTES = {
     "residual": "invdist.solvers.residual.route:Residual",
     "simulation": "invdist.solvers.simulation.route:SimulationLed",
     "lattice": "invdist.solvers.snapshots.on_lattice:OnLattice",
-    "projection": "invdist.solvers.snapshots.projection:Projection",
+    "projection": "invdist.solvers.snapshots.projection:ByProjection",
 }
 
-# Where a route gives its own sensitivities: see `landscape/sensitivity/question.py`. The others' come from simulation.
-SENSITIVITIES = {
-    "gaussian": "invdist.solvers.gaussian.sensitivity:slopes",
-    "mesh": "invdist.solvers.mesh.sensitivity:slopes",
-    "residual": "invdist.solvers.residual.sensitivity:slopes",
-}
+# A route may name a `slopes(land, changes, question)` of its own here. These have the core's, as any other does.
+SENSITIVITIES = dict.fromkeys(("gaussian", "mesh", "residual"), "invdist.landscape.sensitivity.engines:slopes")
+
+
+def own_slopes(route: str) -> Any:
+    return imported(SENSITIVITIES[route]) if route in SENSITIVITIES else None
 
 
 def imported(place: str) -> Any:

@@ -1,4 +1,4 @@
-"""The refusals that settings share."""
+"""The checks of a value that settings share."""
 
 import math
 from numbers import Integral, Real

@@ -9,7 +9,7 @@ from invdist.angles import embedded
 from invdist.box import Box
 from invdist.sampling.cells import representatives
 from invdist.seeds import stream
-from invdist.simulation.derivatives import jacobian, spectral_radii
+from invdist.simulation.derivatives import jacobian, newton, spectral_radii
 from invdist.simulation.steps import Drift
 
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
@@ -85,17 +85,14 @@ class Flow:
         states, times = zip(*self.follow(x, steps, tolerance), strict=True)
         return torch.stack(states, 1), torch.stack(times, 1)
 
-    def rest_points(self, x: Tensor, iterations: int = 15) -> tuple[Tensor, Tensor]:
-        """The distinct zeros of the field that Newton's method reaches from x, and the Jacobians there."""
-        widths = self.box.widths
-        for _ in range(iterations):
-            value, slopes = jacobian(self.field, x)
-            move = torch.linalg.solve_ex(slopes * widths / widths[:, None], -value / widths)[0].nan_to_num(0, 0, 0)
-            length = move.abs().amax(1, keepdim=True)
-            x = self.box.clamp(x + widths * move * (0.1 / length).clamp(max=1))
-            if (length < 1e-10).all():
-                break
-        still = (self.field(x) / widths).abs().amax(1) < 1e-9 * self.rate
+    def rest_points(self, x: Tensor, iterations: int = 15, isolated: bool = False) -> tuple[Tensor, Tensor]:
+        """Find the distinct zeros of the field that Newton's method reaches from x, and the Jacobians there.
+
+        Unless they must be `isolated`, any state counts that is slow beside the flow's usual rate.
+        """
+        x, moves = newton(self.field, x, iterations, self.box)
+        misses, limit = (moves, 1e-8) if isolated else (self.field(x), 1e-9 * self.rate)
+        still = (misses / self.box.widths).abs().amax(1) < limit
         x = self.box.wrap(self.distinct(x[still & ~self.escaped(x)], 1e-4))
         slopes = jacobian(self.field, x)[1]
         finite = slopes.isfinite().all(2).all(1)

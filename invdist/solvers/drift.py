@@ -10,8 +10,9 @@ from invdist.datamodules.drift_data import TransitionData
 from invdist.networks.drift import DriftNetwork
 from invdist.objectives.partially_known_dynamics import MAX_STEPS, TRUSTED_ERROR, PartiallyKnownDynamics
 from invdist.solvers.inputs import Recorded
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
 from invdist.solvers.problem import Problem
+from invdist.solvers.supervision import Session
 from invdist.trajectories.trajectories import Trajectories
 from invdist.trajectories.transitions import HELD_OUT_EVERY
 

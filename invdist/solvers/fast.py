@@ -1,23 +1,18 @@
 """The default solver: fit the drift if it is not known, and try the routes to V until one passes its checks."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import torch
-
-from invdist.checks import Verdict
 from invdist.datamodules.trajectory import outlying_starts
-from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
-from invdist.progress import ProgressBar
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES, imported
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
+from invdist.solvers.pipeline import best_landscape
 from invdist.solvers.policy import wanted_route, was_passed_over
 from invdist.solvers.problem import Problem
-from invdist.solvers.route import Candidate, Route, landscape_of
+from invdist.solvers.route import Route
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 
@@ -45,36 +40,8 @@ def trajectory(task: Task) -> Landscape:
 
 
 def solve_problem(problem: Problem, task: Task) -> Landscape:
-    """The first candidate that passes its checks; or if none does, the one that fails by the least."""
-    attempts: list[tuple[Route, Problem, str, Candidate, Verdict]] = []
-    retries, checking, failure = fast_settings(task).retries, 0.0, None
-    for name, route in _routes(problem, task):
-        try:
-            for attempt in range(1 + retries):
-                candidate, started = route.fit(attempt), time.perf_counter()
-                with ProgressBar("checking the fit"):
-                    verdict = route.checks(candidate)
-                checking += time.perf_counter() - started
-                attempts.append((route, route.problem, name, candidate, verdict))
-                if verdict.trusted or attempt == retries or not route.retry(verdict):
-                    break
-        except (FitError, InputError, torch.linalg.LinAlgError) as error:
-            failure = error
-            continue
-        failure = None
-        if not route.should_fall_back(verdict):
-            break
-    # An InputError from the last route says that there is no density, which outweighs a doubtful earlier fit.
-    if failure is not None and (not attempts or isinstance(failure, InputError)):
-        raise failure
-    started = time.perf_counter()
-    with ProgressBar("finding the wells"):
-        route, problem, name, candidate, verdict = min(reversed(attempts), key=lambda attempt: attempt[-1].shortfall)
-        route.finish(land := landscape_of(problem, name, candidate, verdict))
-    land.seconds = {"verdict": checking + time.perf_counter() - started}
-    if len(attempts) > 1 and not attempts[0][-1].trusted:
-        land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")
-    return land
+    """Send the problem down the routes that suit it."""
+    return best_landscape(_routes(problem, task), fast_settings(task).retries)
 
 
 def solve_surveyed(problem: Problem, task: Task, explored: Callable[[], Problem] | None = None) -> Landscape:

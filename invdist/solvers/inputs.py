@@ -10,6 +10,7 @@ from invdist.box import Box
 from invdist.checks import Check
 from invdist.dynamics.natural_walls import with_natural_walls
 from invdist.errors import InputError
+from invdist.landscape.solution import Trait
 from invdist.seeds import stream
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import SDE
@@ -40,7 +41,7 @@ class Recorded:
         """The process with a drift that was fitted to these data."""
         coverage = Coverage(self.trajectories, seed, self.box if self.box_given else None)
         sde = SDE(drift, diffusion, eps, self.box, self.box.including(coverage.states).widened(DATA_MARGIN), noise)
-        return Problem(self.trajectories.names, mode, sde, self.box, seed, coverage=coverage)
+        return Problem(self.trajectories.names, mode, sde, self.box, seed, coverage=coverage, traits=Trait.FITTED_DRIFT)
 
     def paper_problem(self, mode: str, drift: Drift, diffusion: Tensor, eps: float, seed: int) -> Problem:
         """The paper's recipe holds nothing out, so its drift is judged on an even selection of its own data."""
@@ -80,7 +81,7 @@ class Sampled:
 
 
 def from_equations(system: System, box: Box | None, mode: str, eps: float, seed: int) -> Problem:
-    """The problem of a system at this ε. Without a `box`, the survey finds a domain."""
+    """The problem of a system at this ε. Without a `box`, the search for attractors finds a domain."""
     return Problem(system.names, mode, system.sde(eps, with_natural_walls(system, eps)), box, seed, system)
 
 

@@ -11,14 +11,16 @@ from invdist.datamodules.noisy_runs import noisy_trajectories
 from invdist.datamodules.time_blocks import MOST_INTERVALS
 from invdist.errors import FitError, InputError
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
 from invdist.objectives.drift.residuals import BLUR, COARSE, MEMORY
 from invdist.passage.recorded import stored_recording
 from invdist.seeds import stream
 from invdist.simulation.steps import Drift
 from invdist.solvers.fast import fast_settings, solve_problem
 from invdist.solvers.inputs import Recorded
+from invdist.solvers.pipeline import best_landscape
 from invdist.solvers.policy import recording_routes
-from invdist.solvers.recordings.by_occupancy import solve_occupancy, walls_found
+from invdist.solvers.recordings.by_occupancy import ByOccupancy, Recording, walls_found
 from invdist.solvers.recordings.noise_fit import diffusion_of, fit_noise
 from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
 from invdist.solvers.recordings.occupancy_checks import (
@@ -29,13 +31,14 @@ from invdist.solvers.recordings.occupancy_checks import (
     disagreement_check,
     drift_check,
 )
-from invdist.solvers.recordings.reweighted import solve_reweighted
+from invdist.solvers.recordings.reweighted import Reweighted, reweighted
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.trajectories.occupancy import Occupancy, with_walls_at_atoms
 
 SHOWN_STATES = 20_000  # Recorded states that are kept with the landscape, for its report.
 CENTRE = "Measure each run from its own centre, with centre=True in Trajectories (system.centre=true)."
+TRAITS = Trait.FITTED_DRIFT | Trait.NOISY_DATA
 SEVERAL = 8  # Runs. From fewer starts, a drift learns little that the occupancy does not show.
 
 
@@ -50,21 +53,15 @@ def noisy(task: Task) -> Landscape:
         raise InputError("noise=state learns a sigma that depends on the state, so leave out the constant sigma.")
     trajectories = recorded.trajectories
     if trajectories.weights is not None:
-        land = solve_reweighted(recorded, task)
+        land = best_landscape([("occupancy", Reweighted(reweighted(recorded, options.seed), options, task.session))])
     else:
-        land = _by_the_better_route(recorded, task)
         rows = torch.randperm(len(trajectories.states), generator=stream(options.seed, "witness"))[:SHOWN_STATES]
-        land.validation_states = trajectories.states[rows.sort().values]
-
-    if land.route == "occupancy":
-        _unbound_unseen_barriers(land)
+        land = replace(_by_the_better_route(recorded, task), validation_states=trajectories.states[rows.sort().values])
     checks = [*bias_checks(trajectories.cautions), *land.verdict.checks]
     # What could not be computed has failed, and is as bad as can be.
     checks = [replace(check, value=math.inf) if math.isnan(check.value) else check for check in checks]
-    land.verdict = replace(land.verdict, checks=checks)
-    if trajectories.source:
-        land.about["source"] = trajectories.source
-    return land
+    about = land.about | ({"source": trajectories.source} if trajectories.source else {})
+    return replace(land, verdict=replace(land.verdict, checks=checks), about=about)
 
 
 def _by_the_better_route(recorded: Recorded, task: Task) -> Landscape:
@@ -100,19 +97,11 @@ def _by_the_better_route(recorded: Recorded, task: Task) -> Landscape:
             land = _by_the_drift(recorded, fitted, task)
     if land is not None:
         check = disagreement_check(Histograms(occupancy), land.density, fitted.measurement_noise, seed)
-        land.verdict = replace(land.verdict, checks=[*land.verdict.checks, check])
+        land = replace(land, verdict=replace(land.verdict, checks=[*land.verdict.checks, check]))
     if land is None or not check.passed:
-        land = solve_occupancy(recorded, occupancy, fitted, atoms, task)
-    if mixed:
-        land.arrays |= stored_recording(trajectories)
-    return land
-
-
-def _unbound_unseen_barriers(land: Landscape) -> None:
-    """Above the verdict's depth V is an extrapolation, whose error no resampling shows."""
-    for k, barrier in enumerate(land.barriers()):
-        if barrier.interval and land.potential(barrier.position).item() > land.verdict.depth * land.eps:
-            land._barriers[k] = replace(barrier, interval=(0.0, math.inf))
+        problem = Recording(trajectories.names, "noisy", recorded, occupancy, fitted, atoms, traits=TRAITS)
+        land = best_landscape([("occupancy", ByOccupancy(problem, task.options, task.session))])
+    return replace(land, arrays=land.arrays | stored_recording(trajectories)) if mixed else land
 
 
 def _by_the_drift(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape:
@@ -126,4 +115,6 @@ def _by_the_drift(recorded: Recorded, fitted: NoisyFit, task: Task) -> Landscape
         return [(f, diffusion_of(product, recorded.diffusion, options.eps, noise.eps)) for f, product in samples]
 
     problem = recorded.problem("noisy", fitted.drift, noise.diffusion, noise.eps, options.seed, noise.state_noise)
-    return solve_problem(replace(problem, checks=noise.checks, notes=noise.notes, resample=resample), task)
+    return solve_problem(
+        replace(problem, checks=noise.checks, notes=noise.notes, resample=resample, traits=TRAITS), task
+    )

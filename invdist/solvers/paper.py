@@ -26,8 +26,9 @@ from invdist.settings import dimensions
 from invdist.settings.data import DataSettings
 from invdist.settings.recipe import PaperSettings
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
 from invdist.solvers.residual.route import assess
+from invdist.solvers.supervision import Session
 from invdist.solvers.task import Task
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
@@ -40,9 +41,9 @@ def known(task: Task) -> Landscape:
     task.require_plain("solver=paper")
     mode, seed = str(task.options.mode), task.options.seed
     problem = from_equations(task.system, task.box, mode, task.eps, seed)
-    if problem.refusal is not None:
-        raise problem.refusal
-    return assess(problem, _trained(task, task.system)[0], task.box, seed, rough=mode == "density")
+    if problem.search_error is not None:
+        raise problem.search_error
+    return assess(problem, _trained(task, task.system)[0], task.box, seed, rough=mode == "density", name="paper")
 
 
 def trajectory(task: Task) -> Landscape:
@@ -53,7 +54,7 @@ def trajectory(task: Task) -> Landscape:
     assert drift is not None
     problem = data.paper_problem(str(task.options.mode), drift, task.diffusion, task.eps, seed)
     zero_noise = problem.mode == "quasipotential"
-    return assess(problem, potential, task.box, seed, rough=zero_noise, zero_noise=zero_noise)
+    return assess(problem, potential, task.box, seed, rough=zero_noise, zero_noise=zero_noise, name="paper")
 
 
 @torch.enable_grad()

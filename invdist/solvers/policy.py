@@ -7,21 +7,19 @@ import torch
 
 from invdist.checks import Verdict
 from invdist.dynamics.attractors import distances
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.passage.metastable import MetastableSets
 from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
-from invdist.simulation.stiffness import is_stiff
-from invdist.solvers.problem import Problem, Survey
+from invdist.solvers.problem import TOO_STIFF, AttractorSearch, Problem
 from invdist.verdict.equation_checks import BALANCE, RESIDUAL
 
 SHARED_SETTINGS = ("effort", "retries", "route")
 MOST_WELLS = 8
 UNEVEN = 10  # A cycle's greatest speed over its least. The residual solves Goodwin's, at 3.6, and no spike's, at 100.
-UNSURVEYABLE = 1e4  # The fastest rate over the slowest. The survey follows a start for about 1,500 steps.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
 NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10}  # Times the check's limit.
 
@@ -44,7 +42,7 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
     previous = problem.previous
     if previous is None or not isinstance(network := previous.density.network, PotentialNetwork):
         return None
-    sde, portrait, *_ = problem.survey
+    sde, portrait, *_ = problem.search
     walls = previous.density.support.limits, sde.region.limits
     same_space = all(torch.equal(*pair) for pair in zip(*walls, strict=True)) and not len(sde.region.cuts)
     return network if same_space and len(previous.attractors()) == len(portrait.attractors) else None
@@ -80,7 +78,7 @@ def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
         return depth >= 20
     assert problem.linear_noise is not None
     rates = problem.linear_noise.eigenvalues.abs()
-    is_hard = problem.sde.noise is not None or bool(rates.max() > UNSURVEYABLE * rates.min())
+    is_hard = problem.sde.noise is not None or bool(rates.max() > TOO_STIFF * rates.min())
     return is_hard or (depth >= 20 and error <= PRECISE)
 
 
@@ -93,7 +91,7 @@ def mesh_suits(problem: Problem) -> bool:
         return problem.sde.dim < dimensions.MESH
     if problem.sde.region.periodic.all():
         return True
-    return problem.refusal is None and all(found.kind == "point" for found in problem.survey.portrait.attractors)
+    return problem.search_error is None and all(found.kind == "point" for found in problem.search.portrait.attractors)
 
 
 def simulation_suits(problem: Problem) -> bool:
@@ -105,13 +103,13 @@ def residual_suits(problem: Problem) -> bool:
     """It is a hundred times more accurate than a simulation, so it goes first unless it is bound to fail."""
     if not simulation_suits(problem):
         return True
-    if problem.refusal is not None or problem.survey.jumps:  # The residual does not fix V across a jump.
+    if problem.search_error is not None or problem.search.jumps:  # The residual does not fix V across a jump.
         return False
-    survey = problem.survey
+    search = problem.search
     if problem.sde.dim <= dimensions.QUADRATURE:  # A failed attempt costs only seconds.
-        return not is_too_stiff(survey)
-    return len(survey.portrait.attractors) <= MOST_WELLS and not (
-        _has_uneven_cycle(survey) or _has_wells_on_walls(survey)
+        return not search.is_too_stiff
+    return len(search.portrait.attractors) <= MOST_WELLS and not (
+        _has_uneven_cycle(search) or _has_wells_on_walls(search)
     )
 
 
@@ -136,7 +134,7 @@ def is_deep(sets: MetastableSets) -> bool:
     return any(math.log(1e5 / 1e3) < one.barrier < math.inf for one in sets.sets)
 
 
-def samples_all_wells(run: Equilibrium, portrait: Portrait) -> bool:
+def samples_all_wells(run: Equilibrium, portrait: PhasePortrait) -> bool:
     """Whether the run has forgotten its start, and been near each attractor often enough to weigh it."""
     if len(portrait.attractors) == 1:
         return True
@@ -163,24 +161,18 @@ def recording_routes(mixed: bool, diffusive: bool, scattered: bool, steady: bool
     return ["drift", "occupancy"] if diffusive and (scattered or needs_drift) else ["occupancy"]
 
 
-def is_too_stiff(survey: Survey) -> bool:
-    """The survey's explicit steps then chatter on the spot, which it takes for cycles."""
-    orbits = [attractor.orbit for attractor in survey.portrait.attractors if attractor.kind != "point"]
-    return bool(orbits) and is_stiff(survey.sde, torch.cat(orbits), UNSURVEYABLE)
-
-
-def _has_uneven_cycle(survey: Survey) -> bool:
+def _has_uneven_cycle(search: AttractorSearch) -> bool:
     """A relaxation cycle or a strange attractor. Its valley is thin where it is fast, and residuals add up along it."""
-    for orbit in (attractor.orbit for attractor in survey.portrait.attractors if attractor.kind == "cycle"):
-        speeds = (survey.sde.drift(orbit) / survey.sde.region.widths).norm(dim=1)
+    for orbit in (attractor.orbit for attractor in search.portrait.attractors if attractor.kind == "cycle"):
+        speeds = (search.sde.drift(orbit) / search.sde.region.widths).norm(dim=1)
         if speeds.max() > UNEVEN * speeds.min():
             return True
     return False
 
 
-def _has_wells_on_walls(survey: Survey) -> bool:
+def _has_wells_on_walls(search: AttractorSearch) -> bool:
     """Several wells that lean on walls: a small network cannot bend each variable in each well."""
-    sde, portrait = survey.sde, survey.portrait
+    sde, portrait = search.sde, search.portrait
     if len(portrait.attractors) == 1:
         return False
     lower, upper = sde.region.limits

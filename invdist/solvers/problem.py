@@ -1,39 +1,73 @@
-"""What every route is given: an SDE, and what is known of it."""
+"""What a route is given: an SDE, and what is known of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Check
+from invdist.dynamics.attractors import distances
 from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
 from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.linear_noise import LinearNoise, linear_noise
-from invdist.dynamics.portrait import Portrait, survey
+from invdist.dynamics.natural_walls import confined
+from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
+from invdist.simulation.stiffness import is_stiff
 from invdist.systems.system import System
 from invdist.systems.trial_states import trial_points
 from invdist.verdict.coverage import Coverage
 
+TOO_STIFF = 1e4  # The fastest rate over the slowest. The search follows a start for about 1,500 steps.
+SAME_ATTRACTOR = 0.01  # In widths of the searched region.
 
-class Survey(NamedTuple):
+
+class AttractorSearch(NamedTuple):
     """What following the drift shows."""
 
     sde: SDE  # With a finite domain, and around it a region that holds every attractor.
-    portrait: Portrait
+    portrait: PhasePortrait
     jumps: list[Check]  # A failed check, if the drift or the noise is discontinuous.
     notes: list[str]
 
+    @property
+    def is_too_stiff(self) -> bool:
+        """Whether its explicit steps have chattered on the spot, which it takes for cycles."""
+        orbits = [attractor.orbit for attractor in self.portrait.attractors if attractor.kind != "point"]
+        return bool(orbits) and is_stiff(self.sde, torch.cat(orbits), TOO_STIFF)
+
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Givens:
+    """What the pipeline needs of any problem. Its checks, notes and traits are added to the landscape's."""
+
+    names: tuple[str, ...]
+    mode: str
+    checks: list[Check] = field(default_factory=list, kw_only=True)
+    notes: list[str] = field(default_factory=list, kw_only=True)
+    traits: Trait = field(default=Trait(0), kw_only=True)
+
+    @property
+    def graph(self) -> dict[str, Any] | None:
+        """The drift as it can be saved in text."""
+        return None
+
+    @property
+    def known_portrait(self) -> PhasePortrait | None:
+        """The attractors and saddles, if a search has been made and can be believed."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Givens):
     """An SDE whose landscape is sought, whether its drift was given or fitted.
 
     Attributes:
@@ -42,76 +76,97 @@ class Problem:
         domain: The user's, if there is one.
         system: Only where the drift is the system's own.
         coverage: Only where it was fitted: the states that it was fitted on.
-        checks, notes: Of that fit. They are added to the landscape's.
         resample: Only for noisy data: the drift and D of so many bootstrap samples.
         extended: Makes the problem again from data that also cover where the noise goes, if such can be had.
-        states: Where V is wanted however high it lies, such as at the cells of snapshots. The survey starts there.
+        margin: The searched region's width, in widths of the domain.
+        states: Where V is wanted however high it lies, such as at the cells of snapshots. The search starts there.
         previous: A trusted landscape of a nearly equal system, as in a scan. A route may start from it.
-        margin: The surveyed region's width, in widths of the domain.
+        sightings: The (k, d) states at which any route has seen the drift come to rest. A route appends to it, and
+            `search` then holds those for every later one. Copies of the problem share the list.
     """
 
-    names: tuple[str, ...]
-    mode: str
     sde: SDE
     domain: Box | None
     seed: int
     system: System | None = None
     coverage: Coverage | None = None
-    checks: list[Check] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
     resample: Callable[[int], list[tuple[Drift, Tensor]]] | None = None
     extended: Callable[[], "Problem"] | None = None
     margin: float = MARGIN
     states: Tensor | None = None
     previous: Landscape | None = None
+    sightings: list[Tensor] = field(default_factory=list)
+    _searches: dict[int, AttractorSearch | InputError] = field(default_factory=dict, init=False)  # By sightings.
 
     @property
-    def survey(self) -> Survey:
-        """Made when first asked for, as it takes a second or more. Raises the `refusal`, if there is one."""
-        if isinstance(self._survey, InputError):
-            raise self._survey
-        return self._survey
+    def search(self) -> AttractorSearch:
+        """The one search for attractors. It is made when first asked for, and raises `search_error` if it fails."""
+        if isinstance(found := self._latest_search(), InputError):
+            raise found
+        return found
 
     @property
-    def refusal(self) -> InputError | None:
-        """Why the survey gave up, if it did. A simulation may still find a density."""
-        return self._survey if isinstance(self._survey, InputError) else None
+    def search_error(self) -> InputError | None:
+        """Why the search gave up, if it did. A simulation may still find a density."""
+        return found if isinstance(found := self._latest_search(), InputError) else None
+
+    survey, refusal = search, search_error  # Their released names.
+
+    @property
+    def graph(self) -> dict[str, Any] | None:
+        return None if self.system is None else self.system.graph
+
+    @property
+    def known_portrait(self) -> PhasePortrait | None:
+        return None if not self._searches or self.search_error or self.search.is_too_stiff else self.search.portrait
 
     @cached_property
     def linear_noise(self) -> LinearNoise | None:
-        """The Gaussian around the stable rest point that the initial state leads to, if any. It takes no survey."""
+        """The Gaussian around the stable rest point that the initial state leads to, if any. It takes no search."""
         start = None if self.system is None else self.system.initial
         start = trial_points(self.domain or self.sde.region, 1)[0] if start is None else start
         return linear_noise(self.sde, self.sde.region.clamp(start[None])[0])
 
     def widened(self) -> "Problem":
-        """With twice the margin, if the drift is known there."""
-        return self if self.system is None else replace(self, domain=self.survey.sde.domain, margin=2 * MARGIN)
+        """Double the margin, if the drift is known there."""
+        return self if self.system is None else replace(self, domain=self.search.sde.domain, margin=2 * MARGIN)
 
-    @cached_property
-    def _survey(self) -> Survey | InputError:
+    def _latest_search(self) -> AttractorSearch | InputError:
+        """Search again only if something has been sighted that the last search lacks."""
+        if not self._searches:
+            self._searches[0] = self._searched(self.sde.region.lower[None][:0])
+        if (count := len(self.sightings)) not in self._searches:
+            found, seen = self._searches[max(self._searches)], torch.cat(self.sightings)
+            if len(seen) and isinstance(found, AttractorSearch):
+                gaps = distances(found.portrait.flow, seen, found.portrait.attractors).amin(1)
+                found = self._searched(seen) if (gaps > SAME_ATTRACTOR).any() else found
+            self._searches[count] = found
+        return self._searches[count]
+
+    def _searched(self, seen: Tensor) -> AttractorSearch | InputError:
         try:
             if self.system is not None:
-                return self._survey_of(self.system)
+                return self._search_of(self.system, seen)
             starts = self.coverage.starts(STARTS) if self.coverage else self.sde.domain.centre[None]
-            starts = starts if self.states is None else self.states[:STARTS]
-            return Survey(self.sde, survey(self.sde, self.sde.domain.clamp(starts)), [], [])
+            starts = torch.cat([starts if self.states is None else self.states[:STARTS], seen])
+            return AttractorSearch(self.sde, find_phase_portrait(self.sde, self.sde.domain.clamp(starts)), [], [])
         except InputError as error:
             return error
 
-    def _survey_of(self, system: System) -> Survey:
+    def _search_of(self, system: System, seen: Tensor) -> AttractorSearch:
         box, notes = self.domain, []
         if box is None:
-            system, note = with_found_domain(system, self.sde.eps, self.seed)
-            box, notes = system.space, [note]
-        sde, portrait = explore(system, self.sde.eps, box, self.margin, self.seed)
+            box = with_found_domain(system, self.sde.eps, self.seed)[0].space
+            box = box if box.contains(seen).all() else confined(box.including(seen).widened(1.2), self.sde.region)
+            notes = [domain_note(system.names, box)]
+        sde, portrait = explore(system, self.sde.eps, box, self.margin, self.seed, seen=seen)
         if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
             notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
-        return Survey(sde, portrait, jump_checks(sde), notes)
+        return AttractorSearch(sde, portrait, jump_checks(sde), notes)
 
 
 def with_found_domain(system: System, eps: float, seed: int) -> tuple[System, str]:
-    """The system on the domain that its dynamics fill, and a note that says so."""
+    """Put the system on the domain that its dynamics fill, with a note that says so."""
     system = system.with_box(find_domain(system, eps, seed))
     return system, domain_note(system.names, system.space)
 

@@ -13,8 +13,8 @@ from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded, Sampled
-from invdist.solvers.loop import Session
 from invdist.solvers.problem import with_found_domain
+from invdist.solvers.supervision import Session
 from invdist.systems.system import System
 
 

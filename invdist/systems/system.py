@@ -239,7 +239,7 @@ class System:
         return self.parts.settings.noise == "chemical"
 
     @cached_property
-    def lasting(self) -> "System":
+    def long_term(self) -> "System":
         """What is left of a chemical system in the long run, which is what `fit` solves; any other system itself.
 
         Species that run down to 0 for good are dropped, and so are those that only count what has happened.
@@ -256,6 +256,11 @@ class System:
                 return self if system.names == self.names else system
             system = self._remade(definition)
 
+    @property
+    def lasting(self) -> "System":
+        """Another name for `long_term`."""
+        return self.long_term
+
     def molecules(self, eps: float) -> dict[str, float]:
         """The typical number of molecules of each species, under chemical noise of strength eps = 1 / size.
 
@@ -266,7 +271,7 @@ class System:
             raise InputError('Only an SBML model that is read with noise="chemical" has numbers of molecules.')
         if not checked_eps(eps):
             raise InputError("eps is 1 / system size, so it must be above 0.")
-        return molecule_counts(self.lasting.parts, eps)
+        return molecule_counts(self.long_term.parts, eps)
 
     def _remade(self, definition: Definition) -> "System":
         system = system_from(definition)
@@ -296,7 +301,7 @@ class System:
         """The same system on another domain, with that domain's walls. Periodic variables and cuts stay as they are."""
         moved, box = copy.copy(self), within(box, self._space, self._bounds)
         moved.box, moved.walls = box, box.walls
-        vars(moved).pop("lasting", None)
+        vars(moved).pop("long_term", None)
         if isinstance(self._drift, PythonDrift):
             moved._drift = moved._wrap(self._drift.function)
         return moved

@@ -1,6 +1,5 @@
 """States at which to try a system before anything is known of its landscape."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.seeds import stream
 from invdist.simulation.steps import Drift
+from invdist.simulation.stiff_path import stiff_steps
 
 _STEPS = 400  # Of the noise-free path: enough for sizes, and a fraction of a second.
 _END = 1e12  # Later than any model's slowest time. Steps grow geometrically once the path is at rest.
@@ -49,8 +49,6 @@ def noise_free_steps(
     `precision` is relative, and holds down to a hundred thousandth of a variable's starting value. With no `end` the
     path goes on until its rates cancel to rounding, after which rounding would only move its conserved totals.
     """
-    from scipy.integrate import LSODA
-
     size = float(start.abs().max()) or 1.0
 
     def rates(x: np.ndarray) -> np.ndarray:
@@ -64,11 +62,9 @@ def noise_free_steps(
 
     tolerance = 1e-5 * precision * start.abs().where(start != 0, min(size, 1.0)).numpy()
 
-    solver_from = partial(LSODA, lambda _, x: rates(x[None])[0], 0, rtol=precision, atol=tolerance, jac=jacobian)
-    solver, origin, checked = solver_from(start.numpy().copy(), end or _EVER), 0.0, 0.0
-    while solver.status == "running":
-        with warnings.catch_warnings(action="ignore"):
-            solver.step()
+    steps_from = partial(stiff_steps, lambda _, x: rates(x[None])[0], rtol=precision, atol=tolerance, jac=jacobian)
+    steps, origin, checked = steps_from(start.numpy(), (0, end or _EVER)), 0.0, 0.0
+    while (solver := next(steps, None)) is not None:
         time, x = origin + solver.t, solver.y
         yield time, torch.tensor(x)
         if end is not None:
@@ -78,7 +74,7 @@ def noise_free_steps(
             if not (np.abs(rates(x[None])[0]) > gross).any():
                 return
         if solver.t > 0 and (solver.status == "failed" or solver.step_size < 1e-12 * solver.t):  # Lost in rounding.
-            solver, origin = solver_from(x.copy(), _EVER, first_step=1 / (np.abs(jacobian(0, x)).max() or 1)), time
+            steps, origin = steps_from(x, (0, _EVER), first_step=1 / (np.abs(jacobian(0, x)).max() or 1)), time
 
 
 def noise_free_path(drift: Drift, start: Tensor, confine: Callable[[Tensor], Tensor] | None = None) -> Tensor:

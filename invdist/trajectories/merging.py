@@ -64,7 +64,7 @@ def _align(parts: dict[str, Recording], options: ReadOptions) -> None:
             cause = f"The variables of {leader} are {listed(first.names)}, and those of {source} {listed(part.names)}."
             common = [name for name in first.names if all(name in other.names for other in parts.values())]
             if common and options.runs is None:
-                raise options.refusal(f"{cause} Name them alike, or list them with columns=.", {"columns": common})
+                raise options.error(f"{cause} Name them alike, or list them with columns=.", {"columns": common})
             raise InputError(f"{cause} Name them alike.")
         if _time_unit(part) != _time_unit(first):
             raise InputError(

@@ -65,7 +65,7 @@ class ReadOptions:
         start = "(data" if self.path is None else f".read({_plain(self.path)!r}"
         return f"invdist.Trajectories{', '.join([start, *arguments])})"
 
-    def refusal(self, cause: str, *choices: Mapping[str, Any]) -> InputError:
+    def error(self, cause: str, *choices: Mapping[str, Any]) -> InputError:
         """An error that shows a call for each choice of changes."""
         lines = [cause, *(f"  {self.call(**changes)}" for changes in choices)]
         if self.path is not None:
@@ -87,7 +87,7 @@ class Ambiguities:
 
     def raise_any(self, options: ReadOptions) -> None:
         if self.causes:
-            raise options.refusal(" ".join(self.causes), *self.choices)
+            raise options.error(" ".join(self.causes), *self.choices)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Checks of a fitted landscape that need no reference solution, on points that the fit has not seen."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,12 +10,14 @@ from invdist.angles import centre_and_spread, embedded
 from invdist.checks import Check
 from invdist.density.normalised import Density
 from invdist.density.reversed_paths import residual_integrals, within_sides
-from invdist.dynamics.balance import Basins
+from invdist.dynamics.balance import BasinIndicators
 from invdist.dynamics.collocation_points import CollocationPoints, reach
 from invdist.dynamics.faces import HAIR, quiet_faces
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on
+from invdist.simulation.simulator import TURN, Simulator
+from invdist.simulation.step_control import StepControl
 
 RESIDUAL = "error implied by the residual"
 INFLOW = "probability entering through the edge"
@@ -43,7 +46,7 @@ def probe_points(
 
 
 def residual_checks(
-    density: Density, sde: SDE, portrait: Portrait, probes: Tensor, eps: float, generator: torch.Generator
+    density: Density, sde: SDE, portrait: PhasePortrait, probes: Tensor, eps: float, generator: torch.Generator
 ) -> list[Check]:
     """The error that the residual implies, and the share of the reversed paths that show probability coming in."""
     x, spread = probes[:PROBES], centre_and_spread(probes, density.support.periods)[1]
@@ -70,7 +73,7 @@ def residual_checks(
     ]
 
 
-def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator: torch.Generator) -> list[Check]:
+def simulation_checks(density: Density, sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> list[Check]:
     """Samples of the invariant density keep their statistics when the true process carries them on."""
     start = density.sample(WALKERS, generator)
     radii = spectral_radii(sde.drift, start[:100])
@@ -80,9 +83,9 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
     variances = diffusion_on(sde, start).diagonal(dim1=-2, dim2=-1).reshape(-1, sde.dim).nanmean(0)
     crossing = 0.02 / max(float((sde.eps * variances / spread**2).max()), 1e-300)
     dt = min(0.25 / fastest, crossing)
-    x = start
-    for _ in range(min(math.ceil(RELAXATIONS / portrait.slowest_rate / dt), WALKER_STEPS)):
-        x = sde.step(x, dt, generator)
+    # So few steps are over in torch before the compiled simulator has loaded.
+    simulator = Simulator(replace(sde, graph=None), StepControl(dt, TURN, centre, spread))
+    (x,) = simulator.run(start, min(RELAXATIONS / portrait.slowest_rate, WALKER_STEPS * dt), 1, generator)
     inside = within_sides(density.support, x)
 
     def statistics(x: Tensor) -> Tensor:
@@ -96,7 +99,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
         scales[-1] = scales[-1].clamp(min=FLAT * sde.eps)
         change = (after - before) / scales
         shift = (change.mean(0).abs() - 3 * change.std(0) / len(change) ** 0.5).clamp(min=0).max()
-    strays = [a for a in portrait.attractors if not density.support.contains(a.orbit).all()]
+    beyond = [a for a in portrait.attractors if not density.support.contains(a.orbit).all()]
     outside = "The system spends time beyond the states that V was solved on. Widen the domain, or give it walls."
     drifting = "Simulations that start from this density drift away from it. Raise solver.effort."
     return [
@@ -109,7 +112,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: Portrait, generator:
         ),
         Check.at_most(
             "attractors beyond the edge",
-            len(strays),
+            len(beyond),
             0,
             outside,
             meaning="The number of attractors that lie beyond the states V was solved on",
@@ -157,10 +160,10 @@ def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]
 
 
 def balance_check(
-    density: Density, sde: SDE, portrait: Portrait, collocation: CollocationPoints, generator: torch.Generator
+    density: Density, sde: SDE, portrait: PhasePortrait, collocation: CollocationPoints, generator: torch.Generator
 ) -> Check:
     """The worst basin's net flux, as a share of its one-way flux, with the error of measuring it."""
-    edges = Basins(sde, portrait, collocation.walked).edges(density.potential, sde.eps, generator)
+    edges = BasinIndicators(sde, portrait, collocation.walked).edges(density.potential, sde.eps, generator)
     imbalance = math.inf
     if edges.reach_every_basin():
         state = (density.potential(edges.x), density.gradient(edges.x), sde.diffusion, sde.eps)

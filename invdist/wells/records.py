@@ -13,7 +13,6 @@ from invdist.errors import InputError
 from invdist.simulation.flow import Flow, evenly
 from invdist.simulation.sde import SDE
 
-NINETY_PERCENT = 1.645  # Half the width of that interval, in standard errors.
 LEG_POINTS = 100
 LEG_STEPS, LEG_TOLERANCE = 300, 1e-4
 ARRIVED = 3e-3  # The distance from a well, in widths of the box, at which a leg ends.

@@ -41,14 +41,14 @@ def saved_steps(folder):
 
 def after_step(monkeypatch, step, action):
     """Act once the loop has looked for signals, which is the worst moment for one."""
-    original = loop._Supervisor.on_train_batch_end
+    original = loop._Supervised.on_train_batch_end
 
     def hook(self, trainer, objective, *rest):
         original(self, trainer, objective, *rest)
         if objective.steps_done == step:
             action()
 
-    monkeypatch.setattr(loop._Supervisor, "on_train_batch_end", hook)
+    monkeypatch.setattr(loop._Supervised, "on_train_batch_end", hook)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_checkpoint_that_cannot_be_written_is_reported_and_keeps_the_last(cli,
 def test_lost_results_are_not_counted_and_are_made_again(cli, cut, monkeypatch):
     cli("resume=cut")
     expected = invdist.load(cut).potential(X)
-    monkeypatch.delattr(loop._Supervisor, "_record")  # No step is trained again.
+    monkeypatch.delattr(loop._Supervised, "_record")  # No step is trained again.
     for lose in (Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:-50])):
         lose(cut / "landscape.npz")
         assert "has lost its landscape.npz" in cli("summarise=cut")[1]

@@ -141,7 +141,7 @@ def test_interrupted_runs_of_each_format_are_finished(cli, undrawn, tmp_path):
     assert cli(*TINY, "hydra.run.dir=format1_paper")[0] == cli("system=double_well", "resume=format1_fast")[0] == 0
     assert "route=auto, not residual" in cli("system=double_well", "solver.route=residual", "resume=format1_fast")[2]
     assert read(tmp_path / "format1_fast")["rrmse"] < 1e-4 and read(tmp_path / "format1_fast")["trusted"]
-    assert read(tmp_path / "format1_fast", "status.json")["format"] == 3
+    assert read(tmp_path / "format1_fast", "status.json")["format"] == 4
     cli(*TINY, "hydra.run.dir=whole")
     for name in ("format1_paper", "format2_paper", "format3_paper"):
         assert invdist.load(name).potential(X) == pytest.approx(invdist.load("whole").potential(X), abs=1e-3)

@@ -61,7 +61,7 @@ def double_well(tilt=0.15, eps=0.025):
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    monkeypatch.setattr(rates, "WORK", 6e9)
+    monkeypatch.setattr(rates, "SLOPES_BUDGET", 6e9)
 
 
 @pytest.fixture(scope="module")

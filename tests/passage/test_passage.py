@@ -1,6 +1,7 @@
 """Passage times, rates and committors, against quadrature."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid, quad
 import invdist
 from invdist import System
 from invdist.checks import Check, Verdict
-from invdist.passage import chain
+from invdist.markov import chain
 
 TILTED = System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.5, 2.5))
 
@@ -122,8 +123,7 @@ def test_a_saved_landscape_gives_times_and_keeps_them(tmp_path):
     land = invdist.load(tmp_path / "fitted")
     assert agrees(land.passage_time(0, 1), exact_time(lambda x: np.exp(-tilted(x) / 0.03), 0.03, -2, -1, 0.85))
     land.save(tmp_path / "timed")
-    back = invdist.load(tmp_path / "timed")
-    back.drift = None  # So that nothing can be computed again.
+    back = replace(invdist.load(tmp_path / "timed"), drift=None)  # So that nothing can be computed again.
     assert back.passage_time(0, 1) == land.passage_time(0, 1)
 
 

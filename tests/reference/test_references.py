@@ -12,7 +12,7 @@ from invdist.reference.by_mesh import MeshReference
 from invdist.reference.catalogue import references
 from invdist.reference.exact import solves
 from invdist.reference.grid import grid_reference
-from invdist.reference.mesh import Mesh
+from invdist.reference.mesh import EvenMesh
 from invdist.reference.scheme import log_density
 from invdist.reference.scoring import Reference
 from invdist.systems.configs import build_system
@@ -44,7 +44,7 @@ def tilted_potential(x):
 def test_the_scheme_converges_at_second_order():
     errors = []
     for cells in (60, 120, 240):
-        mesh = Mesh(np.array([-2.6, -3.2]), np.array([2.6, 3.2]), cells)
+        mesh = EvenMesh(np.array([-2.6, -3.2]), np.array([2.6, 3.2]), cells)
         exact = np.exp(-tilted_potential(mesh.centres()) / 0.2)
         exact /= (exact * mesh.volumes()).sum()
         errors.append(np.abs(np.nan_to_num(np.exp(log_density(tilted(), 0.2, mesh, None))) - exact).max())

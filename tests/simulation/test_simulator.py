@@ -12,7 +12,7 @@ import torch
 
 from invdist import System
 from invdist.compiling import source_digest
-from invdist.passage.chain import stationary
+from invdist.markov.chain import stationary
 from invdist.seeds import stream
 from invdist.simulation import kernel
 from invdist.simulation.interpreter import LANES, evaluate

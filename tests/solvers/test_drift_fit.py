@@ -16,7 +16,7 @@ from invdist.optimisers.variable_projection import Regression, Samples
 from invdist.seeds import stream
 from invdist.simulation.steps import rk4_step
 from invdist.solvers.drift import fit_drift
-from invdist.solvers.loop import Session
+from invdist.solvers.supervision import Session
 
 
 def pendulum(x):

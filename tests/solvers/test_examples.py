@@ -8,8 +8,8 @@ from invdist.reference.grid import grid_reference
 from invdist.settings.data import DataSettings
 from invdist.settings.files import built_in
 from invdist.settings.recipe import PaperSettings
-from invdist.solvers.loop import Session
 from invdist.solvers.paper import train_paper
+from invdist.solvers.supervision import Session
 from invdist.systems.configs import build_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")

@@ -11,8 +11,8 @@ from invdist.optimisers.levenberg import LevenbergMarquardt, Linearisation
 from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
-from invdist.solvers.loop import Session
 from invdist.solvers.residual.training import solve_fast
+from invdist.solvers.supervision import Session
 
 QUICK = {"tolerance": 1e-3, "retries": 0}
 

@@ -6,12 +6,12 @@ import torch
 
 import invdist
 from invdist import FitError, System
+from invdist.series.expansion import Expansion
+from invdist.series.polynomials import series_of
 from invdist.settings.options import Options
-from invdist.solvers.gaussian.expansion import Expansion
-from invdist.solvers.gaussian.polynomials import series_of
 from invdist.solvers.gaussian.route import FLUX, OTHERS, Gaussian
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
+from invdist.solvers.supervision import Session
 from invdist.systems.expressions.program import Program
 
 SLOPES = {"Vx": "x + 0.3*y^2 + x^3 + sin(x)^2", "Vy": "2*y + 0.6*x*y + y^3"}

@@ -11,11 +11,11 @@ from invdist import FitError, InputError, System, UntrustedWarning
 from invdist.density.on_mesh import MeshDensity
 from invdist.fitting import solve
 from invdist.meshes.poles import has_pole
+from invdist.meshes.solver import MeshSolver
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
-from invdist.solvers.loop import Session
-from invdist.solvers.mesh import checks, objective
-from invdist.solvers.mesh.solver import MeshSolver
+from invdist.solvers.mesh import checks, refinement
+from invdist.solvers.supervision import Session
 
 SLOPES = {"Vx": "x^3 - x + tilt + 0.3*y*cos(x)", "Vy": "y + 0.3*sin(x)"}
 
@@ -192,7 +192,7 @@ def test_the_flux_checks_catch_planted_faults(land, fault, name):
 
 
 def test_a_mesh_that_is_too_coarse_is_not_trusted(monkeypatch):
-    monkeypatch.setitem(objective.NODES, 1, (12, 30, 30))
+    monkeypatch.setitem(refinement.NODES, 1, (12, 30, 30))
     with pytest.warns(UntrustedWarning, match="between two meshes"):
         invdist.fit(System.from_equations({"x": "-x + 3*sin(5*x)"}), 0.1, route="mesh")
 
@@ -210,7 +210,7 @@ def test_poles_are_told_from_steep_drifts():
 def test_an_interrupted_refinement_resumes_to_the_same_result(tmp_path, monkeypatch):
     system, options = System.from_equations({"x": "x - x^3"}, domain=[-2, 2]), Options(None, 0.1, 0, FastSettings())
     whole, refined = solve(system, options, Session()), MeshSolver.refined
-    monkeypatch.setattr("invdist.solvers.loop.CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr("invdist.solvers.supervision.CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(MeshSolver, "refined", lambda self, last, n: refined(self, last, n) if n < 2000 else 1 / 0)
     with pytest.raises(ZeroDivisionError):
         solve(system, options, Session(tmp_path))

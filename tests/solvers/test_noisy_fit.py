@@ -12,8 +12,8 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from invdist import System, Trajectories
 from invdist.datamodules.noisy_runs import noisy_trajectories
 from invdist.errors import Interrupted
-from invdist.solvers.loop import Session
 from invdist.solvers.recordings.noisy_drift import fit_noisy_drift
+from invdist.solvers.supervision import Session
 
 A = np.array([[-1.0, 2.0], [-0.5, -1.5]])
 NOISE = np.array([[0.1, 0.03], [0.03, 0.2]])

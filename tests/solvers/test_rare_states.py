@@ -13,7 +13,8 @@ from scipy.stats import truncnorm
 import invdist
 from invdist import InputError, System
 from invdist.box import Box
-from invdist.passage import chain, from_wells
+from invdist.markov import chain
+from invdist.passage import from_wells
 from invdist.passage.action import least_action
 from invdist.passage.engine import Splitting
 from invdist.passage.metastable import sets_of_portrait
@@ -24,10 +25,10 @@ from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
 from invdist.solvers.route import landscape_of
 from invdist.solvers.simulation import rare_states
 from invdist.solvers.simulation.route import SimulationLed
+from invdist.solvers.supervision import Session
 
 EPS = 0.025
 # y and z follow x, and act on nothing.
@@ -56,7 +57,7 @@ def share(mask):
 
 def sets_of(system, eps):
     problem = from_equations(system, system.box, "known", eps, 0)
-    return sets_of_portrait(problem.sde, problem.survey.portrait)
+    return sets_of_portrait(problem.sde, problem.search.portrait)
 
 
 def test_the_least_action_is_the_barrier_on_a_curved_path_with_rotation():
@@ -175,7 +176,7 @@ def test_the_search_finds_a_narrow_pit_in_four_variables():
     pull = {"G": "400*exp(-((x - 1.3)^2 + (y + 1)^2 + z^2 + (w - 1)^2)/0.02)"}
     equations = {"x": "-x - G*(x - 1.3)", "y": "-y - G*(y + 1)", "z": "-z - G*z", "w": "-w - G*(w - 1)"}
     system = System.from_equations(equations, functions=pull, domain=(-3, 3))
-    attractors = from_equations(system, system.box, "known", 0.1, 0).survey.portrait.attractors
+    attractors = from_equations(system, system.box, "known", 0.1, 0).search.portrait.attractors
     assert sorted(round(float(attractor.orbit[0, 0]), 1) for attractor in attractors) == [0, 1.3]
 
 

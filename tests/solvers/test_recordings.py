@@ -16,10 +16,10 @@ from invdist.errors import InputError, Interrupted
 from invdist.fitting import solve
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded, box_of_data
-from invdist.solvers.loop import Session
 from invdist.solvers.recordings.noise_fit import fit_noise
 from invdist.solvers.recordings.noisy_drift import fit_noisy_drift
 from invdist.solvers.recordings.occupancy_checks import DISAGREEMENT, Histograms, disagreement_check
+from invdist.solvers.supervision import Session
 from invdist.solvers.task import Task
 from invdist.trajectories.occupancy import Occupancy
 

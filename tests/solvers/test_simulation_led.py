@@ -26,12 +26,12 @@ from invdist.settings.data import DataSettings
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
 from invdist.solvers.residual.route import Residual
 from invdist.solvers.simulation import comparison, rounds
 from invdist.solvers.simulation import route as simulation_led
 from invdist.solvers.simulation.long_run import long_run, with_validation
 from invdist.solvers.simulation.rounds import Round, trained
+from invdist.solvers.supervision import Session
 from invdist.verdict.coverage import Coverage
 
 EXAMPLES = ROOT / "examples"
@@ -256,7 +256,7 @@ JUMPS = [
 @pytest.mark.parametrize(("drift", "sigma", "part"), JUMPS)
 def test_equations_that_jump_are_handed_to_the_simulation(drift, sigma, part, monkeypatch):
     def reached(problem, *_):
-        raise Reached(problem.survey.jumps[0].name)
+        raise Reached(problem.search.jumps[0].name)
 
     monkeypatch.setattr(simulation_led, "long_run", reached)
     monkeypatch.setattr(Residual, "fit", None)

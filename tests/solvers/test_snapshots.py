@@ -14,14 +14,14 @@ from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
 from invdist.simulation.sde import SDE
-from invdist.solvers.loop import Session
 from invdist.solvers.problem import Problem
 from invdist.solvers.snapshots import checks
-from invdist.solvers.snapshots.footprint import box_around, layout_of, strays, with_margin
 from invdist.solvers.snapshots.method import default_eps
 from invdist.solvers.snapshots.on_lattice import COARSER, DRIFTING, OnLattice
+from invdist.solvers.snapshots.patches import box_around, cover_of, isolated_cells, with_margin
 from invdist.solvers.snapshots.projection import UNMIXED
 from invdist.solvers.snapshots.regression import fit_velocities
+from invdist.solvers.supervision import Session
 
 EYE = torch.eye(2, dtype=torch.float64)
 
@@ -98,27 +98,27 @@ def test_each_planted_fault_fails_its_check(fit):
     assert failed(checks.prediction_checks(fit.data, many, fit.blind)) == {checks.OUTLIERS}
 
     x = fit.data.x
-    layout, parted = layout_of(x, stream(0)), x + 6 * (x > 0) * EYE[0]
+    layout, parted = cover_of(x, stream(0)), x + 6 * (x > 0) * EYE[0]
     assert not failed(checks.extent_checks(layout, x, x))
     assert failed(checks.extent_checks(layout, x, 2 * x)) == {checks.BEYOND}
-    assert failed(checks.extent_checks(layout_of(parted, stream(0)), parted, parted)) == {checks.APART}
+    assert failed(checks.extent_checks(cover_of(parted, stream(0)), parted, parted)) == {checks.APART}
 
 
 def test_only_a_drift_that_leads_out_of_the_cells_gets_a_wall_at_their_edge(fit):
-    layout = layout_of(fit.data.x, stream(0))
-    assert with_margin(layout, fit.drift, stream(0)) is not layout.footprint
-    assert with_margin(layout, lambda x: x, stream(0)) is layout.footprint
-    confined, x = ConfinedDrift.of(fit.drift, layout.footprint, 0.1 * EYE), fit.data.x
+    layout = cover_of(fit.data.x, stream(0))
+    assert with_margin(layout, fit.drift, stream(0)) is not layout.cell_region
+    assert with_margin(layout, lambda x: x, stream(0)) is layout.cell_region
+    confined, x = ConfinedDrift.of(fit.drift, layout.cell_region, 0.1 * EYE), fit.data.x
     assert (confined(x) - fit.drift(x)).norm() < 0.01 * fit.drift(x).norm()
     far = 3 * x[x.norm(dim=1) > 1.2].requires_grad_()
-    (slope,) = torch.autograd.grad(layout.footprint(far).sum(), far)
+    (slope,) = torch.autograd.grad(layout.cell_region(far).sum(), far)
     assert torch.allclose(confined(far), 0.2 * slope, rtol=1e-3, atol=1e-3) and ((confined(far) * far).sum(1) < 0).all()
 
 
 def test_a_stray_state_is_found():
     x = torch.from_numpy(cells(300)[0])
     x[7] = 1e6
-    assert strays(x, stream(0)).nonzero().tolist() == [[7]]
+    assert isolated_cells(x, stream(0)).nonzero().tolist() == [[7]]
 
 
 def test_the_default_eps_has_the_units_of_length_squared_over_time(fit):
@@ -173,10 +173,10 @@ def test_cells_that_flow_out_of_the_data_end_at_its_edges_with_the_exact_fates(f
 
 def test_the_lattice_gives_a_rotating_flow_its_landscape_and_its_checks_see_a_wrong_one(fit):
     x = fit.data.x
-    layout = layout_of(x, stream(0))
+    layout = cover_of(x, stream(0))
     exact = torch.nn.Module()
     exact.forward = drift
-    confined = ConfinedDrift.of(exact, layout.footprint, 0.1 * EYE)
+    confined = ConfinedDrift.of(exact, layout.cell_region, 0.1 * EYE)
     box = box_around(layout, 16)
     problem = Problem(("x", "y"), "snapshots", SDE(confined, EYE, 0.1, box, box), box, 0, states=x)
     route = OnLattice(problem, Options(solver=FastSettings(effort=0.5)), Session())
@@ -192,8 +192,8 @@ def test_simulated_fates_agree_with_those_of_a_grid(land, monkeypatch):
     x = cells(300)[0]
     solved = land.fates(x)
     monkeypatch.setattr("invdist.landscape.cells.suits_a_grid", lambda _: False)
-    monkeypatch.setattr("invdist.passage.fates.MOST_BATCHES", 1)
-    monkeypatch.setattr("invdist.passage.fates.TRAINING_STEPS", 400)
+    monkeypatch.setattr("invdist.passage.classifier.MOST_BATCHES", 1)
+    monkeypatch.setattr("invdist.passage.classifier.TRAINING_STEPS", 400)
     simulated = land.fates(x)
     error, claimed = (np.sqrt(np.mean(part**2)) for part in (simulated.value - solved.value, simulated.error))
     assert error < 0.05 and 0.3 < claimed / error < 3 and solved.error.max() < 0.02

@@ -18,8 +18,8 @@ from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.loop import Session
 from invdist.solvers.residual import training as residual
+from invdist.solvers.supervision import Session
 from invdist.verdict import equation_checks as verdict
 from invdist.verdict.assessment import assess
 
@@ -158,6 +158,6 @@ class Given(nn.Module):
 def test_the_verdict_sees_the_faults_of_such_noise(drift, potential, fault):
     system = System({"x": drift}, sigma={"x": "sqrt(x)"}, domain=(0, 3), walls="lower")
     problem = from_equations(system, system.box, "known", 0.1, 0)
-    checks = assess(problem, Given(potential), problem.survey.sde.region, 0).verdict.checks
+    checks = assess(problem, Given(potential), problem.search.sde.region, 0).verdict.checks
     assert fault in {check.name for check in checks if not check.passed}
     assert not any(math.isnan(check.value) for check in checks)

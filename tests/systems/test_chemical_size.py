@@ -25,20 +25,20 @@ EXCHANGE = [("A > B", "A"), ("B > A", "3*B")]
 )
 def test_what_does_not_last_is_dropped(network, species, reactions, note):
     system = network({"X": 1} | species, BIRTH_AND_DEATH + reactions, noise="chemical")
-    assert system.dim > 1 and system.lasting.names == ("X",) and note in " ".join(system.lasting.notes)
-    assert system.lasting.drift([2]) == pytest.approx(3)
+    assert system.dim > 1 and system.long_term.names == ("X",) and note in " ".join(system.long_term.notes)
+    assert system.long_term.drift([2]) == pytest.approx(3)
 
 
 def test_what_lasts_is_kept(network):
     """Predators and prey fall a thousandfold in each turn, and a scarce species has a supply."""
     reactions = [("A > A A", "A"), ("A B > B B", "A*B"), ("B >", "B"), ("> X", "1e-12"), ("X >", "X")]
     system = network({"A": 9, "B": 1, "X": 1}, reactions, noise="chemical")
-    assert system.lasting is system
+    assert system.long_term is system
 
 
 def test_what_runs_down_leaves_its_share_of_a_total(network):
     reactions = [*EXCHANGE, ("S > A", "k*S"), ("S >", "S")]
-    system = network({"A": 1, "B": 0, "S": 4}, reactions, parameters={"k": 3}, noise="chemical").lasting
+    system = network({"A": 1, "B": 0, "S": 4}, reactions, parameters={"k": 3}, noise="chemical").long_term
     assert system.dim == 1 and system.molecules(0.01) == pytest.approx({"A": 300, "B": 100, "S": 0}, rel=1e-5)
     (kept,) = [k for k, name in enumerate(system.eliminated) if name != "S"]
     slope = (Factors(system, ["k"]).eliminated({"k": 1.01})[kept, -1] - 4) / 0.01

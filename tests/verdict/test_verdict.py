@@ -26,7 +26,7 @@ def failed(land):
 
 def judged(potential, system=DOUBLE_WELL, eps=EPS):
     problem = from_equations(system, system.box, "known", eps, 0)
-    return failed(assess(problem, Given(potential), problem.survey.sde.region, 0))
+    return failed(assess(problem, Given(potential), problem.search.sde.region, 0))
 
 
 def exact(x, y):
@@ -81,5 +81,5 @@ def test_a_modes_name_does_not_set_how_shallow_a_well_may_be():
     sigma = {"x": "sqrt(1 + 1.2*exp(-x^2))"}
     system = invdist.System.from_equations({"x": "-x*(1 + 1.2*exp(-x^2))/4"}, sigma=sigma, domain=(-12, 12))
     problem = from_equations(system, system.box, "heated", 1.0, 0)
-    land = assess(problem, Given(lambda x: x**2 / 8 + (1.2 * (-(x**2)).exp()).log1p()), problem.survey.sde.region, 0)
+    land = assess(problem, Given(lambda x: x**2 / 8 + (1.2 * (-(x**2)).exp()).log1p()), problem.search.sde.region, 0)
     assert len(land.attractors()) == 1 and len(land.wells()) == 2 and land.barriers()[0].height < 0.6

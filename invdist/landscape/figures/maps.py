@@ -17,6 +17,7 @@ from invdist.landscape.figures.marks import Pairs, draw_marks
 from invdist.landscape.projection import Projection
 from invdist.landscape.queries import Queries
 from invdist.landscape.sections import landmarks
+from invdist.landscape.solution import Trait
 
 ELEVATIONS = (32, 56)  # For a few wells, and for cycles or many wells, which must be seen from above.
 AZIMUTHS = (-60, -120, -30, -150, 30, 150, 60, 120)  # Of the views that a surface chooses from.
@@ -26,7 +27,7 @@ MOST_STATES = 3000  # That are drawn as dots.
 def draw_map(axes: Axes, land: Queries, view: Projection, pairs: Pairs, flux: bool, states: bool) -> None:
     """V over the axes of the projection, of which there may be only one."""
     checked = land.verdict.depth * land.eps
-    is_cut = view.states is not None and 0 < checked < view.top and land.route != "lattice"  # It checks every cell.
+    is_cut = view.states is not None and 0 < checked < view.top and Trait.CHECKED_AT_ALL_STATES not in land.traits
     dashes: dict[str, Any] = {"color": "dimgrey", "ls": "--", "lw": 1, "label": "checked up to here"}
     if len(view.ticks) == 1:
         (x,) = view.ticks
@@ -49,7 +50,7 @@ def draw_map(axes: Axes, land: Queries, view: Projection, pairs: Pairs, flux: bo
     if states and land.validation_states is not None:
         some = land.validation_states.numpy()[:: 1 + len(land.validation_states) // MOST_STATES]
         size = 2 if len(some) > 500 else 7
-        color, alpha = ("darkorange", 0.7) if land.mode == "snapshots" else ("black", 0.3)  # Cells fill the dark wells.
+        color, alpha = ("darkorange", 0.7) if Trait.CELLS in land.traits else ("black", 0.3)  # Seen on dark wells.
         axes.plot(*view.project(some).T, ".", color=color, alpha=alpha, ms=size, mew=0, label=_origin(land), zorder=1.5)
     if flux:
         draw_flux(axes, land, view)
@@ -141,7 +142,7 @@ def _quantity(view: Projection) -> str:
 
 
 def _origin(land: Queries) -> str:
-    return "simulation" if land.mode in ("known", "trajectory", "density", "quasipotential") else "data"
+    return "data" if Trait.NOISY_DATA in land.traits else "simulation"
 
 
 def _axis_titles(land: Queries, view: Projection) -> list[str]:

@@ -13,9 +13,10 @@ from invdist.landscape.figures.canvas import ACCENT, Canvas
 from invdist.landscape.figures.maps import draw_density, draw_map, draw_surface, surface_top
 from invdist.landscape.figures.marks import path_pairs
 from invdist.landscape.figures.network import Network
-from invdist.landscape.figures.states import States
+from invdist.landscape.figures.states import StatesFigure
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.projection import projection
+from invdist.landscape.solution import Trait
 
 KINDS = ("map", "surface", "network", "states")
 PANEL = (5.6, 4.8)  # Inches.
@@ -46,7 +47,7 @@ def plot(
             raise InputError(f"No well was found, so there is no {kind} to draw. Use kind='map'.")
         if kind == "network" and variables:
             raise InputError("The network has no axes. Leave out the variables, or use kind='map'.")
-        diagram = Network(land) if kind == "network" else States(land, variables)
+        diagram = Network(land) if kind == "network" else StatesFigure(land, variables)
         axes = ax or _figure(figsize, diagram.figsize).add_subplot()
         diagram.draw(axes)
     else:
@@ -66,7 +67,7 @@ def plot(
                 draw_density(beside, land, view)
             else:
                 axes = ax or _figure(figsize, PANEL).add_subplot()
-            draw_map(axes, land, view, pairs, flux, land.mode == "snapshots" if states is None else states)
+            draw_map(axes, land, view, pairs, flux, Trait.CELLS in land.traits if states is None else states)
     if not (land.verdict.trusted if kind == "network" else land.verdict.density_trusted):
         axes.set_title("not trusted", loc="right", color=ACCENT, fontsize=9)
     return axes if ax else axes.figure

@@ -19,7 +19,7 @@ from invdist.wells.naming import APART
 MOST_VARIABLES, MOST_WELLS = 20, 20
 
 
-class States:
+class StatesFigure:
     """The wells against the given variables, or against those that differ most."""
 
     def __init__(self, land: Queries, variables: Sequence[str | int]) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from invdist.errors import InputError, suggestion
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import EPS, Changes, Question
+from invdist.landscape.solution import Trait
 from invdist.systems.factors import Factors
 from invdist.systems.system import system_from
 
@@ -28,7 +29,7 @@ def changes_of(land: PassageQueries, parameters: str | Iterable[str] | None) -> 
     if listed == []:
         raise InputError('parameters is empty. Name some, give "terms", or leave it out for all of them.')
     own = None if listed is None else tuple(dict.fromkeys(Changes.in_model(name) for name in listed if name != EPS))
-    if land.definition is None and (own != () or _is_fitted(land)):
+    if land.definition is None and (own != () or Trait.NOISY_DATA in land.traits):
         raise InputError(_why_no_parameters(land))
     base, kept = land.sde("A sensitivity"), vars(land).setdefault("_changes", {})
     if own not in kept:
@@ -109,12 +110,8 @@ def _on_tensors(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Ten
     return checked
 
 
-def _is_fitted(land: PassageQueries) -> bool:
-    return land.mode not in ("known", "density", "quasipotential")
-
-
 def _why_no_parameters(land: PassageQueries) -> str:
-    if _is_fitted(land):
+    if Trait.FITTED_DRIFT in land.traits:
         return (
             "This landscape was learned from data, and so has no parameters. Fit the model's equations with "
             "mode=known, or fit the data of each condition and compare them."

@@ -1,4 +1,4 @@
-"""From a user's question to its sensitivities: the checks on it, the route's numbers, and what is said of them."""
+"""From a user's question to its sensitivities: the checks on it, an engine's numbers, and what is said of them."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -10,11 +10,10 @@ import torch
 from invdist.errors import UntrustedWarning
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.sensitivity import asking, simulated
+from invdist.landscape.sensitivity import asking, engines
 from invdist.landscape.sensitivity.question import EPS, Changes, Question
 from invdist.landscape.sensitivity.result import CANNOT_MATTER, LOST, Sensitivities
 from invdist.progress import ProgressBar
-from invdist.settings.routes import SENSITIVITIES, imported
 
 SIGNIFICANT = 2  # In standard errors.
 FAINT = 1.0  # In ε. A well with a lower barrier is hardly one.
@@ -36,7 +35,7 @@ def sensitivities(
             values += _moves_of_total(land, changes, eliminated)
         slopes, marks = {}, {}
         for name, value, error in zip(changes.names, values.tolist(), errors.tolist(), strict=True):
-            # A slow follower can still delay an arrival, and a route that sees this is believed.
+            # A slow follower can still delay an arrival, and an engine that sees this is believed.
             seen = abs(value) > max(2 * SIGNIFICANT * error, NEGLIGIBLE * np.abs(values).max())
             if not (changes.can_matter(name, question) or seen or (eliminated and value and not error)):
                 value, error, marks[name] = 0.0, 0.0, CANNOT_MATTER
@@ -57,8 +56,7 @@ def sensitivities(
 def _slopes(land: PassageQueries, changes: Changes, question: Question) -> Estimate:
     if question.kind == "probability" and len(land.wells()) == 1:
         return Estimate(np.zeros(len(changes.names)), np.zeros(len(changes.names)))
-    route = imported(SENSITIVITIES[land.route]) if land.route in SENSITIVITIES else simulated.slopes
-    return route(land, changes, question)
+    return (land.own_slopes or engines.slopes)(land, changes, question)
 
 
 def _moves_of_total(land: PassageQueries, changes: Changes, variable: str) -> np.ndarray:

@@ -22,7 +22,7 @@ STEP, STEP_IF_MOVING = 0.01, 0.05  # In log θ. On a cycle or in chaos paired pa
 DURATION = 12  # In relaxation times, at first. The response is read in its second half.
 RECORDS = 32
 DOUBLINGS = 4
-WORK = 1e11  # In the simulator's products, at the most for one duration.
+PAIRS_BUDGET = 1e11  # In the simulator's products, at the most for one duration.
 WALKERS = (256, 2048, 32768)  # The fewest, the first, and the most.
 
 
@@ -61,7 +61,7 @@ class PairedRuns:
         """
         duration, count = self.duration, WALKERS[1]
         for doubling in range(DOUBLINGS + 1):
-            affordable = WORK / (2 * len(self.names) * duration / self.simulator.step * self.simulator.cost)
+            affordable = PAIRS_BUDGET / (2 * len(self.names) * duration / self.simulator.step * self.simulator.cost)
             most = int(min(max(affordable, WALKERS[0]), WALKERS[-1]))
             count = min(count, most)
             value, scatter, drift, inherited = self._run(duration, count, weights)

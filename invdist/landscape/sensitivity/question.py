@@ -1,4 +1,4 @@
-"""What a route is asked for: the slopes of one quantity, to each of some changes of the SDE."""
+"""What an engine is asked for: the slopes of one quantity, to each of some changes of the SDE."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +13,12 @@ from invdist.wells.records import Barrier
 
 EPS = "eps"
 EPS_OF_MODEL = "eps (parameter)"  # A model may have a parameter of that name.
+STEP = 1e-5  # In log θ, of a difference of anything that is smooth and known to the last digit.
+
+
+def finite_step(rate: float) -> float:
+    """Choose the step in log θ for solving again to either side, where log p changes at this rate."""
+    return min(0.005, 0.1 / max(rate, 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,7 @@ class Changes:
         base: The SDE as it is.
         factors: The model's side of it; or None if ε alone changes.
         names: In the order of the slopes. The last is "eps".
-        kept: For whatever a route can use again in the next question.
+        kept: For whatever an engine can use again in the next question.
     """
 
     def __init__(self, base: SDE, factors: Factors | None, names: Sequence[str] | None = None) -> None:

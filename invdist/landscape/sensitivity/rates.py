@@ -28,7 +28,7 @@ from invdist.progress import ProgressBar
 from invdist.seeds import stream
 from invdist.simulation.simulator import Simulator
 
-WORK = 1.5e11  # For one question and up to two wells, in the simulator's products: under a minute.
+SLOPES_BUDGET = 1.5e11  # For one question and up to two wells, in the simulator's products: under a minute.
 LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop on.
 WITHIN_A_MOVE = 0.08  # Times the resolution. A closed form in one variable showed 1% to 3% at 0.2.
 NUDGE = 1e-4  # In log θ, of the chain's own differences.
@@ -78,7 +78,7 @@ class RateSlopes:
 
     def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""
-        budget = WORK * max(1, len(sources) / 2)
+        budget = SLOPES_BUDGET * max(1, len(sources) / 2)
         with ProgressBar("scoring escapes", 100) as bar:
             for well in sources:
                 while self._stored(well, "spent")[2] < LEAST_ROUNDS * ROUND:
@@ -132,9 +132,9 @@ class RateSlopes:
             generator = stream(0, "lineages", well, int(spent[2]))  # A loaded landscape must not repeat its runs.
             self._lineages[well] = Lineages(self.sets, well, -math.log(self.precision), self.resolution, generator)
         lineages = self._lineages[well]
-        traced = lineages.run(ROUND * lineages.home.relaxation)
+        traced = lineages.run(ROUND * lineages.origin.relaxation)
         scores, work = self.score.summed(traced, lineages)
-        more = [traced.time, lineages.work - before + work, traced.time / lineages.home.relaxation]
+        more = [traced.time, lineages.work - before + work, traced.time / lineages.origin.relaxation]
         self.land.arrays[f"{self._key}/{well}/spent"] = spent + spent.new_tensor(more)
         found = torch.cat([traced.arrivals[:, None], scores], 1).view_as(sums)
         self.land.arrays[f"{self._key}/{well}/sums"] = sums + found
@@ -154,6 +154,6 @@ class RateSlopes:
         sets.sde = subsystem(self.changes.sde(name, log_factor, self.whole), self.axes)
         sets.sets = [replace(one, simulator=Simulator(sets.sde, one.simulator.control)) for one in sets.sets]
         generator = stream(0, "reruns", self.names.index(name), int(log_factor > 0))
-        work = WORK / math.sqrt(4 * (len(self.names) - len(self.scored)))
+        work = SLOPES_BUDGET / math.sqrt(4 * (len(self.names) - len(self.scored)))
         counts = Splitting(sets, generator).run(self.precision, work, f"splitting, for {name}")
-        return counts._replace(step_errors=0 * counts.step_errors).rates(generator)[..., :-1]
+        return counts._replace(biases=0 * counts.biases).rates(generator)[..., :-1]

@@ -1,29 +1,26 @@
 """Sensitivities by simulation, which serve any route. V only says where the wells are, and what they weigh."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.estimate import Estimate
+from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.paired import PairedRuns
-from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.landscape.sensitivity.question import STEP, Changes, Question
 from invdist.landscape.sensitivity.rates import RateSlopes
-from invdist.passage import chain
-from invdist.simulation.derivatives import jacobian
-from invdist.wells.records import NINETY_PERCENT
+from invdist.markov import chain
+from invdist.simulation.derivatives import jacobian, newton
 
 PRECISION = 0.025  # The standard error that is aimed at, as a share of the largest sensitivity.
 WEIGHTLESS = 1e-6  # Wells that hold less than this together cannot move a mean.
-STEP = 1e-4  # In log θ, of the prefactor's difference.
 PREFACTOR_ERROR = 0.5  # As a share of the terms of order ε. The prefactor is exact only for a gradient, as ε → 0.
 
 
 def slopes(land: PassageQueries, changes: Changes, question: Question, precision: float = PRECISION) -> Estimate:
-    """As a route's own `slopes`, to this standard error as far as the work allows."""
+    """Simulate the slopes, to this standard error as far as the work allows."""
     if question.kind == "mean":
         return _of_mean(land, changes, question, precision)
     rates, wells = _rate_slopes(land, changes, precision), list(range(len(land.wells())))
@@ -81,9 +78,7 @@ def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question
 
     def settled(name: str, log_factor: float, x: Tensor, steps: int) -> tuple[Tensor, float]:
         drift = changes.sde(name, log_factor).drift
-        for _ in range(steps):
-            value, slope = jacobian(drift, x)
-            x = x - torch.linalg.solve_ex(slope, value)[0]
+        x = newton(drift, x, steps)[0]
         rates = torch.linalg.eigvals(jacobian(drift, x)[1].nan_to_num(0, 0, 0))
         if (rates.real > 0).sum(1).tolist() != [0, 1]:
             return x, np.nan
@@ -96,20 +91,3 @@ def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question
             if changes.can_matter(name, question):
                 found[k] = (settled(name, STEP, x, 1)[1] - level) / STEP
     return np.nan_to_num(found)
-
-
-def where_walls_move(
-    land: PassageQueries,
-    changes: Changes,
-    question: Question,
-    precision: float,
-    otherwise: Callable[[PassageQueries, Changes, Question], Estimate],
-) -> Estimate:
-    """Simulated slopes for the parameters that set a wall, and a solver's own, from `otherwise`, for the rest."""
-    moving = [name for name in changes.names if changes.moves_walls(name)]
-    fixed = changes.among([name for name in changes.names if name not in moving])
-    found = dict(zip(fixed.names, np.transpose(otherwise(land, fixed, question)), strict=True))
-    if moving:
-        rest = np.transpose(slopes(land, changes.among(moving), question, precision))
-        found |= dict(zip(moving, rest, strict=False))
-    return Estimate(*np.transpose([found[name] for name in changes.names]))

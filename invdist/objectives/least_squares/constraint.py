@@ -12,7 +12,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.datamodules.collocation import Points, SidePoints
-from invdist.dynamics.balance import Edges
+from invdist.dynamics.balance import BorderRule
 from invdist.networks.potential import PotentialNetwork
 from invdist.simulation.noise import StateNoise
 from invdist.simulation.sde import times
@@ -57,7 +57,7 @@ class Equation:
         active = sides.wall | (outward < 0)
         return value, outward * active, factor * active
 
-    def net_flux(self, theta: Tensor, edges: Edges) -> Tensor:
+    def net_flux(self, theta: Tensor, edges: BorderRule) -> Tensor:
         return edges.terms(*self.network.value_and_gradient(theta, edges.x), self.diffusion, self.eps).sum(0)
 
 
@@ -81,7 +81,7 @@ class Constraint:
     sides: SidePoints
     side_weights: Tensor
     anchors: Anchors
-    edges: Edges | None = None
+    edges: BorderRule | None = None
     edge_weights: Tensor | None = None
     noise: StateNoise | None = None  # For posing the same problem with another drift.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from invdist.angles import centre_and_spread
 from invdist.dynamics.collocation_points import CollocationPoints, reach, tail
 from invdist.dynamics.faces import Faces, quiet_faces, variance_across
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -57,7 +57,7 @@ class Plan:
         return work >= self.budget or error < strict * (lenient / strict) ** min(1, 2 * work / self.budget)
 
 
-def temperatures(sde: SDE, portrait: Portrait, settings: FastSettings) -> tuple[float, float]:
+def temperatures(sde: SDE, portrait: PhasePortrait, settings: FastSettings) -> tuple[float, float]:
     """The ε to start from, at which the wells still exchange probability, and the highest V that matters."""
     eps = sde.eps
     if len(portrait.attractors) == 1 or not settings.balance:
@@ -69,7 +69,7 @@ def temperatures(sde: SDE, portrait: Portrait, settings: FastSettings) -> tuple[
 
 
 def first_network(
-    sde: SDE, portrait: Portrait, collocation: CollocationPoints, top: float, settings: FastSettings, seed: int
+    sde: SDE, portrait: PhasePortrait, collocation: CollocationPoints, top: float, settings: FastSettings, seed: int
 ) -> PotentialNetwork:
     """A quadratic that is steeper than V, in coordinates in which the walkers have unit covariance."""
     dim, box = sde.dim, collocation.box
@@ -128,7 +128,7 @@ def _place_logarithms(sde: SDE, network: PotentialNetwork, quiet: Faces, walked:
 
 
 def make_plan(
-    sde: SDE, portrait: Portrait, network: PotentialNetwork, drift: Tensor, start: float, settings: FastSettings
+    sde: SDE, portrait: PhasePortrait, network: PotentialNetwork, drift: Tensor, start: float, settings: FastSettings
 ) -> Plan:
     """`drift` is f on the collocation points, in the network's coordinates."""
     energy = float(network.energy)

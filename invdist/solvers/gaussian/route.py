@@ -11,17 +11,17 @@ from invdist.box import Box
 from invdist.checks import Check, Verdict
 from invdist.density.normalised import Density
 from invdist.dynamics.attractors import Attractor
+from invdist.dynamics.far_starts import attracting, other_ends, starts_around
 from invdist.dynamics.linear_noise import LinearNoise
 from invdist.dynamics.natural_walls import confined
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.errors import FitError
+from invdist.networks.series import GaussianPotential
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
+from invdist.series.expansion import Expansion, affordable_degree
 from invdist.simulation.flow import Flow
 from invdist.solvers import policy
-from invdist.solvers.gaussian.expansion import Expansion, affordable_degree
-from invdist.solvers.gaussian.network import GaussianPotential
-from invdist.solvers.gaussian.other_attractors import starts_around, strays
 from invdist.solvers.gaussian.tilted_flux import tilted_errors
 from invdist.solvers.problem import domain_note
 from invdist.solvers.route import Candidate, Route
@@ -49,7 +49,7 @@ class Gaussian(Route):
         else:  # With no series, nothing corrects what the drift has beyond its linear part.
             z = torch.randn(64, sde.dim, generator=stream(0, "narrow"), dtype=torch.float64)
             share = UNCORRECTED * float(linear.misses(sde.drift, z).median())
-        return policy.is_narrow(share) and not len(self.strays)
+        return policy.is_narrow(share) and not len(self.other_ends)
 
     @property
     def linear(self) -> LinearNoise:
@@ -63,9 +63,11 @@ class Gaussian(Route):
         return self.problem.linear_noise
 
     @cached_property
-    def strays(self) -> Tensor:
+    def other_ends(self) -> Tensor:
         sde, generator = self.problem.sde, stream(self.options.seed, "other attractors")
-        return strays(sde, self.linear, starts_around(sde, self.linear, self.problem.domain, generator))
+        ends = other_ends(sde, self.linear, starts_around(sde, self.linear, self.problem.domain, generator))
+        self.problem.sightings.append(attracting(sde, self.linear, ends))
+        return ends
 
     @cached_property
     def cubic(self) -> Expansion:
@@ -94,26 +96,28 @@ class Gaussian(Route):
         rates, slopes = linear.eigenvalues, linear.root @ linear.slopes @ torch.linalg.inv(linear.root)
         rest = Attractor("point", linear.mean[None], -float(rates.real.max()), slopes)
         flow = Flow(sde.drift, support, float(rates.abs().max()))
-        portrait = Portrait(flow, [rest], [], [linear.covariance / sde.eps], linear.mean[None][:0])
+        portrait = PhasePortrait(flow, [rest], [], [linear.covariance / sde.eps], linear.mean[None][:0])
         return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes)
 
     def checks(self, candidate: Candidate) -> Verdict:
         potential = candidate.density.network
         assert isinstance(potential, GaussianPotential)
-        depth, error = self._depth_and_error(potential)
+        depth, self.error = self._depth_and_error(potential)
         flux = Check.at_most(
             FLUX,
-            error,
+            self.error,
             LIMIT,
             "The well is too wide or too near a wall for a series around its bottom. Leave solver.route out.",
             meaning="The largest relative error in V that follows from the flux it leaves unbalanced",
         )
         ends = [
-            f"{name} = {value:.3g}" for x in self.strays[:1] for name, value in zip(self.problem.names, x, strict=True)
+            f"{name} = {value:.3g}"
+            for x in self.other_ends[:1]
+            for name, value in zip(self.problem.names, x, strict=True)
         ]
         others = Check.at_most(
             OTHERS,
-            len(self.strays),
+            len(self.other_ends),
             0,
             f"The drift may have another attractor, as a path ends at {', '.join(ends[:6])}. Leave solver.route out.",
             meaning="The number of noise-free paths, from near and far, that were seen not to come to the well",
@@ -133,7 +137,7 @@ class Gaussian(Route):
         return depth, error(depth)
 
     def should_fall_back(self, verdict: Verdict) -> bool:
-        return not verdict.trusted or not policy.gaussian_suffices(self.problem, verdict.checks[0].value, verdict.depth)
+        return not verdict.trusted or not policy.gaussian_suffices(self.problem, self.error, verdict.depth)
 
 
 def _box_around(potential: GaussianPotential, space: Box, reach: float) -> Box:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.linear_noise import LinearNoise
+from invdist.networks.series import GaussianPotential
 from invdist.simulation.sde import SDE, diffusion_on, times
-from invdist.solvers.gaussian.network import GaussianPotential
 
 ALONG_AXES, AT_RANDOM = 32, 8  # The most probes of each kind.
 TIMES_PER_E_FOLD = 1.5

@@ -9,7 +9,7 @@ from invdist.checks import Check
 from invdist.density.on_mesh import MeshDensity
 from invdist.meshes.coefficients import log_volumes
 from invdist.simulation.sde import SDE, diffusion_on, times
-from invdist.solvers.mesh.objective import Difference
+from invdist.solvers.mesh.refinement import Difference
 
 MESHES = "difference between two meshes"
 WEIGHTS = "difference of log p between two meshes"

@@ -8,31 +8,33 @@ import torch
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
+from invdist.density.normalised import Particles
 from invdist.density.on_mesh import MeshDensity
 from invdist.dynamics.domain import rounded
 from invdist.errors import FitError
-from invdist.landscape.landscape import Landscape
-from invdist.meshes.solution import DEPTH, Solution
+from invdist.meshes.solution import DEPTH, MeshSolution
+from invdist.meshes.tangents import changes_of
 from invdist.networks.mesh import MeshPotential
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.solvers import policy
-from invdist.solvers.loop import train
-from invdist.solvers.mesh import intervals
 from invdist.solvers.mesh.checks import flux_checks, mesh_checks
-from invdist.solvers.mesh.objective import MOST_MESHES, MeshRefinement, NoData, difference
+from invdist.solvers.mesh.refinement import MOST_MESHES, MeshRefinement, difference
 from invdist.solvers.mesh.setting import setting_of
-from invdist.solvers.mesh.tangents import changes_of
+from invdist.solvers.problem import domain_note
 from invdist.solvers.residual.route import DEPTH_IF_NOISY, LEAST_RESAMPLES
 from invdist.solvers.route import Candidate, Route
+from invdist.solvers.supervision import iterate
 from invdist.verdict.coverage import scatter_check
-from invdist.wells.terrain import Terrain
+from invdist.wells.intervals import Evidence
+from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import LEARNED, SOLVED
 
 STAGE = "mesh"
 NETWORK_STAGES = ("potential", "simulation")
 NOISY_EFFORT = 0.2  # The data's own scatter is far larger than such a mesh's error.
 PROBES = 2000
+LEAST_ERROR = 1e-5  # In ε: about what Newton's method and the spline leave.
 
 
 class Mesh(Route):
@@ -51,9 +53,9 @@ class Mesh(Route):
     def fit(self, attempt: int) -> Candidate:
         problem = self.problem
         solver, start, portrait, notes = setting_of(problem)
-        objective = MeshRefinement(solver, start, self.settings.effort * (NOISY_EFFORT if problem.resample else 1))
-        self.refine(objective)
-        fine, coarse = objective.fine, objective.coarse
+        meshes = MeshRefinement(solver, start, self.settings.effort * (NOISY_EFFORT if problem.resample else 1))
+        self.refine(meshes)
+        fine, coarse = meshes.fine, meshes.coarse
         if fine is None or coarse is None:
             raise FitError("No mesh resolved this landscape. Raise solver.effort, or use solver.route=network.")
         self.difference = difference(solver, fine, coarse)
@@ -66,9 +68,7 @@ class Mesh(Route):
         domain = problem.domain if problem.system else problem.sde.domain
         if domain is None:
             domain = _domain_for(solver.sde.region, solver.states(fine.grid.points), fine)
-            ends = zip(problem.names, (domain.lower + 0).tolist(), domain.upper.tolist(), strict=True)
-            listed = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ends)
-            notes.insert(0, f"No domain was given. Chosen from the dynamics: {listed}.")
+            notes.insert(0, domain_note(problem.names, domain))
         else:
             domain = solver.sde.domain
         sde, self.bars = replace(solver.sde, domain=domain, region=support), None
@@ -80,29 +80,33 @@ class Mesh(Route):
         resolution, bars = SOLVED if problem.resample is None else LEARNED, self.options.resamples and self.bars
         return Candidate(density, sde, resolution, portrait, notes, bars or None)
 
-    def refine(self, objective: MeshRefinement) -> None:
-        train(objective, NoData(), replace(self.session, accelerator="cpu"), STAGE, MOST_MESHES)
+    def refine(self, meshes: MeshRefinement) -> None:
+        iterate(meshes, meshes.step, self.session, STAGE, MOST_MESHES)
 
     @np.errstate(all="ignore")
     def checks(self, candidate: Candidate) -> Verdict:
         density, coverage = candidate.density, self.problem.coverage
         assert isinstance(density, MeshDensity)
         checks = mesh_checks(self.difference, self.edge_level) + flux_checks(density, candidate.sde, self.depth)
+        self.own = {check.name for check in checks}
         if coverage is not None or self.bars is not None:
             probes = _probes(density, candidate.sde, self.depth)
             checks += [] if coverage is None else coverage.checks(probes)
             checks += [] if self.bars is None else [scatter_check(density, self.bars, probes)]
-        self.own = {check.name for check in checks[:5]}
         return Verdict(checks, float(np.floor(max(self.depth, 0))))
 
     def should_fall_back(self, verdict: Verdict) -> bool:
         """No other route mends a drift that was fitted to too few data."""
         return bool(verdict.failed & self.own)
 
-    @np.errstate(all="ignore")
-    def finish(self, land: Landscape) -> None:
-        if land.error_bars is None:
-            intervals.add_intervals(land)
+    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+        """Two meshes may agree at one point by chance, but not all over."""
+        density = candidate.density
+        assert isinstance(density, MeshDensity)
+        some = Particles(*(part[:4096] for part in density.particles))
+        changes = density.deviations(some.x)[0]
+        usual = float(some.mean((changes - some.mean(changes)[0]).square())[0].sqrt())
+        return Evidence(density.deviations, least=usual + LEAST_ERROR)
 
 
 def _box_around(space: Box, x: torch.Tensor, logarithmic: torch.Tensor) -> Box:
@@ -114,7 +118,7 @@ def _box_around(space: Box, x: torch.Tensor, logarithmic: torch.Tensor) -> Box:
 
 
 def _bottom(
-    network: MeshPotential, support: Box, fine: Solution, notes: list[str], names: tuple[str, ...]
+    network: MeshPotential, support: Box, fine: MeshSolution, notes: list[str], names: tuple[str, ...]
 ) -> torch.Tensor:
     """Where V is lowest; or if p is infinite on a wall, where the density of the distance's logarithm is highest."""
     grid, chart = fine.grid, network.chart
@@ -127,11 +131,11 @@ def _bottom(
     node, widths = heights.argmin(), [grid.widths(axis) for axis in range(grid.dim)]
     step = np.array([width[place] for width, place in zip(widths, grid.indices[:, node], strict=True)])
     spread = (chart.states(torch.from_numpy(grid.points[node] + step)[None])[0] - lowest).abs()
-    terrain = Terrain(MeshDensity.of(network, support, lowest), 5 * spread)
-    return terrain.settle(lowest[None])[0][0]
+    surface = EnergySurface(MeshDensity.of(network, support, lowest), 5 * spread)
+    return surface.settle(lowest[None])[0][0]
 
 
-def _domain_for(space: Box, x: torch.Tensor, solution: Solution) -> Box:
+def _domain_for(space: Box, x: torch.Tensor, solution: MeshSolution) -> Box:
     """Where V is wanted, less most of a heavy tail. It reaches the walls that are not far off. `x` are the nodes."""
     wanted, core = (x[torch.from_numpy(solution.u < solution.depth - below)] for below in (0, 15))
     width = core.amax(0) - core.amin(0)

@@ -1,7 +1,7 @@
-"""mode=noisy on a stationary recording: V from where the data are, and then D and the flux from how they move."""
+"""The occupancy route: V from where a stationary recording is, and then D and the flux from how it moves."""
 
-import time
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,8 +13,7 @@ from invdist.datamodules.drift_data import NoisyData
 from invdist.datamodules.time_blocks import MOST_INTERVALS, OccupancyCounts, Whole, resampled_weights, typical_gain
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density, normalised_on
-from invdist.dynamics.portrait import Portrait
-from invdist.landscape.landscape import Landscape
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.balanced import BalancedDrift, gradient
 from invdist.networks.fields import SmoothField
 from invdist.networks.gaussians import MixturePotential
@@ -25,9 +24,10 @@ from invdist.objectives.mixture import SIZES, MixtureLikelihood, sharpened
 from invdist.objectives.spline_likelihood import MAX_STEPS, OccupancyLikelihood
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
+from invdist.simulation.steps import Drift
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.loop import train
-from invdist.solvers.problem import Problem
+from invdist.solvers.problem import Givens
 from invdist.solvers.recordings.motion_checks import motion_checks
 from invdist.solvers.recordings.noise_fit import fit_noise
 from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
@@ -37,11 +37,12 @@ from invdist.solvers.recordings.occupancy_checks import (
     stationarity_checks,
     vouched_depth,
 )
-from invdist.solvers.route import Candidate, landscape_of
+from invdist.solvers.route import AnyRoute, Candidate
 from invdist.solvers.task import Task
 from invdist.trajectories.occupancy import Occupancy
 from invdist.verdict.coverage import Coverage
 from invdist.verdict.equation_checks import normalisation_check
+from invdist.wells.intervals import Evidence
 from invdist.wells.ring import find_ring
 from invdist.wells.topography import LEARNED
 
@@ -49,6 +50,8 @@ MARGIN = 1.3  # Of the support over the data's extent. A Gaussian's tail falls b
 WIDE_MARGIN = 2.0  # For a recording so short that it has probably missed part of the range.
 MIXTURE_ROWS = 30_000
 SEPARABLE = 0.5  # If more of a well's variance is new at each row, measurement noise looks like fast motion.
+# A drift that was fitted along with V has V's wiggles, so its attractors are no evidence for a well.
+RESOLUTION = LEARNED._replace(backed=torch.inf)
 
 
 class Potential(NamedTuple):
@@ -59,67 +62,89 @@ class Potential(NamedTuple):
     blur_share: float  # Of a recorded well's variance, that is new at each row; 0 without measurement noise.
 
 
-def solve_occupancy(
-    recorded: Recorded, occupancy: Occupancy, fitted: NoisyFit, atoms: list[Check], task: Task
-) -> Landscape:
-    """The landscape of a recording whose histogram can stand for p.
+@dataclass(frozen=True, eq=False)
+class Recording(Givens):
+    """A recording whose histogram can stand for p.
 
-    Args:
+    Attributes:
         recorded: The user's data and what is known of them.
         occupancy: Their states, at even intervals of time.
-        fitted: The drift and the noise that their transitions alone give.
+        fitted: The drift and the noise that their transitions alone give; None for a biased run.
         atoms: A failed check, if the data rest on a bound. No diffusion does, so none is simulated.
-        task: The options and the session.
     """
-    seed, names = task.options.seed, recorded.trajectories.names
-    box, support, notes = domain_and_support(recorded, occupancy)
-    notes.insert(0, "V is fitted to where the data spend their time, and the noise and the flux to how they move.")
 
-    network, tangents, blur_share = fit_potential(occupancy, support, fitted, task)
-    data, residuals, blur = fitted.data, fitted.residuals, fitted.measurement_noise * (blur_share <= SEPARABLE)
-    flux = _flux(data, task)
-    if blur_share > SEPARABLE:
-        residuals = fit_noisy_drift(recorded.trajectories, task.session, seed, measured=False).residuals
-    elif blur.any() and not fitted.drift.width:  # The blur hid the drift's bends, and so part of the noise.
-        residuals = Residuals(BalancedDrift.of(network, flux, residuals.noise()), data.transitions, data.follows)
-    noise = fit_noise(residuals, data, recorded, task)
-    network.energy = torch.tensor(noise.eps, dtype=torch.float64)
-    drift = BalancedDrift.of(network, flux, noise.diffusion, noise.sigma)
-    sde = SDE(drift, noise.diffusion, noise.eps, box, support, noise.state_noise)
+    recorded: Recorded
+    occupancy: Occupancy
+    fitted: NoisyFit | None = None
+    atoms: Sequence[Check] = ()
 
-    started = time.perf_counter()
-    density = normalised_on(network, noise.eps, support, occupancy.states[:: 1 + len(occupancy.states) // 20_000])
-    checks = [*atoms, *density_checks(recorded, occupancy, density, box, blur, seed)]
+
+class ByOccupancy(AnyRoute[Recording]):
+    def fit(self, attempt: int) -> Candidate:
+        recorded, occupancy, fitted = self.problem.recorded, self.problem.occupancy, self.problem.fitted
+        assert fitted is not None
+        box, support, notes = domain_and_support(recorded, occupancy)
+        notes.insert(0, "V is fitted to where the data spend their time, and the noise and the flux to how they move.")
+        network, tangents, blur_share = fit_potential(occupancy, support, fitted, self.task)
+        data, residuals, flux = fitted.data, fitted.residuals, _flux(fitted.data, self.task)
+        self.blur = fitted.measurement_noise * (blur_share <= SEPARABLE)
+        if blur_share > SEPARABLE:
+            residuals = fit_noisy_drift(
+                recorded.trajectories, self.session, self.options.seed, measured=False
+            ).residuals
+        elif self.blur.any() and not fitted.drift.width:  # The blur hid the drift's bends, and so part of the noise.
+            residuals = Residuals(BalancedDrift.of(network, flux, residuals.noise()), data.transitions, data.follows)
+        noise = fit_noise(residuals, data, recorded, self.task)
+        network.energy = torch.tensor(noise.eps, dtype=torch.float64)
+        drift = BalancedDrift.of(network, flux, noise.diffusion, noise.sigma)
+        sde = SDE(drift, noise.diffusion, noise.eps, box, support, noise.state_noise)
+        density = normalised_on(network, noise.eps, support, occupancy.states[:: 1 + len(occupancy.states) // 20_000])
+        moving = [_jitter_check(blur_share)]
+        if not self.problem.atoms:
+            moving += motion_checks(density, sde, occupancy, self.blur, self.options.seed)
+        self.of_dynamics = moving + [check for check in noise.checks if check.name != COARSE]
+        portrait: PhasePortrait | None = portrait_of_ring(density, drift)
+        if portrait and portrait.attractors:
+            notes.append("V's floor is a ring, which is counted as one well.")
+        elif not self.problem.atoms and all(check.passed for check in moving):
+            portrait = None  # Only now are the drift's own attractors more than V's wiggles.
+        bars = None if tangents is None else ErrorBars(network, density.bottom, tangents)
+        return Candidate(density, sde, RESOLUTION, portrait, notes + noise.notes, bars)
+
+    def checks(self, candidate: Candidate) -> Verdict:
+        checks = [*self.problem.atoms, *self.density_checks(candidate, self.blur)]
+        checks += [replace(check, part="dynamics") for check in self.of_dynamics]
+        return Verdict(checks, vouched_depth(candidate.density, self.problem.occupancy, slice(None)))
+
+    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+        return Evidence(ceiling=verdict.depth)
+
+    @property
+    def task(self) -> Task:
+        return Task(self.problem.recorded, self.options, self.session)
+
+    def density_checks(self, candidate: Candidate, blur: Tensor) -> list[Check]:
+        recorded, histograms, seed = self.problem.recorded, Histograms(self.problem.occupancy), self.options.seed
+        checks = [disagreement_check(histograms, candidate.density, blur, seed), *stationarity_checks(histograms)]
+        checks.append(normalisation_check(candidate.density))
+        if recorded.box_given:
+            checks += Coverage(recorded.trajectories, seed, candidate.sde.domain).domain_checks()
+        return checks
+
+
+def portrait_of_ring(density: Density, drift: Drift) -> PhasePortrait:
+    """Make a portrait whose only attractor is the ring of V, if it has one."""
+    rings = [ring] if (ring := find_ring(density)) else []
+    return PhasePortrait(Flow(drift, density.support), rings, [], [None] * len(rings), density.bottom[None][:0])
+
+
+def _jitter_check(share: float) -> Check:
     advice = (
         "Much of each well's width is jitter that is gone by the next row: measurement noise, or motion faster than "
         "the step. The data cannot tell which, so p is that of the recorded values, and rates need shorter steps."
     )
-    moving = [
-        Check.at_most(
-            "jitter between rows",
-            blur_share,
-            SEPARABLE,
-            advice,
-            meaning="The share of a well's width that is jitter, gone by the next row,",
-        )
-    ]
-    if not atoms:
-        moving += motion_checks(density, sde, occupancy, blur, seed)
-    rings, portrait = [ring] if (ring := find_ring(density)) else [], None
-    notes += ["V's floor is a ring, which is counted as one well."] * len(rings)
-    if (
-        rings or atoms or not all(check.passed for check in moving)
-    ):  # The drift's own attractors would then be V's wiggles.
-        portrait = Portrait(Flow(drift, support), rings, [], [None] * len(rings), occupancy.states[:0])
-    moving += [check for check in noise.checks if check.name != COARSE]
-    checks += [replace(check, part="dynamics") for check in moving]
-    bars = None if tangents is None else ErrorBars(network, density.bottom, tangents)
-    # A drift that was fitted along with V has V's wiggles, so its attractors are no evidence for a well.
-    candidate = Candidate(density, sde, LEARNED._replace(backed=torch.inf), portrait, notes + noise.notes, bars)
-    verdict = Verdict(checks, vouched_depth(density, occupancy, slice(None)))
-    land = landscape_of(Problem(names, "noisy", sde, box, seed), "occupancy", candidate, verdict)
-    land.seconds = {"verdict": time.perf_counter() - started}
-    return land
+    meaning = "The share of a well's width that is jitter, gone by the next row,"
+    return Check.at_most("jitter between rows", share, SEPARABLE, advice, meaning)
 
 
 def domain_and_support(recorded: Recorded, occupancy: Occupancy) -> tuple[Box, Box, list[str]]:
@@ -128,17 +153,6 @@ def domain_and_support(recorded: Recorded, occupancy: Occupancy) -> tuple[Box, B
     extent = box.spanning(*occupancy.states.aminmax(dim=0)).widened(WIDE_MARGIN if occupancy.unseen else MARGIN)
     support = box.spanning(extent.lower.maximum(box.limits[0]), extent.upper.minimum(box.limits[1]))
     return box, support, walls_found(recorded.box, box, recorded.trajectories.names)
-
-
-def density_checks(
-    recorded: Recorded, occupancy: Occupancy, density: Density, box: Box, blur: Tensor, seed: int
-) -> list[Check]:
-    histograms = Histograms(occupancy)
-    checks = [disagreement_check(histograms, density, blur, seed), *stationarity_checks(histograms)]
-    checks.append(normalisation_check(density))
-    if recorded.box_given:
-        checks += Coverage(recorded.trajectories, seed, box).domain_checks()
-    return checks
 
 
 def fit_potential(occupancy: Occupancy, support: Box, fitted: NoisyFit | None, task: Task) -> Potential:

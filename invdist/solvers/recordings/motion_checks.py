@@ -9,6 +9,8 @@ from invdist.checks import Check
 from invdist.density.normalised import Density
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
+from invdist.simulation.simulator import TURN, Simulator
+from invdist.simulation.step_control import StepControl
 from invdist.trajectories.occupancy import BLOCKS, Occupancy
 
 SPREAD = "The log of the ratio between how far the fitted system and the data spread in about a correlation time"
@@ -75,12 +77,11 @@ def _spreading_check(sde: SDE, occupancy: Occupancy, blur: Tensor, rate: float, 
     recorded = box.shortest(states[later[rows]] - states[rows]).square()
     recorded = torch.stack([part.mean(0) for part in recorded.tensor_split(BLOCKS)])
 
-    start = x = states[rows[torch.linspace(0, len(rows) - 1, WALKERS).long()]]
+    start = states[rows[torch.linspace(0, len(rows) - 1, WALKERS).long()]]
     steps = min(MOST_STEPS, max(10, math.ceil(lag * occupancy.step * rate / RESOLUTION)))
-    for _ in range(steps):
-        # A walker that a steep side throws out is put back, and counts as one that spread far.
-        x = box.wrap(sde.step(x, lag * occupancy.step / steps, generator)).nan_to_num()
-        x = x.clamp(sde.region.lower, sde.region.upper)
+    control = StepControl(lag * occupancy.step / steps, TURN, states.mean(0), states.std(0))
+    (x,) = Simulator(sde, control).run(start, lag * occupancy.step, 1, generator)
+    x = x.nan_to_num().clamp(sde.region.lower, sde.region.upper)  # One that was lost counts as having spread far.
     simulated = box.shortest(x - start).square() + blur**2  # The start holds the other half of the blur already.
 
     errors = sum(part.var(0) / (len(part) * part.mean(0) ** 2) for part in (recorded, simulated)) ** 0.5

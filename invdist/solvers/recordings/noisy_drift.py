@@ -12,7 +12,8 @@ from invdist.objectives.drift.resampling import Resampler
 from invdist.objectives.drift.residuals import Residuals
 from invdist.objectives.noisy import FINAL_STEPS, MAX_STEPS, TransitionLikelihood
 from invdist.seeds import stream
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
+from invdist.solvers.supervision import Session
 from invdist.trajectories.trajectories import Trajectories
 
 

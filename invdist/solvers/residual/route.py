@@ -1,6 +1,6 @@
 """The residual route: train V on its equation, and check it on points that the training has not seen."""
 
-import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,24 @@ import torch
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
-from invdist.density.normalised import normalised
-from invdist.dynamics.collocation_points import draw_collocation_points, reach
 from invdist.errors import FitError
-from invdist.landscape.intervals import widen_probabilities
 from invdist.landscape.landscape import Landscape
 from invdist.networks.potential import PotentialNetwork
 from invdist.networks.stored import StoredNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
 from invdist.objectives.least_squares.sensitivity import tangents
-from invdist.seeds import stream
 from invdist.settings.options import Options
 from invdist.solvers import policy
-from invdist.solvers.loop import Session
+from invdist.solvers.pipeline import best_landscape
 from invdist.solvers.problem import Problem
 from invdist.solvers.residual.training import solve_fast
-from invdist.solvers.route import Candidate, Route, landscape_of
+from invdist.solvers.route import Candidate, Route
+from invdist.solvers.supervision import Session
 from invdist.verdict import equation_checks
 from invdist.verdict.coverage import scatter_check
-from invdist.verdict.equation_checks import BALANCE, INFLOW, OUTSIDE, SOLVER_CHECKS
-from invdist.wells.topography import LEARNED, SOLVED
+from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
+from invdist.wells.topography import LEARNED
 
-FRESH_POINTS = 4000
 DEPTH, DEPTH_IF_NOISY = 20, 10  # The verdict speaks for V up to so many ε.
 LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 
@@ -39,6 +35,7 @@ LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 class Residual(Route):
     warm_start: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
     effort = 1.0  # Times the user's.
+    zero_noise = False  # Whether V is checked as a quasipotential: against the equation's limit as ε → 0.
 
     def suits(self) -> bool:
         return policy.residual_suits(self.problem)
@@ -49,13 +46,13 @@ class Residual(Route):
         return policy.wanted_route(self.settings) != "residual" and policy.simulation_suits(self.problem)
 
     def fit(self, attempt: int) -> Candidate:
-        survey, watch, session = self.problem.survey, _LeaveIfHopeless(), self.session
+        search, watch, session = self.problem.search, _LeaveIfHopeless(), self.session
         if self.has_fallback:
             session = replace(session, callbacks=[*session.callbacks, watch])
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
         settings = replace(self.settings, effort=self.effort * self.settings.effort)
         borrowed = policy.network_to_polish(self.problem) if attempt == 0 else None
-        solution = solve_fast(survey.sde, survey.portrait, settings, seed, session, stage, borrowed or self.warm_start)
+        solution = solve_fast(search.sde, search.portrait, settings, seed, session, stage, borrowed or self.warm_start)
         if watch.hopeless and borrowed is not None:
             self.problem = replace(self.problem, previous=None)
             return self.fit(attempt)
@@ -68,26 +65,23 @@ class Residual(Route):
         self, network: StoredNetwork, support: Box, seed: int, solution: FastSolution | None = None
     ) -> Candidate:
         """Normalise a trained V on the box that it was solved on, and draw the points for its checks."""
-        (sde, portrait, _, notes), resample = self.problem.survey, self.problem.resample
-        self.generator = stream(seed, "verdict")
-        self.points = draw_collocation_points(sde, portrait, FRESH_POINTS, reach(sde.dim) * sde.eps, self.generator)
-        density, self.bars = normalised(network, sde.eps, support, portrait, self.points.walked), None
-        if resample is not None and solution is not None:
+        candidate, self.bars = self.normalised(network, support, seed), None
+        if (resample := self.problem.resample) is None:
+            return candidate
+        if solution is not None:
             changes = tangents(solution.constraint(), resample(self.options.resamples or LEAST_RESAMPLES))
-            self.bars = ErrorBars(solution.network, density.bottom, changes)
-        resolution = SOLVED if resample is None else LEARNED
-        return Candidate(density, sde, resolution, portrait, notes, self.bars if self.options.resamples else None)
+            self.bars = ErrorBars(solution.network, candidate.density.bottom, changes)
+        return replace(candidate, resolution=LEARNED, error_bars=self.bars if self.options.resamples else None)
 
-    def checks(self, candidate: Candidate, zero_noise: bool = False) -> Verdict:
-        """With `zero_noise`, V is checked as a quasipotential: against the equation's limit as ε → 0."""
+    def checks(self, candidate: Candidate) -> Verdict:
         problem, density, points, generator = self.problem, candidate.density, self.points, self.generator
-        sde, portrait, jumps, _ = problem.survey
+        sde, portrait, jumps, _ = problem.search
         depth = DEPTH if problem.resample is None else DEPTH_IF_NOISY
         probes = equation_checks.probe_points(density, sde, points, depth, generator)
         checks = equation_checks.residual_checks(
-            density, sde, portrait, probes, 0 if zero_noise else sde.eps, generator
+            density, sde, portrait, probes, 0 if self.zero_noise else sde.eps, generator
         )
-        if not zero_noise:
+        if not self.zero_noise:
             checks += equation_checks.simulation_checks(density, sde, portrait, generator)
         if len(portrait.attractors) > 1:
             checks.append(equation_checks.balance_check(density, sde, portrait, points, generator))
@@ -111,7 +105,7 @@ class Residual(Route):
         ):
             return False
         if verdict.failed & {INFLOW, OUTSIDE}:
-            if (wider := self.problem.widened()).refusal is not None:  # The drift makes no sense that far out.
+            if (wider := self.problem.widened()).search_error is not None:  # The drift makes no sense that far out.
                 return False
             self.problem, self.warm_start, self.effort = wider, None, 1.5 * self.effort
         return True
@@ -119,11 +113,18 @@ class Residual(Route):
     def should_fall_back(self, verdict: Verdict) -> bool:
         return bool(verdict.failed & SOLVER_CHECKS)
 
-    def finish(self, land: Landscape) -> None:
-        """A basin's imbalance is about the error in the log of its weight."""
-        imbalance = sum(check.value for check in land.verdict.checks if check.name == BALANCE)
-        widen_probabilities(land, torch.full((len(land.wells()),), imbalance, dtype=torch.float64))
-        super().finish(land)
+
+class Trained(Residual):
+    """A V that was trained in some other way, with the residual route's checks."""
+
+    def __init__(
+        self, problem: Problem, options: Options, fit: Callable[[Residual], Candidate], zero_noise: bool
+    ) -> None:
+        super().__init__(problem, options, Session())
+        self._fit, self.zero_noise = fit, zero_noise
+
+    def fit(self, attempt: int) -> Candidate:
+        return self._fit(self)
 
 
 @torch.no_grad()
@@ -137,6 +138,7 @@ def assess(
     *,
     rough: bool = False,
     zero_noise: bool = False,
+    name: str = "residual",
 ) -> Landscape:
     """The landscape of a V that was trained in some other way, with the residual route's checks.
 
@@ -147,15 +149,14 @@ def assess(
         solution, resamples: The fast solver's solution, and how many resamples of the data give it error bars.
         rough: Whether V wiggles by tenths of ε, so that its shallow dips are no wells.
         zero_noise: Whether V is a quasipotential.
+        name: The landscape's `route`.
     """
-    route, started = Residual(problem, Options(seed=seed, resamples=resamples), Session()), time.perf_counter()
-    candidate = route.candidate(network, support, seed, solution)
-    if rough:
-        candidate = replace(candidate, resolution=LEARNED)
-    land = landscape_of(problem, "residual", candidate, route.checks(candidate, zero_noise))
-    route.finish(land)
-    land.seconds = {"verdict": time.perf_counter() - started}
-    return land
+
+    def fit(route: Residual) -> Candidate:
+        candidate = route.candidate(network, support, seed, solution)
+        return replace(candidate, resolution=LEARNED) if rough else candidate
+
+    return best_landscape([(name, Trained(problem, Options(seed=seed, resamples=resamples), fit, zero_noise))])
 
 
 class _LeaveIfHopeless(pl.Callback):

@@ -1,29 +1,18 @@
 """V from the residual of its equation alone: the fast solver's precise route."""
 
-from copy import deepcopy
-from dataclasses import replace
-
-from invdist.box import Box
-from invdist.datamodules.collocation import Collocation
-from invdist.dynamics.balance import Basins
-from invdist.dynamics.collocation_points import draw_collocation_points
-from invdist.dynamics.portrait import Portrait
+from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.potential import PotentialNetwork
-from invdist.objectives.known_dynamics import KnownDynamics
-from invdist.objectives.least_squares.constraint import Constraint, FastSolution
-from invdist.objectives.least_squares.plan import first_network, make_plan, temperatures
-from invdist.seeds import stream
+from invdist.objectives.least_squares.constraint import FastSolution
+from invdist.objectives.posing import posed
 from invdist.settings.fast import FastSettings
 from invdist.simulation.sde import SDE
-from invdist.solvers.loop import Session, train
-
-POOL = 48_000
-CANDIDATES = 16_000
+from invdist.solvers.loop import train
+from invdist.solvers.supervision import Session
 
 
 def solve_fast(
     sde: SDE,
-    portrait: Portrait,
+    portrait: PhasePortrait,
     settings: FastSettings,
     seed: int,
     session: Session,
@@ -31,27 +20,6 @@ def solve_fast(
     rough: PotentialNetwork | None = None,
 ) -> "FastSolution":
     """Given a `rough` solution, only polish it further."""
-    objective, data, box = _posed(sde, portrait, settings, seed, rough)
+    objective, data, box = posed(sde, portrait, settings, seed, rough)
     train(objective, data, session, stage, len(objective.plan.schedule) + objective.plan.polish_steps)
     return FastSolution(objective.network, box, lambda: objective.final_constraint(data.batch(objective.steps_done)))
-
-
-def constraint_of(network: PotentialNetwork, sde: SDE, portrait: Portrait, seed: int) -> Constraint:
-    """The least-squares problem that a finished V solves, on new points, and for a copy of its network."""
-    objective, data, _ = _posed(sde, portrait, FastSettings(), seed, network)
-    return objective.final_constraint(data.batch(0))
-
-
-def _posed(
-    sde: SDE, portrait: Portrait, settings: FastSettings, seed: int, rough: PotentialNetwork | None
-) -> tuple[KnownDynamics, Collocation, Box]:
-    start, top = temperatures(sde, portrait, settings)
-    collocation = draw_collocation_points(sde, portrait, POOL, top, stream(seed, "cloud"))
-    network = deepcopy(rough) or first_network(sde, portrait, collocation, top, settings, seed)
-    data = Collocation(sde, collocation, network, CANDIDATES, seed)
-    plan = make_plan(sde, portrait, network, data.points.drift, start, settings)
-    if rough is not None:
-        plan = replace(plan, schedule=[])
-    balanced = settings.balance and len(portrait.attractors) > 1
-    basins = Basins(sde, portrait, collocation.walked) if balanced else None
-    return KnownDynamics(sde, portrait, network, basins, plan, seed), data, collocation.box

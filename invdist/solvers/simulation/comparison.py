@@ -18,13 +18,14 @@ from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.simulation.splitting import WeightedEnsemble
 from invdist.solvers.problem import Problem
 from invdist.verdict.equation_checks import OUTSIDE, normalisation_check
-from invdist.wells.terrain import Terrain
+from invdist.wells.surface import EnergySurface
 
 PAIRS = "distance from a long simulation"
 LEVELS = "distance from it in the levels of V"
 INFLOW = "density on an edge that no path reached"
 BINS, MOST_PAIRS, CONSIDERED = 20, 1400, 200_000
 DEEPEST = 20
+SHOWN_STATES = 20_000  # Of the second run, which are kept with the landscape for its report.
 LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge as low as this.
 REGIONS = 8  # At each level, so that errors on opposite sides of the attractor do not cancel.
 # The error in U that counts as agreement at a level: this much, and this share of the level.
@@ -82,9 +83,7 @@ def validated(
         ),
         hole_check(density, x, weights, stream(seed, "holes")),
     ]
-    if problem.coverage is not None and problem.domain is not None:
-        probes = density.sample(1000, generator)
-        checks += [*problem.coverage.checks(probes), problem.coverage.edge_check(probes, problem.domain)]
+    checks += coverage_checks(problem, density, generator)
     if tails is not None:
         agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
         depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
@@ -99,6 +98,14 @@ def validated(
             )
         )
     return Verdict(checks, depth)
+
+
+def coverage_checks(problem: Problem, density: Density, generator: torch.Generator) -> list[Check]:
+    """Check that p stays where the data of a fitted drift are."""
+    if problem.coverage is None:
+        return []
+    probes = density.sample(1000, generator)
+    return [*problem.coverage.checks(probes), problem.coverage.edge_check(probes, problem.sde.domain)]
 
 
 def bulk_checks(
@@ -243,18 +250,18 @@ def _by_splitting(
 def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Generator) -> Check:
     """In ε, below the top of the bulk. The (n, d) states x, with these weights, are a sample of the true p."""
     rows = torch.randperm(len(x), generator=generator)[:VISITED]
-    x, weights, terrain = x[rows], weights[rows], Terrain(density, x.std(0))
-    heights, order = terrain.height(x).sort()
+    x, weights, surface = x[rows], weights[rows], EnergySurface(density, x.std(0))
+    heights, order = surface.height(x).sort()
     bulk = heights[(weights[order].cumsum(0) / weights.sum() < BULK).sum()]
 
     def gaps(states: Tensor) -> Tensor:
-        return torch.cat([terrain.distances(part, x[held_out:]).amin(1) for part in states.split(256)])
+        return torch.cat([surface.distances(part, x[held_out:]).amin(1) for part in states.split(256)])
 
     held_out = min(HELD_OUT, len(x) // 2)
     widest, anywhere = gaps(x[:held_out]).max(), density.support.clamp(density.support.uniform(CANDIDATES, generator))
-    starts = torch.cat([anywhere[:STARTS], anywhere[terrain.height(anywhere).argsort()[:STARTS]]])
-    ends = terrain.descend(terrain.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
-    depth = (bulk - terrain.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
+    starts = torch.cat([anywhere[:STARTS], anywhere[surface.height(anywhere).argsort()[:STARTS]]])
+    ends = surface.descend(surface.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
+    depth = (bulk - surface.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
     return Check.at_most(
         HOLE,
         depth,

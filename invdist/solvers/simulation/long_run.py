@@ -10,7 +10,7 @@ from invdist.box import Box
 from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.dynamics.fate import STAGES, first_escape, followed, refuse_collapse, refuse_spreading
 from invdist.dynamics.natural_walls import confined
-from invdist.dynamics.portrait import Portrait, survey
+from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.agreement import agree
@@ -20,11 +20,10 @@ from invdist.simulation.runs import PILOTS
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.stiffness import implicit, is_stiff
-from invdist.solvers.policy import is_too_stiff
 from invdist.solvers.problem import Problem
 from invdist.systems.system import System
 
-WORK = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
+RUN_BUDGET = 1.5e10  # Products in the first plain run at effort 1: a few seconds.
 # Few walkers waste the least on their burn-in. In torch, a step costs about the same for four times as many.
 WALKERS, WALKERS_IN_TORCH = 256, 1024
 EXCURSION = 20  # Times the range of the starts.
@@ -40,14 +39,14 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
     """
     sde, names, generator, system = simulated_sde(problem), problem.names, stream(seed, "long run"), problem.system
     eliminated = system.eliminated if system else {}
-    work = effort * WORK * max(1, sde.dim / 16)
+    work = effort * RUN_BUDGET * max(1, sde.dim / 16)
     starts = _starts(problem, sde.region, WALKERS if sde.is_written else WALKERS_IN_TORCH, generator)
-    if problem.refusal is not None:
+    if problem.search_error is not None:
         hint = _angle_hint(system) if system else ""
         if escape := first_escape(sde, names, _decisive(problem, starts)):
             raise InputError(f"{NO_DISTRIBUTION}: {escape}. {hint or REMEDY}")
         simulator = Simulator.around(sde, starts)
-        steps = math.ceil(WORK / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
+        steps = math.ceil(RUN_BUDGET / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
         refuse_spreading(simulator, names, starts, steps, generator, hint)
     simulator, x = warmed_up(sde, starts, work / 4, generator)
     # A scattered start may be one that the model was never meant for. An excursion from there can take for ever, and
@@ -72,13 +71,13 @@ def simulated_sde(problem: Problem) -> SDE:
     return sde if problem.coverage is None else replace(sde, region=problem.coverage.with_walls_at_edge(sde.region))
 
 
-def portrait_of_run(run: Equilibrium) -> Portrait | None:
-    """The attractors that the walkers have ended near, for a model that could not be surveyed beforehand."""
+def portrait_of_run(run: Equilibrium) -> PhasePortrait | None:
+    """The attractors that the walkers have ended near, for a model whose search found none."""
     sde, x = run.simulator.sde, run.records[-1]
     box = sde.region.spanning(*run.states.aminmax(dim=0)).widened(1.5)
     box = confined(box, sde.region)
     try:
-        return survey(replace(sde, domain=box, region=box), x, StiffFlow if is_stiff(sde, x) else Flow)
+        return find_phase_portrait(replace(sde, domain=box, region=box), x, StiffFlow if is_stiff(sde, x) else Flow)
     except InputError:
         return None
 
@@ -105,8 +104,8 @@ def _lost(share: float) -> InputError:
 
 def _starts(problem: Problem, box: Box, count: int, generator: torch.Generator) -> Tensor:
     """Evenly on the attractors if they are known. If not, at the model's own start and scattered around it."""
-    if problem.refusal is None and not is_too_stiff(problem.survey):
-        orbits = [attractor.orbit for attractor in problem.survey.portrait.attractors]
+    if problem.search_error is None and not problem.search.is_too_stiff:
+        orbits = [attractor.orbit for attractor in problem.search.portrait.attractors]
         places = torch.rand(count, generator=generator).tolist()
         return box.clamp(
             torch.stack([orbits[k % len(orbits)][int(u * len(orbits[k % len(orbits)]))] for k, u in enumerate(places)])
@@ -139,7 +138,7 @@ def _decisive(problem: Problem, starts: Tensor) -> Tensor:
 
 
 def distant_escape(problem: Problem, run: Equilibrium) -> list[str]:
-    """A note, if the survey's doubt is borne out far beyond where the noise has been seen to reach."""
+    """A note, if the search's doubt is borne out far beyond where the noise has been seen to reach."""
     control = run.simulator.control
     starts = problem.sde.region.clamp(control.centre + 15 * control.scale * torch.tensor([[1], [-1]]))
     if not (escape := first_escape(problem.sde, problem.names, starts)):
@@ -162,7 +161,7 @@ def with_validation(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibri
 
 
 def _angle_hint(system: System) -> str:
-    """For a refusal: a variable that runs away may be an angle."""
+    """Suggest, for an error's remedy, that a variable which runs away may be an angle."""
     for name, period in system.apparent_periods().items():
         turn = "2π" if math.isclose(period, math.tau, rel_tol=1e-6) else f"{period:.6g}"
         return f"The drift has period {turn} in {name}. If it is an angle, give periodic=[{name}] and that domain."

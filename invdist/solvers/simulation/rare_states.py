@@ -3,18 +3,17 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from invdist.checks import Check, Verdict
 from invdist.datamodules.simulated import ContrastData
 from invdist.density.normalised import Density, lowest_point
-from invdist.landscape.intervals import set_barrier_errors, widen_probabilities
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
+from invdist.markov import chain
 from invdist.networks.corrected_mixture import CorrectedMixture
 from invdist.objectives.simulation_led import SimulationLedDynamics
-from invdist.passage import chain
 from invdist.passage.engine import Splitting
 from invdist.passage.escapes import Sample
 from invdist.passage.kinetics import kinetics_of_sets
@@ -24,30 +23,37 @@ from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.settings.options import Options
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
 from invdist.solvers.problem import Problem
 from invdist.solvers.route import Candidate, Route
-from invdist.solvers.simulation.comparison import CONSIDERED, MORE_EFFORT, States, bulk_checks
+from invdist.solvers.simulation.comparison import (
+    CONSIDERED,
+    MORE_EFFORT,
+    SHOWN_STATES,
+    States,
+    bulk_checks,
+    coverage_checks,
+)
 from invdist.solvers.simulation.strata import Strata, fit_strata
+from invdist.solvers.supervision import Session
+from invdist.wells.intervals import Evidence, Labels
 from invdist.wells.topography import LEARNED
 
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
-WORK = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
+SPLITTING_BUDGET = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
 INDEPENDENT = 200_000  # States of the bulk in each run, which give a histogram of two variables to about 0.02.
 STATES, STEPS = 160_000, 40  # Of the correction's training.
 MOST_COPIES = 20  # Of one state among those.
-SHOWN_STATES = 20_000
+MIXTURE_ERROR = 0.45  # In ε: what the mixtures of both runs may miss alike at a saddle.
 WEIGHTS = "disagreement of the wells' weights with independent rates"
 PASSES = "error of p along the passes"
 
 
 class RareStates(Route):
-    """Not a route of its own: `SimulationLed` hands over to it."""
-
     def __init__(self, problem: Problem, options: Options, session: Session, sets: MetastableSets) -> None:
         super().__init__(problem, options, session)
         self.sets, effort = sets, self.settings.effort
-        self.precision, self.work = PRECISION / effort**0.5, WORK * effort
+        self.precision, self.work = PRECISION / effort**0.5, SPLITTING_BUDGET * effort
         self.training = Splitting(sets, stream(options.seed, "splitting"), states=int(INDEPENDENT * effort))
         self.validation = Splitting(
             sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort)
@@ -84,8 +90,8 @@ class RareStates(Route):
             "A plain simulation cannot weigh these wells, so splitting did. Above the verdict's depth, V was checked "
             "only in the wells and along the passes."
         )
-        region = strata.model.box
-        return Candidate(density, replace(sde, region=region), LEARNED, None, [note], validation_states=shown.float())
+        sde, traits = replace(sde, region=strata.model.box), Trait.SAMPLED_PASSES
+        return Candidate(density, sde, LEARNED, notes=[note], validation_states=shown.float(), traits=traits)
 
     def checks(self, candidate: Candidate) -> Verdict:
         density, sets, x, weights = candidate.density, self.sets, self.states.x.double(), self.states.weights
@@ -148,45 +154,48 @@ class RareStates(Route):
             generator,
             evenly,
         )
-        return Verdict(checks + shapes, depth)
+        return Verdict(checks + shapes + coverage_checks(self.problem, density, generator), depth)
 
     def retry(self, verdict: Verdict) -> bool:
         """Both runs go on for as long again."""
         return all(check.value < 2 * check.limit for check in verdict.checks)
 
+    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+        """The rates weigh the wells, and the second run's mixture gives another V."""
+        density, second = candidate.density, self.second
+
+        def weighing(labels: Labels, count: int) -> Tensor:
+            draws = chain.stationary(self.weighing.counts().rates(stream(0, "weights"))[..., :-1])
+            return draws @ torch.nn.functional.one_hot(labels(self._bottoms), count).double()
+
+        def deviations(x: Tensor) -> Tensor:
+            return (-second.log_density(x) - density.potential(x) / density.eps)[None]
+
+        return Evidence(deviations, weighing, least=MIXTURE_ERROR)
+
+    @property
+    def _bottoms(self) -> Tensor:
+        return torch.stack([one.anchors[0] for one in self.sets.sets])
+
     def finish(self, land: Landscape) -> None:
-        wells, barriers = land.wells(), land.barriers()
-        homes = land.basins(torch.stack([one.anchors[0] for one in self.sets.sets]))
-        draws = chain.stationary(self.weighing.counts().rates(stream(0, "weights"))[..., :-1])
-        by_well = draws @ torch.nn.functional.one_hot(homes, len(wells)).double()
-        log_odds = by_well.log() - (by_well @ (1 - torch.eye(len(wells)).double())).log()
-        # What the correction moved a well's weight by is an error too.
-        moved = (draws.new_tensor([well.probability for well in wells]) / by_well[0]).log().nan_to_num(0, 0, 0)
-        widen_probabilities(
-            land, torch.hypot(log_odds[1:].std(0).nan_to_num(math.inf if len(wells) > 1 else 0), moved / 2)
-        )
-        if barriers:
-            ends = [(wells[barrier.source].position, barrier.position) for barrier in barriers]
-            second = self.second.log_density(torch.from_numpy(np.array(ends)).flatten(0, 1)).view(-1, 2)
-            heights = second.new_tensor([barrier.height / land.eps for barrier in barriers])
-            set_barrier_errors(land, (second[:, 0] - second[:, 1] - heights).abs() + LEARNED.wiggle)
+        """Keep the rates, which the fit has found on its way."""
         counts = self.weighing.counts()
         if self.weighing is self.training:
             counts = counts.pooled(self.validation.counts())
-        if (kinetics := kinetics_of_sets(self.sets, counts, homes, len(wells))) is not None:
-            land.arrays |= kinetics.arrays("auto") | kinetics.arrays("splitting")
+        if (kinetics := kinetics_of_sets(self.sets, counts, land.basins(self._bottoms), len(land.wells()))) is not None:
+            land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 
     def _error_on_passes(self, simulated: States, modelled: States, offsets: Tensor) -> float:
         """Over each level of each exit, less the disagreement of the well's own weight and the second run's error."""
         errors, chance = [], self.validation.counts().rates(stream(0, "chance"))[1:].sum(2).log().std(0).nan_to_num(0)
         cells = [self.sets.nearest(states.x)[1] for states in (simulated, modelled)]
-        for k, home in enumerate(self.sets.sets):
+        for k, origin in enumerate(self.sets.sets):
             masses, counts = [], []
             for states, cell in zip((simulated, modelled), cells, strict=True):
-                (progress, exits), weights = home.progress(states.x[cell == k]), states.weights[cell == k]
+                (progress, exits), weights = origin.progress(states.x[cell == k]), states.weights[cell == k]
                 bins = (128 * exits + progress.long().clamp(0, 127)).where(progress > 2, 0)
-                masses.append(bins.bincount(weights, 128 * len(home.exits)))
-                counts.append(masses[-1] ** 2 / bins.bincount(weights**2, 128 * len(home.exits)))
+                masses.append(bins.bincount(weights, 128 * len(origin.exits)))
+                counts.append(masses[-1] ** 2 / bins.bincount(weights**2, 128 * len(origin.exits)))
             errors.append(
                 ((masses[1] / masses[0]).log() - offsets[k])[(counts[0] > 30) & (counts[1] > 10)].abs() - chance[k]
             )

@@ -22,7 +22,8 @@ from invdist.simulation.equilibrium import Equilibrium
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
+from invdist.solvers.supervision import Session
 from invdist.trajectories.transitions import draw, sparseness
 
 DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from invdist.angles import centre_and_spread
-from invdist.box import Box
 from invdist.passage.escapes import Sample
 from invdist.passage.metastable import MetastableSets
 from invdist.sampling.cells import Cells
+from invdist.sampling.moments import Moments
 from invdist.sampling.resampling import resampled
 from invdist.sampling.truncated import Mixture
 
@@ -40,20 +39,20 @@ def fit_strata(sets: MetastableSets, samples: list[Sample], generator: torch.Gen
     margin, (lowest, highest) = (MARGIN - 1) / 2 * (extremes.amax(0) - extremes.amin(0)), sets.box.limits
     box = sets.box.spanning((extremes.amin(0) - margin).maximum(lowest), (extremes.amax(0) + margin).minimum(highest))
     parts, pieces = [], min(math.ceil(DESCENT_PIECES / sum(len(one.exits) for one in sets.sets)), 6)
-    for k, (sample, home) in enumerate(zip(samples, sets.sets, strict=True)):
+    for k, (sample, origin) in enumerate(zip(samples, sets.sets, strict=True)):
         pooled = None
-        for rows, weights, descending in _windows(sample, torch.tensor([way.levels for way in home.exits])):
+        for rows, weights, descending in _windows(sample, torch.tensor([exit.levels for exit in origin.exits])):
             chosen = rows[resampled(weights, min(CONSIDERED, 2 * len(rows)), generator)]
             x, effective = sample.x[chosen].double(), float(weights.sum() ** 2 / weights.square().sum())
-            count = pieces if descending else 1 if len(home.anchors) == 1 else CYCLE_PIECES
+            count = pieces if descending else 1 if len(origin.anchors) == 1 else CYCLE_PIECES
             count = max(1, min(count, int(effective / (10 * box.dim))))
             labels = Cells.of(x, count, generator).labels(x) if count > 1 else torch.zeros(len(x), dtype=torch.long)
-            for piece in (x[labels == label] for label in labels.unique()):
-                if (seen := effective * len(piece) / len(x)) >= FEWEST or pooled is None:
-                    mean, covariance = _moments(piece, box)
+            for size, mean, covariance in zip(*Moments.of_clusters(x, labels, shortest=box.shortest), strict=True):
+                if (seen := effective * float(size) / len(x)) >= FEWEST or pooled is None:
+                    covariance = covariance + (1e-8 * covariance.diagonal() + 1e-24 * box.widths**2).diag()
                     # A few states' worth of the last window's covariance keeps a thinly sampled one in shape.
                     pooled = covariance if pooled is None else covariance.lerp(pooled, box.dim / (box.dim + seen))
-                    parts.append((mean, pooled, weights.sum() * len(piece) / len(x), torch.tensor(k)))
+                    parts.append((box.wrap(mean), pooled, weights.sum() * size / len(x), torch.tensor(k)))
     means, covariances, shares, owners = (torch.stack(column) for column in zip(*parts, strict=True))
     model = Mixture.matching(means, covariances, shares / shares.sum(), box)
     if len(shares) > (most := MOST_NUMBERS // box.dim):  # Those go that lie furthest beneath the others.
@@ -77,17 +76,10 @@ def _windows(sample: Sample, ends: Tensor) -> list[tuple[Tensor, Tensor, bool]]:
     shares[descending := sample.progress > ends[sample.exits]] = 0
     rows = (shares[:, 0] > 1e-6).nonzero()[:, 0]
     found = [(rows, (sample.weights * shares[:, 0])[rows], False)]
-    for way in sample.exits.unique():
-        own = (sample.exits == way).nonzero()[:, 0]
+    for exit in sample.exits.unique():
+        own = (sample.exits == exit).nonzero()[:, 0]
         for k, column in enumerate([descending[own].float(), *shares[own].T[1:]]):
             weights = sample.weights[own] * column
             if (kept := weights > 1e-5 * weights.max()).sum() > FEWEST:
                 found.append((own[kept], weights[kept], k == 0))
     return found
-
-
-def _moments(x: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-    centre = centre_and_spread(x, box.periods)[0]
-    offsets = box.shortest(x - centre)
-    covariance = torch.cov(offsets.T).view(box.dim, box.dim)
-    return centre + offsets.mean(0), covariance + (1e-8 * covariance.diagonal() + 1e-24 * box.widths**2).diag()

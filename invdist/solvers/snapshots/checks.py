@@ -8,7 +8,7 @@ from torch import Tensor
 from invdist.checks import Check
 from invdist.datamodules.snapshots import SnapshotData, nearest_rows
 from invdist.simulation.steps import Drift
-from invdist.solvers.snapshots.footprint import Layout
+from invdist.solvers.snapshots.patches import Cover
 
 UNEXPLAINED = "unexplained share of held-out velocities"
 NEIGHBOURS = "held-out error against nearest neighbours"
@@ -75,9 +75,9 @@ def scatter_check(drift: Drift, resampled: list[Drift], x: Tensor) -> Check:
     )
 
 
-def extent_checks(layout: Layout, cells: Tensor, draws: Tensor) -> list[Check]:
+def extent_checks(cover: Cover, cells: Tensor, draws: Tensor) -> list[Check]:
     """`draws` are from p."""
-    groups, drawn_groups = layout.group_of(cells), layout.group_of(draws)
+    groups, drawn_groups = cover.group_of(cells), cover.group_of(draws)
     largest = groups.bincount().argmax()
     return [
         Check.at_most(
@@ -99,7 +99,7 @@ def extent_checks(layout: Layout, cells: Tensor, draws: Tensor) -> list[Check]:
 
 
 def _share_far_from(cells: Tensor, draws: Tensor) -> Tensor:
-    """By distances to the cells themselves, since the footprint of a few cells can be far too wide."""
+    """By distances to the cells themselves, since the region fitted to a few cells can be far too wide."""
     z, drawn = ((part - cells.mean(0)) / cells.std(0) for part in (cells[:5000], draws))
     spacings, gaps = ((x - z[nearest_rows(x, z, rank)[:, -1]]).norm(dim=1) for x, rank in ((z, 2), (drawn, 1)))
     return (gaps > max(SHORTEST_GAP, 1.5 * float(spacings.quantile(0.95)))).double().mean()

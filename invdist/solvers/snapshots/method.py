@@ -8,6 +8,7 @@ from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
 from invdist.networks.kernel_drift import ConfinedDrift
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -19,7 +20,7 @@ from invdist.solvers.inputs import Sampled
 from invdist.solvers.policy import wanted_route
 from invdist.solvers.problem import Problem
 from invdist.solvers.snapshots import checks
-from invdist.solvers.snapshots.footprint import box_around, layout_of, least_wall, strays, with_margin
+from invdist.solvers.snapshots.patches import box_around, cover_of, isolated_cells, least_wall, with_margin
 from invdist.solvers.snapshots.regression import VelocityFit, fit_velocities
 from invdist.solvers.task import Task
 
@@ -41,17 +42,17 @@ def snapshots(task: Task) -> Landscape:
             f"Velocities do not show the noise, so eps was set to {eps:g}: the cells' typical speed times their "
             f"spread, over {PECLET}. Try others, since the wells and their probabilities depend on it."
         )
-    layout = layout_of(x, stream(seed, "footprint"))
-    footprint = with_margin(layout, fit.drift, stream(seed, "margin"))
-    is_held = footprint is layout.footprint
-    wall = diffusion * max(eps, least_wall(footprint, fit.drift(x[:SHOWN_STATES]), diffusion) if is_held else 0)
-    drift, blind = (ConfinedDrift.of(part, footprint, wall) for part in (fit.drift, fit.blind))
+    cover = cover_of(x, stream(seed, "footprint"))
+    cell_region = with_margin(cover, fit.drift, stream(seed, "margin"))
+    is_held = cell_region is cover.cell_region
+    wall = diffusion * max(eps, least_wall(cell_region, fit.drift(x[:SHOWN_STATES]), diffusion) if is_held else 0)
+    drift, blind = (ConfinedDrift.of(part, cell_region, wall) for part in (fit.drift, fit.blind))
 
     def resample(count: int) -> list[tuple[Drift, Tensor]]:
-        return [(ConfinedDrift.of(f, footprint, wall), diffusion) for f in fit.resample(count, seed)]
+        return [(ConfinedDrift.of(f, cell_region, wall), diffusion) for f in fit.resample(count, seed)]
 
-    domain = box_around(layout, 2)
-    region = box_around(layout, 16) if is_held else domain.widened(1.6)
+    domain = box_around(cover, 2)
+    region = box_around(cover, 16) if is_held else domain.widened(1.6)
     problem = Problem(
         cells.names,
         "snapshots",
@@ -60,27 +61,27 @@ def snapshots(task: Task) -> Landscape:
         seed,
         states=x[:SHOWN_STATES],
         resample=resample,
+        traits=Trait.FITTED_DRIFT | Trait.NOISY_DATA | Trait.CELLS,
     )
     land = solve_problem(problem, _with_route_for_a_wall(task, cells.dim) if is_held else task)
 
     draws = land.density.sample(4000, stream(seed, "verdict on the cells"))
     predicted = checks.prediction_checks(fit.data, fit.weights, blind)
     scatter = checks.scatter_check(drift, [f for f, _ in resample(CHECKED_RESAMPLES)], x[:2000])
-    found = [*predicted, scatter, *checks.extent_checks(layout, x, draws), *land.verdict.checks]
-    land.verdict = replace(land.verdict, checks=found)
-    land.notes = [*notes, *_notes_on_the_fit(fit, predicted[0].value, predicted[1].value), *land.notes]
+    found = [*predicted, scatter, *checks.extent_checks(cover, x, draws), *land.verdict.checks]
+    notes += [*_notes_on_the_fit(fit, predicted[0].value, predicted[1].value), *land.notes]
     if is_held:
-        land.notes.append(
+        notes.append(
             "The velocities lead out of the cells, so a wall at their edge holds the process in. A well on that edge "
             "is where the cells end, and not where they come to rest."
         )
-    if not land.has_error_bars:  # Intervals that knew nothing of the velocities' noise would pass for the whole error.
-        land._wells = [replace(well, interval=None) for well in land.wells()]
-        land._barriers = [replace(barrier, interval=None) for barrier in land.barriers()]
-    land.notes += _notes_on_the_reach(land, x[:SHOWN_STATES])
-    land.validation_states = x[:SHOWN_STATES]
-    land.about |= {key: value for key, value in (("source", cells.source), ("embedding", cells.embedding)) if value}
-    return land
+    return replace(
+        land,
+        verdict=replace(land.verdict, checks=found),
+        notes=notes + _notes_on_the_reach(land, x[:SHOWN_STATES]),
+        validation_states=x[:SHOWN_STATES],
+        about={key: value for key, value in (("source", cells.source), ("embedding", cells.embedding)) if value},
+    )
 
 
 def _with_route_for_a_wall(task: Task, dim: int) -> Task:
@@ -102,14 +103,14 @@ def default_eps(x: Tensor, drift: Drift, diffusion: Tensor) -> float:
 
 
 def _usable(x: Tensor, v: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, list[str]]:
-    """Without strays, and without copies, which would predict each other."""
+    """Leave out isolated cells, and copies, which would predict each other."""
     rows, notes = np.sort(np.unique(torch.cat([x, v], 1).numpy(), axis=0, return_index=True)[1]), []
     if len(rows) < len(x):
         notes.append(f"Left {len(x) - len(rows)} exact copies of cells out of the fit.")
     if len(rows) < FEWEST_CELLS:
         raise InputError(f"Only {len(rows)} of the cells differ, and a drift takes at least {FEWEST_CELLS}.")
     x, v = x[rows], v[rows]
-    if (far := strays(x, generator)).any():
+    if (far := isolated_cells(x, generator)).any():
         notes.append(f"Left {int(far.sum())} cell(s) that lie far from all others out of the fit.")
     return x[~far], v[~far], notes
 

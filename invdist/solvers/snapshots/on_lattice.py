@@ -15,15 +15,16 @@ from invdist.checks import Check, Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import normalised_on
 from invdist.errors import InputError
-from invdist.landscape.landscape import Landscape
+from invdist.landscape.solution import Trait
+from invdist.meshes.finite_volumes import Lattice
 from invdist.networks.kernel_drift import ConfinedDrift, WalledSpline
-from invdist.passage.lattice import Lattice, stationary_masses
 from invdist.seeds import stream
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.solvers.route import Candidate, Route
 from invdist.solvers.snapshots.watershed import watershed
+from invdist.wells.intervals import Evidence
 from invdist.wells.topography import SOLVED
 
 COARSER = "change of V on a coarser lattice"
@@ -50,8 +51,8 @@ class OnLattice(Route):
         network, self.rough = (_potential(sde, drift, fine, values) for values in (rest, rough))
         # Every well needs states to be found and weighed by, however rare it is.
         heights, generator = network(fine.nodes) / sde.eps, stream(self.options.seed, "lattice")
-        chances = (-heights).softmax(0) + drift.footprint.log_inside(fine.nodes).softmax(0)
-        jitter = (torch.rand(50_000, sde.dim, generator=generator).double() - 0.5) * fine.spacing
+        chances = (-heights).softmax(0) + drift.cell_region.log_inside(fine.nodes).softmax(0)
+        jitter = (torch.rand(50_000, sde.dim, generator=generator).double() - 0.5) * torch.from_numpy(fine.spacing)
         states = fine.nodes[torch.multinomial(chances, len(jitter), True, generator=generator)]
         density = normalised_on(network, sde.eps, sde.region, states + jitter @ torch.linalg.inv(fine.whitening))
         bars = None
@@ -59,11 +60,12 @@ class OnLattice(Route):
             others = [other for other, _ in problem.resample(self.options.resamples)]
             changes = [_padded(fine, _rest_of_u(sde, other, coarse, fine.nodes) - rough) for other in others]
             bars = ErrorBars(network, density.bottom, torch.stack(changes).half().double())  # Such digits compress.
-        inside = _connected(fine, drift.footprint.log_inside(fine.nodes).numpy(), DEEPEST / 2).reshape(fine.shape)
-        return Candidate(density, sde, SOLVED, error_bars=bars, topography=partial(watershed, fine.nodes, inside))
+        inside = _connected(fine, drift.cell_region.log_inside(fine.nodes).numpy(), DEEPEST / 2)
+        flood, traits = partial(watershed, fine, inside), Trait.CHECKED_AT_ALL_STATES
+        return Candidate(density, sde, SOLVED, error_bars=bars, topography=flood, traits=traits)
 
     def checks(self, candidate: Candidate) -> Verdict:
-        """They speak for V at all of the cells."""
+        """The checks cover every cell, so the verdict's depth is the highest V among them."""
         assert self.problem.states is not None
         density, sde, generator = candidate.density, candidate.sde, stream(self.options.seed, "verdict")
         cells, draws = self.problem.states, density.sample(WALKERS, generator)
@@ -94,40 +96,42 @@ class OnLattice(Route):
         ]
         return Verdict(checks, math.ceil(float(heights.max())))
 
-    def finish(self, land: Landscape) -> None:
-        """The intervals are those of the resamples, which are far wider than the lattice's own error."""
+    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+        """The resamples' errors are far larger than the lattice's own."""
+        return Evidence()
 
 
 def _rest_of_u(sde: SDE, drift: object, lattice: Lattice, x: Tensor) -> Tensor:
     """V/ε at the states x, less the wall's part, and up to a constant."""
     assert isinstance(drift, ConfinedDrift)
-    inside = drift.footprint.log_inside(lattice.nodes).numpy()
+    inside = drift.cell_region.log_inside(lattice.nodes).numpy()
     active = _connected(lattice, inside, DEEPEST)
     wall = float(drift.wall[0, 0] / sde.diffusion[0, 0]) / sde.eps * inside
-    masses = stationary_masses(lattice.rates(active, drift.without_wall, sde.eps, wall)[active][:, active])
+    jumps = lattice.generator(active, drift.without_wall, sde.eps, wall)
+    masses = jumps.stationary(jumps.traps(bias=0.9999))  # Where there is no drift, both ways count.
     if not (masses[inside[active] > -1] > 0).all():
         raise InputError(f"At eps={sde.eps:g}, V spans over 700 eps, and p is too small for a float. Raise eps.")
-    active[active], rest = masses > 0, np.zeros(len(active))
-    rest[active] = wall[active] - np.log(masses[masses > 0] / masses.sum())
+    active[active] = masses > 0
+    rest = wall[active] - np.log(masses[masses > 0])
     return lattice.interpolated(rest[:, None], active, x)[:, 0]
 
 
 def _connected(lattice: Lattice, log_inside: np.ndarray, depth: float) -> np.ndarray:
     """The nodes that connect to most of the cells without going deeper into the wall."""
-    parts = label((log_inside > -depth).reshape(lattice.shape))[0].ravel()
+    parts = label((log_inside > -depth).reshape(lattice.grid.shape))[0].ravel()
     return parts == np.bincount(parts, np.exp(log_inside) * (parts > 0)).argmax()
 
 
 def _padded(lattice: Lattice, values: Tensor) -> Tensor:
     """As the coefficients of cubic B-splines, the values are smoothed a little, and never overshoot."""
-    return torch.from_numpy(np.pad(values.numpy().reshape(lattice.shape), 1, "edge")).flatten()
+    return torch.from_numpy(np.pad(values.numpy().reshape(lattice.grid.shape), 1, "edge")).flatten()
 
 
 def _potential(sde: SDE, drift: ConfinedDrift, lattice: Lattice, rest: Tensor) -> WalledSpline:
-    knots = lattice.lower[:, None] + lattice.spacing[:, None] * torch.arange(lattice.side)
-    network = WalledSpline.on(torch.zeros_like(lattice.lower), lattice.whitening, knots, [False] * sde.dim)
+    knots = torch.from_numpy(np.array(lattice.grid.axes))
+    network = WalledSpline.on(torch.zeros_like(sde.region.lower), lattice.whitening, knots, [False] * sde.dim)
     assert isinstance(network, WalledSpline)
-    network.footprint, network.strength = drift.footprint, drift.wall[0, 0] / sde.diffusion[0, 0]
+    network.cell_region, network.strength = drift.cell_region, drift.wall[0, 0] / sde.diffusion[0, 0]
     network.energy, network.theta.data = rest.new_tensor(sde.eps), _padded(lattice, rest)
     return network
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from invdist.checks import Check, Verdict
 from invdist.density.normalised import normalised_on
 from invdist.errors import InputError
-from invdist.landscape.landscape import Landscape
 from invdist.networks.kernel_drift import ConfinedDrift, WalledPotential, kernel
 from invdist.optimisers.kernel_ridge import ROUNDING, spread_out
 from invdist.seeds import stream
@@ -33,7 +32,7 @@ LENGTHS = (0.25, 0.5, 1.0)  # Of the kernels, in spreads of the cells.
 LONGER_STEP = 3  # The simulator's own step resolves the wall, where it only has to be stable.
 
 
-class Projection(Route):
+class ByProjection(Route):
     is_network = False
 
     def suits(self) -> bool:
@@ -63,7 +62,7 @@ class Projection(Route):
         density = normalised_on(network, sde.eps, support, torch.cat([late, states[kept][:2000]]))
         note = "Above the wells, V is the potential of the drift's gradient part, which leaves out any rotation."
         # The drift's attractors vouch for the wells that lie too high for the verdict to.
-        resolution, portrait = LEARNED._replace(backed=math.inf), self.problem.survey.portrait
+        resolution, portrait = LEARNED._replace(backed=math.inf), self.problem.search.portrait
         return Candidate(density, replace(sde, region=support), resolution, portrait, [note])
 
     def checks(self, candidate: Candidate) -> Verdict:
@@ -82,9 +81,6 @@ class Projection(Route):
         )
         meaning = "How much simulated paths still remember of the cells that they started from"
         return Verdict([Check.at_most(UNMIXED, run.memory, REMEMBERED, advice, meaning)], 0)
-
-    def finish(self, land: Landscape) -> None:
-        """The barriers get no intervals, since this V does not claim to solve its equation there."""
 
 
 def _simulator(sde: SDE, cells: Tensor) -> Simulator:
@@ -110,8 +106,8 @@ def _projected(sde: SDE, drift: ConfinedDrift, x: Tensor, weights: Tensor) -> Wa
         misses = parts @ z - parts.sum(1, keepdim=True) * u[:held_out] - slopes[:held_out]
         fits.append((float(weights[:held_out] @ misses.square().sum(1) / length**2), whitening / length, z, output))
     _, metric, z, output = min(fits, key=lambda fit: fit[0])
-    network = WalledPotential(sde.dim, len(z), len(drift.footprint.means))
-    network.footprint, network.strength = drift.footprint, drift.wall[0, 0] / sde.diffusion[0, 0]
+    network = WalledPotential(sde.dim, len(z), len(drift.cell_region.means))
+    network.cell_region, network.strength = drift.cell_region, drift.wall[0, 0] / sde.diffusion[0, 0]
     network.centre, network.metric, network.knots, network.output = centre, metric, z, output
     return network
 

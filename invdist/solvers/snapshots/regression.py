@@ -10,7 +10,8 @@ from invdist.networks.kernel_drift import KernelDrift
 from invdist.objectives.velocities import MAX_STEPS, VelocityRegression, outlier_weights
 from invdist.optimisers.kernel_ridge import KernelRidge
 from invdist.seeds import stream
-from invdist.solvers.loop import Session, train
+from invdist.solvers.loop import train
+from invdist.solvers.supervision import Session
 
 RESAMPLES_AT_ONCE = 8
 

@@ -24,7 +24,7 @@ _REFUSED = {
 }
 
 
-class Expansion:
+class Definitions:
     """The definitions that some expressions need, as nodes of a graph.
 
     Args:

@@ -7,7 +7,7 @@ from typing import Any
 
 from invdist.errors import InputError, suggestion
 from invdist.systems import limits
-from invdist.systems.expressions.expansion import TIME, TIME_NAMES, Expansion
+from invdist.systems.expressions.expansion import TIME, TIME_NAMES, Definitions
 from invdist.systems.expressions.graph import Graph, copied
 from invdist.systems.expressions.parser import STANDARD, Dialect, Expression, parse
 
@@ -122,13 +122,13 @@ class Model:
         words = set(TIME_NAMES) - {*self.equations, *self.parameters, *self.helpers}
         return bool(self.events) or any(not words.isdisjoint(body.code) for body in bodies)
 
-    def expansion(self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph) -> Expansion:
+    def expansion(self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph) -> Definitions:
         """Its graph has the model's variables, the `inputs` if time is mentioned, the wiener terms and the factors."""
         if not 0 < (count := len(self.equations)) <= limits.VARIABLES:
             raise InputError(f"A model needs 1 to {limits.VARIABLES} differential equations, and this has {count}.")
         variables = [*self.equations, *(self.inputs if self.mentions_time(expressions) else []), *self.wieners]
         graph = kind(len(variables) + len(self.scaled), len(self.scaled))
-        return Expansion(graph, variables, self.parameters, self.helpers, expressions, self.scaled)
+        return Definitions(graph, variables, self.parameters, self.helpers, expressions, self.scaled)
 
     def expanded(
         self, expressions: Sequence[Expression], kind: Callable[[int, int], Graph] = Graph
@@ -138,7 +138,7 @@ class Model:
         return self.of_state(expansion, [expansion.finite(expression) for expression in expressions], kind)
 
     def of_state(
-        self, expansion: Expansion, nodes: list[int], kind: Callable[[int, int], Graph] = Graph
+        self, expansion: Definitions, nodes: list[int], kind: Callable[[int, int], Graph] = Graph
     ) -> tuple[Graph, list[int]]:
         """The nodes in a graph of the state and the factors alone, with the inputs frozen."""
         dim, axes = len(self.equations), {name: k for k, name in enumerate(self.scaled, len(self.equations))}

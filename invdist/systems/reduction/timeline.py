@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from invdist.errors import InputError
 from invdist.seeds import stream
+from invdist.simulation.stiff_path import stiff_steps
 from invdist.systems.expressions.expansion import TIME
 from invdist.systems.expressions.graph import Graph, with_values
 from invdist.systems.expressions.operations import COMPARISONS
@@ -104,8 +106,6 @@ class Timeline:
             return self._start
 
     def _followed(self, budget: int) -> Tensor:
-        from scipy.integrate import solve_ivp
-
         program, x, stages = Program(self.graph.export(self.nodes)), self._start.numpy().copy(), self._schedule.stages
         spent, padding = 0, [0.0] * len(self.model.wieners)
 
@@ -121,10 +121,9 @@ class Timeline:
             times = sorted({stage.time, end, *(t for t in switches if stage.time < t < end)})
             for a, b in zip(times, times[1:], strict=False):
                 tolerance = 1e-11 * np.where(x != 0, np.abs(x), min(np.abs(x).max() or 1.0, 1.0))
-                run = solve_ivp(
-                    rates, (a, b), x, "LSODA", args=(values,), rtol=1e-8, atol=tolerance, max_step=(b - a) / 50
-                )
-                if not run.success or not np.isfinite(x := run.y[:, -1]).all():
+                options = {"rtol": 1e-8, "atol": tolerance, "max_step": (b - a) / 50}
+                *_, solver = stiff_steps(partial(rates, values=values), x, (a, b), **options)
+                if solver.status == "failed" or not np.isfinite(x := solver.y).all():
                     raise self._lost()
         return torch.tensor(x)
 

@@ -33,7 +33,7 @@ def clock_columns(table: DataTable, options: ReadOptions, free: Sequence[int]) -
     usual = table.where(lambda name: len(vocabulary.bare_name(name)) > 2, usual) or usual
     if len(usual) > 1 and options.step is None:
         cause = f"Each of the columns {table.listed(usual)} could be the time. Name the right one with time=."
-        raise options.refusal(cause, *({"time": table.names[i]} for i in usual))
+        raise options.error(cause, *({"time": table.names[i]} for i in usual))
     parts = table.where(vocabulary.is_calendar_part, free)
     hinted = [i for i in table.where(vocabulary.hints_time, free) if len(parts) < 2 or i not in parts]
     times = [*usual, *(i for i in table.date_columns if i in free), *hinted]
@@ -124,7 +124,7 @@ def _microseconds(table: DataTable, options: ReadOptions, column: int) -> np.nda
         return dates.microseconds(texts, options.dayfirst)[codes]
     except dates.AmbiguousDates:
         cause = f"Dates such as {spellings[0]!r} in column {name!r} may have the day or the month first. Say which."
-        raise options.refusal(cause, {"dayfirst": True}, {"dayfirst": False}) from None
+        raise options.error(cause, {"dayfirst": True}, {"dayfirst": False}) from None
     except dates.InvalidDate as error:
         place = table.place(int((codes == error.args[0]).argmax())).capitalize()
         raise InputError(

@@ -28,7 +28,7 @@ def label_columns(table: DataTable, options: ReadOptions, free: Sequence[int]) -
     if len(usual) > 1:
         cause = f"Each of the columns {table.listed(usual)} could be the trajectory. Name the right one, or several."
         choices = [*(table.names[i] for i in usual), [table.names[i] for i in usual]]
-        raise options.refusal(cause, *({"trajectory": choice} for choice in choices))
+        raise options.error(cause, *({"trajectory": choice} for choice in choices))
     return usual or table.where(vocabulary.is_track, free)[:1]
 
 

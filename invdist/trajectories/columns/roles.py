@@ -44,7 +44,7 @@ def recording_of(table: DataTable, options: ReadOptions) -> Recording:
     if not candidates:
         raise InputError(f"The columns ({table.listed()}) hold no variable besides the time and the trajectory.")
     if not picked and clock is None and options.runs is None and wide.looks_wide(table, candidates):
-        raise options.refusal(
+        raise options.error(
             f"The table has {count} rows of {len(candidates)} unnamed values, so each row seems to be a run. If so, "
             "give the time between its values with step=. If not, list the variables with columns=.",
             {"runs": "rows"} | ({} if options.step else {"step": 1}),

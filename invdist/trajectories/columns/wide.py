@@ -45,7 +45,7 @@ def runs_in_rows(table: DataTable, options: ReadOptions, picked: Sequence[int]) 
         table.notes.append(f"Took {table.place(0)}, which rises evenly, for the times.")
         times, top = values[0], 1
     if times is None and options.step is None:
-        raise options.refusal("Give the time between a run's values with step=, in place of the 1 here.", {"step": 1})
+        raise options.error("Give the time between a run's values with step=, in place of the 1 here.", {"step": 1})
     count = len(columns)
     recording = Recording(
         ("x",),

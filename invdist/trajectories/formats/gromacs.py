@@ -58,7 +58,7 @@ def xvg_table(lines: list[str], path: Path, options: ReadOptions) -> DataTable |
     legends = [f"{name}{j + 1}" if legends.count(name) > 1 else name for j, name in enumerate(legends)]
     if in_turn and options.runs is None and options.columns is None:
         cause = f"The file has {count} sets of values at the same times. They may be variables, or runs of one."
-        raise options.refusal(cause, {"columns": legends}, {"runs": "columns"})
+        raise options.error(cause, {"columns": legends}, {"runs": "columns"})
     table = declared_table(lines, [across or "time", *legends])
     table.clock = 0
     table.angular = vocabulary.hints_angle(labels.get("yaxis", ""))

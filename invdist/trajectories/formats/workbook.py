@@ -40,7 +40,7 @@ def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> tuple[str,
         raise InputError(f"Found no rows of numbers in {path}, in the sheet(s) {listed(wanted)}.")
     if len(filled) > 1:
         cause = f"The sheets {listed(filled, 40)} all hold numbers. Pick one with sheet=."
-        raise options.refusal(cause, {"sheet": filled[0]})
+        raise options.error(cause, {"sheet": filled[0]})
     rows = sheets[filled[0]]
     margin = min(next((j for j, cell in enumerate(row) if cell != ""), len(row)) for row in rows)
     text = io.StringIO()

@@ -8,9 +8,9 @@ import scipy.sparse as sparse
 
 from invdist.meshes.chart import Chart
 from invdist.meshes.coefficients import coefficients
+from invdist.meshes.differences import REACH, Axis, Stencils
 from invdist.meshes.grid import Grid
 from invdist.simulation.sde import SDE
-from invdist.solvers.mesh.differences import REACH, Axis, Stencils
 
 NUDGE = 1e-3  # Of the differences that give the coefficients' divergences, in cells.
 SWEEPS = 4  # Over the axes, to agree on the upwind slopes where the noise couples them.
@@ -41,13 +41,13 @@ class Terms:
         self.divergence, self.spreading = divergence[finite], spreading[finite]
 
 
-class Linearisation(NamedTuple):
+class LinearisedEquation(NamedTuple):
     residual: np.ndarray
     jacobian: sparse.csr_array
     compact: sparse.csr_array  # The Jacobian with first-order differences, which is far cheaper to factor.
 
 
-class Equation:
+class MeshEquation:
     """The residual at each node. On a wall, it is the flux through the wall.
 
     The first-order terms are a convex Hamiltonian, which takes Godunov's upwind slopes. On the open edge, U is carried
@@ -91,7 +91,7 @@ class Equation:
         """(n, d), by centred differences."""
         return np.stack([axis.centred @ u for axis in self.axes], 1)
 
-    def linearised(self, u: np.ndarray, limited_by: np.ndarray) -> Linearisation:
+    def linearised(self, u: np.ndarray, limited_by: np.ndarray) -> LinearisedEquation:
         """At U, with the stencils that suit another U."""
         e, (stencils, shares) = (
             self.terms.model.diffusion,
@@ -112,7 +112,7 @@ class Equation:
             ghosts = sparse.diags_array((np.abs(factors[:2]).T * ~axis.sides).sum(1) / axis.widths)
             jacobian += axis.matrix(np.einsum("kn,kns->ns", factors, own)) + ghosts
             compact += axis.matrix(np.einsum("kn,kns->ns", factors, axis.compact)) + ghosts
-        return Linearisation(residual, jacobian, compact)
+        return LinearisedEquation(residual, jacobian, compact)
 
     def shift(self, u: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The change of the residual, if an (n, d) `velocity` is added to f + e∇U."""

@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from invdist.meshes.balance import Balance, Wells
 from invdist.meshes.coefficients import coefficients
-from invdist.meshes.solution import Solution, filled
+from invdist.meshes.line import line_potential
+from invdist.meshes.newton import tangents
+from invdist.meshes.solution import MeshSolution, filled
+from invdist.meshes.solver import MeshSolver
 from invdist.simulation.sde import SDE
-from invdist.solvers.mesh.balance import Balance, Wells
-from invdist.solvers.mesh.line import line_potential
-from invdist.solvers.mesh.newton import tangents
-from invdist.solvers.mesh.solver import MeshSolver
 
 
-def changes_of(solver: MeshSolver, solution: Solution, others: Iterable[SDE]) -> np.ndarray:
+def changes_of(solver: MeshSolver, solution: MeshSolution, others: Iterable[SDE]) -> np.ndarray:
     """(others, nodes): to first order and but for a constant, what each other SDE adds to U."""
     grid, chart, u = solution.grid, solver.chart, solution.u
     if grid.dim == 1:

@@ -1,4 +1,4 @@
-"""The known-dynamics objective on a local basis. One step of the training loop solves on one mesh."""
+"""Solve on ever finer meshes, until two of them agree."""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +7,14 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from invdist.datamodules.base import StepData
+from invdist.meshes.balance import Wells
 from invdist.meshes.coefficients import log_volumes
 from invdist.meshes.grid import Grid
-from invdist.meshes.solution import Solution
+from invdist.meshes.newton import LONGEST
+from invdist.meshes.solution import MeshSolution
+from invdist.meshes.solver import MeshSolver
 from invdist.networks.mesh import MeshPotential
-from invdist.objectives.base import Objective
-from invdist.solvers.mesh.balance import Wells
-from invdist.solvers.mesh.newton import LONGEST
-from invdist.solvers.mesh.solver import MeshSolver
+from invdist.stage import Stage
 
 GROWTH = 2.25  # Of the nodes from one mesh to the next. In a plane, the error of the coarser is some five times larger.
 # By the number of variables: the nodes of the first mesh, the most that cost next to nothing, and the most of all.
@@ -38,15 +37,8 @@ class Difference(NamedTuple):
         return max(self.relative, self.weights / 10)
 
 
-class NoData(StepData):
-    """The nodes are the collocation points, and the objective lays them out itself."""
-
-    def batch(self, step: int) -> int:
-        return step
-
-
-class MeshRefinement(Objective):
-    """Refines until two meshes agree. The loss is their difference.
+class MeshRefinement(Stage):
+    """Each step solves on one mesh. Its loss is the difference from the last.
 
     Attributes:
         start: What the next mesh is laid out and started from.
@@ -55,20 +47,16 @@ class MeshRefinement(Objective):
 
     gauges = ("nodes",)
 
-    def __init__(self, solver: MeshSolver, start: Solution, effort: float = 1.0) -> None:
+    def __init__(self, solver: MeshSolver, start: MeshSolution, effort: float = 1.0) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.solver, self.start, self.effort = solver, start, effort
-        self.fine: Solution | None = None
-        self.coarse: Solution | None = None
+        self.fine: MeshSolution | None = None
+        self.coarse: MeshSolution | None = None
         self.nodes, self.repeats, self.failures = float(NODES[solver.sde.dim][0]), 0, 0
-
-    def configure_optimizers(self) -> None:
-        """Newton's method needs none."""
 
     @torch.no_grad()
     @np.errstate(all="ignore")
-    def training_step(self, batch: Any, index: int) -> dict[str, Any]:
+    def step(self) -> dict[str, Any]:
         solver, last, (_, cheap, most) = self.solver, self.start, NODES[self.solver.sde.dim]
         new, loss, nodes = solver.refined(last, self.nodes), 1.0, self.nodes
         edge = new.edge_level(solver.limits)
@@ -99,7 +87,7 @@ class MeshRefinement(Objective):
                 self.finished |= self.coarse is not None and loss / 5**left > 20 * ENOUGH
         self.finished |= self.failures == MOST_FAILURES or self.nodes > max(most * self.effort, cheap)
         self.finished = bool(self.finished)
-        return {"loss": torch.tensor(np.nan_to_num(loss, nan=1.0)), "nodes": nodes}
+        return {"loss": np.nan_to_num(loss, nan=1.0), "nodes": nodes}
 
     def current_potential(self, x: Tensor) -> Tensor:
         return MeshPotential.of(self.solver.chart, self.start, self.start, self.solver.sde.eps)(x)
@@ -114,7 +102,7 @@ class MeshRefinement(Objective):
         self.nodes, self.repeats, self.failures = state["counts"]
 
 
-def difference(solver: MeshSolver, fine: Solution, coarse: Solution) -> Difference:
+def difference(solver: MeshSolver, fine: MeshSolution, coarse: MeshSolution) -> Difference:
     """Up to the depth that is wanted, within the user's domain, and below the level of the open edge."""
     grid = fine.grid
     log_volume, masses = log_volumes(solver.chart, grid.points), softmax(np.log(grid.volumes) - fine.u)
@@ -130,7 +118,7 @@ def difference(solver: MeshSolver, fine: Solution, coarse: Solution) -> Differen
     return Difference(float(relative), float(max(np.sqrt(masses @ change**2), np.ptp(change[bottoms]))))
 
 
-def _as_tensors(solution: Solution) -> dict[str, Any]:
+def _as_tensors(solution: MeshSolution) -> dict[str, Any]:
     arrays = {name: torch.from_numpy(getattr(solution, name)) for name in ("u", "solved")}
     grid = {"edges": list(map(torch.from_numpy, solution.grid.edges)), "periodic": list(solution.grid.periodic)}
     return arrays | grid | {"depth": float(solution.depth), "unsettled": float(solution.unsettled)}
@@ -138,4 +126,6 @@ def _as_tensors(solution: Solution) -> dict[str, Any]:
 
 def _from_tensors(saved: dict[str, Any]) -> Any:
     grid = Grid(tuple(edges.cpu().numpy() for edges in saved["edges"]), tuple(saved["periodic"]))
-    return Solution(grid, saved["u"].cpu().numpy(), saved["solved"].cpu().numpy(), saved["depth"], saved["unsettled"])
+    return MeshSolution(
+        grid, saved["u"].cpu().numpy(), saved["solved"].cpu().numpy(), saved["depth"], saved["unsettled"]
+    )

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.ndimage import gaussian_filter
 
+from invdist.markov.flooding import Flood
 from invdist.meshes.basins import descents, passes
+from invdist.meshes.differences import REACH
+from invdist.meshes.equation import MeshEquation
 from invdist.meshes.grid import Grid
-from invdist.solvers.mesh.differences import REACH
-from invdist.solvers.mesh.equation import Equation
 
 # The barrier, in ε, that gives a minimum a balance of its own: if it holds an attractor, and if it does not.
 BACKED, UNBACKED = 1.0, 5.0
@@ -37,39 +38,17 @@ class Wells:
 
     @classmethod
     def of(cls, grid: Grid, u: np.ndarray, orbits: list[np.ndarray], top: float) -> "Wells":
-        """`orbits` holds the nodes of each attractor. Other minima count only below `top`."""
-        ends = descents(grid, u)
-        minima = np.unique(ends).tolist()
-        # A rising flood joins the minima. `flooded` joins them all, and `basins` only those of one well.
-        flooded, basins = DisjointSet(minima), DisjointSet(minima)
-        points = {ends[orbit[0]] for orbit in orbits if len(orbit) == 1}
-        for orbit in orbits:
-            own = sorted(set(ends[orbit]) - points)  # A cycle that the noise has erased drains into the points' wells.
-            for end in own:
-                flooded.merge(own[0], end)
-                basins.merge(own[0], end)
-        lowest = {flooded[min(group)]: min(group, key=u.__getitem__) for group in flooded.subsets()}
-        backed = {flooded[end] for orbit in orbits for end in np.unique(ends[orbit])}
-        bottoms, ceiling = [int(u.argmin())], max([u.min(), *(u[orbit].max() for orbit in orbits)])
-        for level, *pair in passes(grid, u, ends):
-            deep, shallow = sorted((flooded[end] for end in pair), key=lambda root: (u[lowest[root]], lowest[root]))
-            if not flooded.merge(deep, shallow):
-                continue
-            bottom, depth = lowest[shallow], level - u[lowest[shallow]]
-            if is_well := depth > BACKED if shallow in backed else depth > UNBACKED and u[bottom] < top:
-                bottoms.append(bottom)
-            else:
-                basins.merge(*pair)
-            if is_well or shallow in backed:
-                ceiling = max(ceiling, level)
-            lowest[flooded[deep]] = lowest[deep]
-            if backed & {deep, shallow}:
-                backed.add(flooded[deep])
-        wells = {basins[bottom]: bottom for bottom in sorted(bottoms, key=u.__getitem__, reverse=True)}
-        bottoms = sorted(wells.values(), key=u.__getitem__)
-        labels = np.zeros(grid.size, int)
-        labels[minima] = [bottoms.index(wells.get(basins[end], bottoms[0])) for end in minima]
-        return cls(np.array(bottoms), labels[ends], float(ceiling))
+        """Flood U. `orbits` holds the nodes of each attractor, and other minima count only below `top`."""
+        minima, ends = np.unique(descents(grid, u), return_inverse=True)
+
+        def least_depth(minimum: int, attractors: set[int], _: set[int]) -> float:
+            return BACKED if attractors else UNBACKED if u[minima[minimum]] < top else np.inf
+
+        flood = Flood(u[minima], [("point" if len(orbit) == 1 else "cycle", ends[orbit]) for orbit in orbits])
+        wells, labels = np.unique(flood.rise(passes(grid, u, ends), least_depth).bottoms(), return_inverse=True)
+        order = u[minima[wells]].argsort(kind="stable")
+        ceiling = max(u.min(), flood.spill, *(u[orbit].max() for orbit in orbits))
+        return cls(minima[wells[order]], order.argsort()[labels[ends]], float(ceiling))
 
     def cuts(self, grid: Grid, u: np.ndarray) -> list[list[int]]:
         """For each of the lowest passes that join all the wells, those on one side of it.
@@ -118,7 +97,7 @@ class Balance:
             self.passes.append((int(node), wells.labels[nodes[near[node]]], wells.labels[other[way, node]]))
             self.surfaces.append((near, slopes[near] * (volumes[:, None] / widths)[near]))
 
-    def linearised(self, equation: Equation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, equation: MeshEquation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The net fluxes, each in units of the highest p on its ridge, and their (cuts, nodes) gradients."""
         fluxes, gradients = np.zeros(len(self.surfaces)), np.zeros((len(self.surfaces), len(u)))
         slopes = equation.slopes(u)
@@ -135,7 +114,7 @@ class Balance:
                 gradients[k, self.pins[list(self.passes[k][1:])]] = 1, -1
         return fluxes, gradients
 
-    def _overflow(self, equation: Equation, u: np.ndarray, cut: int) -> float:
+    def _overflow(self, equation: MeshEquation, u: np.ndarray, cut: int) -> float:
         """About how much too high the inner well lies, if so much that the other spills far into its basin; else 0.
 
         The ridge is then a kink that the drift sweeps through, and a sum over the nodes misses the flux.

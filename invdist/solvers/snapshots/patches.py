@@ -10,8 +10,9 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.datamodules.snapshots import nearest_rows
-from invdist.networks.kernel_drift import SHARPNESS, Footprint, KernelDrift
+from invdist.networks.kernel_drift import SHARPNESS, CellRegion, KernelDrift
 from invdist.sampling.cells import Cells
+from invdist.sampling.moments import Moments
 
 CELLS_PER_VARIABLE = 10  # In each patch.
 MOST_PATCHES, MOST_ENTRIES = 160, 6400  # The entries of all their covariances set the cost of the drift.
@@ -19,96 +20,93 @@ OUTERMOST = 0.002  # The share of the cells that may lie on the edge, where the 
 BRIDGE_HEIGHT = 4.0  # In ε: the barrier between two separate groups of cells.
 WIDENINGS = (1.6, 2.2, 3, 4.3, 6)
 PROBES = 512
-STRAY = 10  # Times the usual distance to a neighbour, among the sparsest cells.
+ISOLATED = 10  # Times the usual distance to a neighbour, among the sparsest cells.
 
 
-class Layout(NamedTuple):
+class Cover(NamedTuple):
     """A Gaussian patch on each cluster of cells, and after those the bridges over the gaps between groups."""
 
-    footprint: Footprint
+    cell_region: CellRegion
     groups: Tensor  # Of each patch but the bridges.
 
     def group_of(self, x: Tensor) -> Tensor:
-        count, y = len(self.groups), x - self.footprint.centre
-        patches = zip(self.footprint.means[:count], self.footprint.precisions[:count], strict=True)
+        count, y = len(self.groups), x - self.cell_region.centre
+        patches = zip(self.cell_region.means[:count], self.cell_region.precisions[:count], strict=True)
         squares = [((y - mean) @ precision * (y - mean)).sum(1) for mean, precision in patches]
         return self.groups[torch.stack(squares, 1).argmin(1)]
 
 
-def strays(x: Tensor, generator: torch.Generator) -> Tensor:
+def isolated_cells(x: Tensor, generator: torch.Generator) -> Tensor:
     """Whether each state lies so far from the rest that it would set all the scales."""
     some = x[torch.randperm(len(x), generator=generator)[:2000]]
     low, high = some.quantile(x.new_tensor([0.02, 0.98]), 0)
     z, some = ((part - low) / (high - low).where(high > low, x.std(0)) for part in (x, some))
     gaps = (z - some[nearest_rows(z, some, 5)[:, -1]]).norm(dim=1)
-    return gaps > max(1, STRAY * float(gaps.quantile(0.95)))
+    return gaps > max(1, ISOLATED * float(gaps.quantile(0.95)))
 
 
-def layout_of(x: Tensor, generator: torch.Generator) -> Layout:
+def cover_of(x: Tensor, generator: torch.Generator) -> Cover:
     dim, centre = x.shape[1], x.mean(0)
     count = min(
         len(x) // (CELLS_PER_VARIABLE * (dim + 1)), MOST_PATCHES // (4 if dim == 1 else 1), MOST_ENTRIES // dim**2
     )
     labels = Cells.of(x, max(count, 1), generator).labels(x)
-    clusters = [x[labels == k] - centre for k in labels.unique()]
-    clusters = [cluster for cluster in clusters if len(cluster) > 2]
-    means = torch.stack([cluster.mean(0) for cluster in clusters])
-    own = torch.stack([torch.cov(cluster.T, correction=0).view(dim, dim) for cluster in clusters])
+    _, means, own = Moments.of_clusters(x - centre, labels, fewest=3)
     usual = own.mean(0) + 1e-6 * x.var(0).diag()
     covariances = (2 * own + usual) / 3  # A thin patch would make a stiff wall.
-    footprint = _footprint(centre, means, covariances, x.new_zeros(len(means)))
-    footprint.heights += 6 / SHARPNESS - footprint(x[:20_000]).quantile(OUTERMOST)  # There the drift loses 0.25%.
+    cell_region = _cell_region(centre, means, covariances, x.new_zeros(len(means)))
+    cell_region.heights += 6 / SHARPNESS - cell_region(x[:20_000]).quantile(OUTERMOST)  # There the drift loses 0.25%.
 
     whitened = means @ torch.linalg.cholesky(torch.linalg.inv(usual))
     tree = minimum_spanning_tree(torch.cdist(whitened, whitened).numpy()).tocoo()
     first, second = torch.from_numpy(tree.row).long(), torch.from_numpy(tree.col).long()
     gaps = means[second] - means[first]
     along = centre + means[first] + torch.linspace(0, 1, 17).to(x)[:, None, None] * gaps
-    apart = footprint(along.flatten(0, 1)).view(17, -1).amin(0) < 0 if len(gaps) else first > 0
+    apart = cell_region(along.flatten(0, 1)).view(17, -1).amin(0) < 0 if len(gaps) else first > 0
     tree.data[apart.numpy()] = 0
     tree.eliminate_zeros()
     groups = torch.from_numpy(connected_components(tree, directed=False)[1]).long()
     # A bridge is a long, low patch at either end of the gap. One in the middle would be a well of its own.
     ends = torch.cat([first[apart], second[apart]])
     bridges = (2 * usual + gaps[:, :, None] * gaps[:, None] / 8)[apart].repeat(2, 1, 1)
-    heights = torch.cat([footprint.heights, x.new_full((len(ends),), -BRIDGE_HEIGHT / SHARPNESS)])
-    return Layout(
-        _footprint(centre, torch.cat([means, means[ends]]), torch.cat([covariances, bridges]), heights), groups
+    heights = torch.cat([cell_region.heights, x.new_full((len(ends),), -BRIDGE_HEIGHT / SHARPNESS)])
+    return Cover(
+        _cell_region(centre, torch.cat([means, means[ends]]), torch.cat([covariances, bridges]), heights), groups
     )
 
 
-def _footprint(centre: Tensor, means: Tensor, covariances: Tensor, heights: Tensor) -> Footprint:
-    footprint = Footprint(len(centre), len(means))
+def _cell_region(centre: Tensor, means: Tensor, covariances: Tensor, heights: Tensor) -> CellRegion:
+    cell_region = CellRegion(len(centre), len(means))
     precisions = torch.cholesky_inverse(torch.linalg.cholesky(covariances))
-    footprint.load_state_dict({"centre": centre, "means": means, "precisions": precisions, "heights": heights})
-    return footprint
+    cell_region.load_state_dict({"centre": centre, "means": means, "precisions": precisions, "heights": heights})
+    return cell_region
 
 
-def box_around(layout: Layout, depth: float) -> Box:
+def box_around(cover: Cover, depth: float) -> Box:
     """The box that holds each patch of cells down to the level −depth."""
-    footprint, count = layout.footprint, len(layout.groups)
-    variances = torch.linalg.inv(footprint.precisions[:count]).diagonal(dim1=1, dim2=2)
+    cell_region, count = cover.cell_region, len(cover.groups)
+    variances = torch.linalg.inv(cell_region.precisions[:count]).diagonal(dim1=1, dim2=2)
     means, radii = (
-        footprint.means[:count],
-        (2 * (footprint.heights[:count, None].clamp(min=0) + depth) * variances).sqrt(),
+        cell_region.means[:count],
+        (2 * (cell_region.heights[:count, None].clamp(min=0) + depth) * variances).sqrt(),
     )
-    lower, upper = footprint.centre + (means - radii).amin(0), footprint.centre + (means + radii).amax(0)
+    lower, upper = cell_region.centre + (means - radii).amin(0), cell_region.centre + (means + radii).amax(0)
     return Box(lower, upper, torch.zeros(len(lower), 2, dtype=torch.bool))
 
 
-def least_wall(footprint: Footprint, velocities: Tensor, diffusion: Tensor) -> float:
+def least_wall(cell_region: CellRegion, velocities: Tensor, diffusion: Tensor) -> float:
     """The strength of a wall that pushes back twice as hard as the fastest cells push on it."""
     speeds = (velocities * torch.linalg.solve(diffusion, velocities.T).T).sum(1).sqrt()
-    curvature = (footprint.precisions * diffusion).sum((1, 2)).median() / len(diffusion)
-    return float(2 * speeds.quantile(0.99) / SHARPNESS / (2 * footprint.heights[0].clamp(min=1) * curvature).sqrt())
+    curvature = (cell_region.precisions * diffusion).sum((1, 2)).median() / len(diffusion)
+    return float(2 * speeds.quantile(0.99) / SHARPNESS / (2 * cell_region.heights[0].clamp(min=1) * curvature).sqrt())
 
 
-def with_margin(layout: Layout, drift: KernelDrift, generator: torch.Generator) -> Footprint:
+def with_margin(cover: Cover, drift: KernelDrift, generator: torch.Generator) -> CellRegion:
     """With each patch as wide as the drift leads back to the cells from, or unchanged if it leads out anywhere.
 
     A wall close to the cells would bend the sides of a well whose own drift needs none.
     """
-    tight, count = layout.footprint, len(layout.groups)
+    tight, count = cover.cell_region, len(cover.groups)
     roots = torch.linalg.cholesky(torch.linalg.inv(tight.precisions[:count]))
     usual = torch.linalg.cholesky(torch.linalg.inv((roots @ roots.mT).mean(0)))
     patches = torch.arange(PROBES) % count

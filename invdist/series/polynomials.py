@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,12 @@ import scipy.sparse
 import scipy.special
 import torch
 
+from invdist.networks.series import monomials
 from invdist.systems.expressions.operations import OPERATIONS, STEPWISE
 
 CIRCLE = np.exp(2j * math.pi * np.arange(64) / 64)  # For Cauchy's integral, well inside the radius of convergence.
 SINGULAR_AT_ZERO = ("reciprocal", "sqrt", "pow", "log", "log2", "log10", "lgamma")
 NOT_COMPLEX_IN_TORCH = {"erf": scipy.special.erf, "erfc": scipy.special.erfc, "lgamma": scipy.special.loggamma}
-
-
-def monomials(dim: int, degree: int) -> list[tuple[int, ...]]:
-    """Each as its variables in rising order, and the lowest degrees first."""
-    return [each for count in range(degree + 1) for each in combinations_with_replacement(range(dim), count)]
 
 
 class Series:

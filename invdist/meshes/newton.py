@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from invdist.solvers.mesh.balance import Balance
-from invdist.solvers.mesh.equation import Equation
+from invdist.meshes.balance import Balance
+from invdist.meshes.equation import MeshEquation
 
 LONGEST = 6.0  # About the most that a step changes U. Each node's pseudo-time step is as long as this allows.
 SETTLED = 1e-3  # A step of this size leaves an error of about its square.
@@ -23,7 +23,9 @@ class Step:
     remaining unknowns come from a small dense system.
     """
 
-    def __init__(self, equation: Equation, balance: Balance, wide: sparse.csr_array, compact: sparse.csr_array) -> None:
+    def __init__(
+        self, equation: MeshEquation, balance: Balance, wide: sparse.csr_array, compact: sparse.csr_array
+    ) -> None:
         # In three variables the wide stencils fill the factors, so the compact ones precondition.
         jacobian = wide if len(equation.axes) < 3 else compact
         sources, pins = balance.members * equation.inner[:, None], balance.pins
@@ -57,7 +59,7 @@ class Step:
 
 
 def newton(
-    equation: Equation, balanced: Callable[[np.ndarray], Balance], u: np.ndarray, depth: float
+    equation: MeshEquation, balanced: Callable[[np.ndarray], Balance], u: np.ndarray, depth: float
 ) -> tuple[np.ndarray, float]:
     """U from a start, and the root mean square of the last step where U is below `depth`.
 
@@ -88,7 +90,7 @@ def newton(
     return u, size
 
 
-def tangents(equation: Equation, balance: Balance, u: np.ndarray, velocities: list[np.ndarray]) -> np.ndarray:
+def tangents(equation: MeshEquation, balance: Balance, u: np.ndarray, velocities: list[np.ndarray]) -> np.ndarray:
     """(changes, nodes): to first order, how a solution moves if each of these (n, d) is added to f + e∇U."""
     _, jacobian, compact = equation.linearised(u, u)
     slowing = sparse.diags_array(1e-12 * abs(jacobian).sum(1) + 1e-300)

@@ -8,18 +8,18 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.errors import FitError
+from invdist.meshes import starts
+from invdist.meshes.balance import Balance, Wells
 from invdist.meshes.chart import Chart
 from invdist.meshes.coefficients import coefficients
+from invdist.meshes.equation import MeshEquation, Terms
 from invdist.meshes.grid import Grid
+from invdist.meshes.layout import Spacing, bounds_for
+from invdist.meshes.line import line_potential
+from invdist.meshes.newton import CLOSE, newton
 from invdist.meshes.poles import has_pole
-from invdist.meshes.solution import DEPTH, MARGIN, Solution, filled, levels
+from invdist.meshes.solution import DEPTH, MARGIN, MeshSolution, filled, levels
 from invdist.simulation.sde import SDE
-from invdist.solvers.mesh import starts
-from invdist.solvers.mesh.balance import Balance, Wells
-from invdist.solvers.mesh.equation import Equation, Terms
-from invdist.solvers.mesh.layout import Spacing, bounds_for
-from invdist.solvers.mesh.line import line_potential
-from invdist.solvers.mesh.newton import CLOSE, newton
 
 ROUGH_NODES = {1: 500, 2: 8000, 3: 8000}
 MOST_MOVES = 40  # Of the box. A tail that falls as the square of the distance takes about 25.
@@ -75,7 +75,7 @@ class MeshSolver:
         periods = torch.stack([box.lower, box.upper], 1).numpy()
         return np.where(box.periodic.numpy()[:, None], periods, np.stack([s.min(0), s.max(0)], 1))
 
-    def located(self, bounds: np.ndarray) -> tuple[Solution, bool]:
+    def located(self, bounds: np.ndarray) -> tuple[MeshSolution, bool]:
         """A rough solution on a box that has been moved from these bounds, and whether the box came to fit."""
         nodes, best, best_level, stalled = ROUGH_NODES[self.sde.dim], None, -np.inf, 0
         grid = self._even_grid(self._holding_landmarks(bounds), nodes)
@@ -94,13 +94,13 @@ class MeshSolver:
         assert best is not None
         return best, False
 
-    def without_remote_orbits(self, rough: Solution) -> "MeshSolver":
+    def without_remote_orbits(self, rough: MeshSolution) -> "MeshSolver":
         """Less the attractors that hold next to no probability, and would take the mesh from those that do."""
         limit = HIGHEST_ORBIT if self.sde.dim > 1 else 100 * HIGHEST_ORBIT
         orbits = [orbit[rough.u[rough.grid.nearest(orbit)] < limit] for orbit in self.orbits]
         return replace(self, orbits=[orbit for orbit in orbits if len(orbit)])
 
-    def around_attractors(self) -> Solution:
+    def around_attractors(self) -> MeshSolution:
         """A first guess that needs no mesh: a steep parabola around each attractor."""
         if not self.orbits:
             raise FitError("No box was found that holds the probability. Give a domain with walls.")
@@ -109,7 +109,7 @@ class MeshSolver:
         grid = self._even_grid(bounds, ROUGH_NODES[self.sde.dim])
         return self._solution(grid, tubes.heights(grid), np.ones(grid.size, bool), np.inf)
 
-    def refined(self, last: Solution, nodes: float) -> Solution:
+    def refined(self, last: MeshSolution, nodes: float) -> MeshSolution:
         """The solution on a mesh on which about so many nodes take part."""
         is_guess = np.isinf(last.unsettled)
         spacing = self._spacing(last, last.top, 0 if is_guess else last.top)
@@ -140,9 +140,9 @@ class MeshSolver:
             return replace(last, unsettled=np.inf)
         return self._solution(grid, filled(grid, u, solved, start), solved, unsettled)
 
-    def equation(self, grid: Grid, taking_part: np.ndarray, continued: bool = True) -> Equation:
+    def equation(self, grid: Grid, taking_part: np.ndarray, continued: bool = True) -> MeshEquation:
         terms = Terms(self.sde, self.chart, grid, np.flatnonzero(taking_part), self.jumps)
-        return Equation(self.chart, grid, terms, continued)
+        return MeshEquation(self.chart, grid, terms, continued)
 
     def orbit_nodes(self, grid: Grid, solved: np.ndarray) -> list[np.ndarray]:
         return [nodes[solved[nodes]] for nodes in map(grid.nearest, self.orbits) if solved[nodes].any()]
@@ -159,20 +159,20 @@ class MeshSolver:
         edges = tuple(np.linspace(lower, upper, round(nodes ** (1 / len(bounds)))) for lower, upper in bounds)
         return Grid(edges, tuple(region.periodic.tolist()))
 
-    def _rough(self, grid: Grid) -> Solution:
+    def _rough(self, grid: Grid) -> MeshSolution:
         if grid.dim == 1:
             return self._solution(grid, line_potential(self.sde, self.chart, grid), np.ones(grid.size, bool), 0.0)
         pins = [grid.nearest(orbit[:1])[0] for orbit in self.orbits]
         return self._solution(grid, *starts.by_chain(self.sde, self.chart, grid, pins), np.inf)
 
-    def _solution(self, grid: Grid, u: np.ndarray, solved: np.ndarray, unsettled: float) -> Solution:
+    def _solution(self, grid: Grid, u: np.ndarray, solved: np.ndarray, unsettled: float) -> MeshSolution:
         u = u - u.min()
         ceiling = Wells.of(grid, u, self.orbit_nodes(grid, solved), DEPTH).ceiling
         if self.wanted is not None:
             ceiling = max(ceiling, min(u[grid.nearest(self.wanted)].max(), HIGHEST_STATE))
-        return Solution(grid, u, solved, max(DEPTH, ceiling + 3), unsettled)
+        return MeshSolution(grid, u, solved, max(DEPTH, ceiling + 3), unsettled)
 
-    def _spacing(self, solution: Solution, crop: float, reach: float) -> Spacing:
+    def _spacing(self, solution: MeshSolution, crop: float, reach: float) -> Spacing:
         """For a box that leaves out what lies above the level `crop`, and grows to the level `reach`."""
         grid, heights = solution.grid, solution.levels
         bounds = bounds_for(grid, heights, crop, reach, self.limits)

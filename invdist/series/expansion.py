@@ -17,10 +17,10 @@ import torch
 from scipy.sparse.csgraph import connected_components
 
 from invdist.dynamics.linear_noise import LinearNoise
+from invdist.networks.series import GaussianPotential
 from invdist.seeds import stream
+from invdist.series.polynomials import Series, series_of
 from invdist.simulation.sde import SDE
-from invdist.solvers.gaussian.network import GaussianPotential
-from invdist.solvers.gaussian.polynomials import Series, series_of
 
 HIGHEST_DEGREE = 10
 COEFFICIENTS = 100_000  # V at a state costs about so many products: degree 6 in 10 variables, 4 in 23 and 3 in 57.

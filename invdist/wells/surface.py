@@ -16,7 +16,7 @@ SETTLED = 1e-6  # A Newton step shorter than this, in spreads, ends the search.
 STRING_STEPS = 40  # A string only has to come within the reach of Newton's method.
 
 
-class Terrain:
+class EnergySurface:
     """U = V/ε on the support, with lengths measured in each variable's `spread`, so that no unit matters."""
 
     def __init__(self, density: Density, spread: Tensor) -> None:
@@ -27,7 +27,7 @@ class Terrain:
         self.upper = self.box.upper.where(~self.box.periodic, torch.inf)
 
     @classmethod
-    def over(cls, density: Density, x: Tensor) -> "Terrain":
+    def over(cls, density: Density, x: Tensor) -> "EnergySurface":
         """With spreads in proportion to the wells' widths, which makes them round, and as large as the states' own."""
         overall = x.std(0)
         slopes = density.gradient(x[:: max(1, len(x) // 1024)]).abs().nanmedian(0).values / density.eps

@@ -1,14 +1,19 @@
 """V of a narrow well: a Gaussian in bent coordinates, and a polynomial correction."""
 
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
 from invdist.networks.stored import StoredNetwork
-from invdist.solvers.gaussian.polynomials import monomials
 
 STRAIGHT = 0.35  # Below this value of the cube root it goes on as a line, short of its infinite slope at 0.
+
+
+def monomials(dim: int, degree: int) -> list[tuple[int, ...]]:
+    """Each as its variables in rising order, and the lowest degrees first."""
+    return [each for count in range(degree + 1) for each in combinations_with_replacement(range(dim), count)]
 
 
 class GaussianPotential(StoredNetwork):

@@ -1,4 +1,4 @@
-"""Mean times and committors of jumps between the cores, from (..., wells, wells) rates with a zero diagonal.
+"""Mean times, committors and weights of a small chain, from (..., wells, wells) rates with a zero diagonal.
 
 Rates may differ by thirty orders of magnitude. Removing one well at a time needs no subtraction, and so loses no
 digits (Grassmann, Taksar and Heyman, 1985).
@@ -8,6 +8,12 @@ import torch
 from torch import Tensor
 
 DRAWS = 400  # Of rates, that scatter as their errors do.
+
+
+def normal_draws(generator: torch.Generator, *shape: int) -> Tensor:
+    """(1 + DRAWS, *shape): zeros for an estimate itself, and then standard normal numbers for its draws."""
+    normal = torch.randn(1 + DRAWS, *shape, generator=generator, dtype=torch.float64)
+    return normal.index_fill(0, torch.tensor(0), 0)
 
 
 def _reduced(rates: Tensor, kept: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -55,4 +61,5 @@ def stationary(rates: Tensor) -> Tensor:
     weights = torch.ones_like(rates[..., 0])
     for k in range(1, rates.shape[-1]):
         weights[..., k] = (weights[..., :k] * rates[..., :k, k]).sum(-1)
+        weights[..., : k + 1] /= weights[..., : k + 1].amax(-1, keepdim=True)  # Their ratios may span any range.
     return weights / weights.sum(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""Whether every start leads to one rest point. The starts are of all sizes, and the solver is for stiff equations."""
+"""Check that every start leads to one rest point. It shares no box, starts or stepper with the search."""
 
 import torch
 from torch import Tensor
@@ -6,10 +6,11 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.dynamics.linear_noise import LinearNoise
 from invdist.dynamics.search import where_the_drift_bends
+from invdist.simulation.derivatives import jacobian, newton
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 
-WORK, FEWEST_STARTS, MOST_STARTS = 2e6, 24, 384  # The starts times d³.
+JACOBIAN_BUDGET, FEWEST_STARTS, MOST_STARTS = 2e6, 24, 384  # The starts times d³.
 STEPS = 1500  # A lightly damped path from far away takes several hundred.
 TOLERANCE = 0.01  # Of a step, as a share of the distance that is left.
 FARTHEST = 1e3  # In sizes of each variable.
@@ -17,7 +18,7 @@ FARTHEST = 1e3  # In sizes of each variable.
 
 def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: torch.Generator) -> Tensor:
     """From three standard deviations to a thousand sizes away; all over the domain; and where a narrow pit may lie."""
-    count, space = min(max(int(WORK / sde.dim**3), FEWEST_STARTS), MOST_STARTS) // 3, sde.region
+    count, space = min(max(int(JACOBIAN_BUDGET / sde.dim**3), FEWEST_STARTS), MOST_STARTS) // 3, sde.region
     shares = torch.rand(2, count, sde.dim, generator=generator, dtype=torch.float64)
     normal = torch.randn(2 * count, sde.dim, generator=generator, dtype=torch.float64)
     shares[0] = shares[0, :, :1]  # Half are equally far in all the variables.
@@ -47,8 +48,8 @@ def inside(x: Tensor, space: Box, centre: Tensor, generator: torch.Generator) ->
     return x.where(reach > 1, centre + (x - centre) * reach * (1 - gaps[:, :1]))
 
 
-def strays(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
-    """Where those of the starts end that do not come to the rest point; only the first, if some rest or escape.
+def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
+    """Find where the starts end that do not come to the rest point; only the first, if some rest or escape.
 
     The steps are linearly implicit Euler's, of one and of two halves, whose difference is their error.
     """
@@ -90,3 +91,11 @@ def strays(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
         x = better.where(is_clear, walled).where(error <= 1, x)
         dt = dt * (0.9 / error.sqrt()).clamp(0.1, 4)
     return x[linear.whitened(x).square().sum(1) > 4]
+
+
+def attracting(sde: SDE, linear: LinearNoise, ends: Tensor) -> Tensor:
+    """Keep those ends that are other stable rest points inside the walls, and not escapes or unfinished paths."""
+    x, moves = newton(sde.drift, ends, 8)
+    near = ((x - ends).abs() + 1e3 * moves.abs() <= TOLERANCE * (linear.spread + (ends - linear.mean).abs())).all(1)
+    x = x[near & (sde.region.clamp(x) == x).all(1)]
+    return x[torch.linalg.eigvals(jacobian(sde.drift, x)[1].nan_to_num(0, 0, 0)).real.amax(1) < 0]

@@ -1,0 +1,39 @@
+"""Bring the contents of a saved landscape up to the present format."""
+
+from typing import Any
+
+from torch import Tensor
+
+Header = dict[str, Any]
+Tensors = dict[str, Tensor]
+
+
+def migrated(header: Header, tensors: Tensors) -> tuple[Header, Tensors]:
+    if header["format"] < 2:
+        header = _from_format_1(header)
+    if header["format"] < 4:
+        header = header | {"traits": _traits(header)}
+        tensors = {key.replace("/footprint.", "/cell_region."): value for key, value in tensors.items()}
+    return header, tensors
+
+
+def _from_format_1(header: Header) -> Header:
+    """It had constant noise, no angles and one route, and its wells were the drift's attractors."""
+    added: Header = {"route": "residual", "about": {}, "eliminated": {}, "noise": None, "verdict": {}}
+    boxes = {key: header[key] | {"periodic": [], "cuts": []} for key in ("box", "support")}
+    return header | added | boxes | {"attractors": header["wells"]}
+
+
+def _traits(header: Header) -> list[str]:
+    """Up to format 3, they were implied by the mode and the route."""
+    mode, route = header["mode"], header["route"]
+    traits = {
+        "FITTED_DRIFT": mode in ("trajectory", "quasipotential", "noisy", "snapshots"),
+        "NOISY_DATA": mode in ("noisy", "snapshots"),
+        "NO_DYNAMICS": header["about"].get("reweighted"),
+        "CELLS": mode == "snapshots",
+        "CHECKED_AT_ALL_STATES": route == "lattice",
+        "ROUGH_GRADIENT": route == "simulation",
+        "SAMPLED_PASSES": header["networks"]["potential"]["kind"] == "CorrectedMixture",
+    }
+    return [name for name, holds in traits.items() if holds]

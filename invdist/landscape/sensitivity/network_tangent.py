@@ -1,0 +1,74 @@
+"""The tangent of a network's V, by least squares on the linearised residual, with one factored matrix."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
+from invdist.estimate import Estimate
+from invdist.landscape.passages import PassageQueries
+from invdist.landscape.sensitivity.question import STEP, Changes, Question
+from invdist.landscape.sensitivity.tangents import Tangent
+from invdist.networks.potential import PotentialNetwork
+from invdist.objectives.least_squares.sensitivity import for_sde, linearised
+from invdist.objectives.posing import constraint_of
+from invdist.seeds import stream
+
+WIDER = 1.25  # The added units leave V as it is, and give its tangents room for shapes that V did not need.
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkTangent(Tangent):
+    """The two of a pair have different points and different added units."""
+
+    network: PotentialNetwork
+    steps: Tensor  # (k, the network's parameters): their derivatives.
+    misfit: np.ndarray  # (k,): the share of each change of the residuals that is left.
+
+    @staticmethod
+    def answers(land: PassageQueries, question: Question) -> bool:
+        return isinstance(land.density.network, PotentialNetwork) and question.kind != "passage_time"
+
+    @classmethod
+    def pair(cls, land: PassageQueries, changes: Changes) -> list[Tangent]:
+        starts = torch.from_numpy(np.array([well.orbit[0] for well in (*land.attractors(), *land.wells())]))
+        portrait = find_phase_portrait(changes.base, torch.cat([starts, land.density.particles.x[:64]]))
+        return [cls._solved(land, changes, portrait, seed) for seed in range(2)]
+
+    @classmethod
+    def _solved(cls, land: PassageQueries, changes: Changes, portrait: PhasePortrait, seed: int) -> "NetworkTangent":
+        network = deepcopy(land.density.network)
+        assert isinstance(network, PotentialNetwork)
+        network.widen(round(WIDER * network.width), stream(seed, "tangent units"))
+        constraint = constraint_of(network, changes.base, portrait, 7919 * (1 + seed))
+        residuals = for_sde(constraint, changes.base).residuals(network.theta.data)
+        model, solve = linearised(constraint, len(residuals))
+        steps, misfit = [], []
+        for name in changes.names:
+            change = (for_sde(constraint, changes.sde(name, STEP)).residuals(network.theta.data) - residuals) / STEP
+            steps.append(solve(change))
+            misfit.append(float(((change + model.times(steps[-1])).norm() / change.norm()).nan_to_num(0)))
+        return cls(land, changes, network, torch.stack(steps), np.array(misfit))
+
+    @staticmethod
+    def extrapolation(question: Question) -> float:
+        """Both are equally good, so their mean is taken."""
+        return -0.5
+
+    def __call__(self, x: Tensor) -> Tensor:
+        network, z = self.network, self.network.whiten(x)
+        ones, nothing = z.new_ones(len(z)), z.new_zeros(z.shape[1], z.shape[1])
+        blocks = zip(z.split(512), ones.split(512), strict=True)
+        of_v = [
+            network.jacobian(network.theta.data, z, nothing, one, 0 * z, 0 * one) @ self.steps.T for z, one in blocks
+        ]
+        tangents = network.energy * torch.cat(of_v)
+        tangents[:, -1] -= network(x)  # U = V/ε
+        return tangents / self.land.eps
+
+    def slopes(self, question: Question) -> Estimate:
+        value, error = super().slopes(question)
+        return Estimate(value, np.hypot(error, self.misfit * value))

@@ -1,0 +1,76 @@
+"""The slopes of a narrow well's means: its series is solved again for each changed SDE."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from invdist.dynamics.linear_noise import linear_noise
+from invdist.estimate import Estimate
+from invdist.landscape.passages import PassageQueries
+from invdist.landscape.sensitivity.question import STEP, Changes, Question, finite_step
+from invdist.landscape.sensitivity.tangents import Tangent
+from invdist.networks.series import GaussianPotential
+from invdist.series.expansion import Expansion
+from invdist.simulation.sde import SDE
+
+DEGREE = 4  # It leaves an error of order ε² in a mean, which its difference from degree 3 bounds.
+BATCHES, DRAWS = 8, 512
+Refit = tuple[float, list[tuple[SDE, Expansion]]]  # A step and its two ends, or none if it loses the well.
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesTangent(Tangent):
+    """Central differences of the series, cut `lower` degrees short."""
+
+    refits: list[Refit]
+    lower: int
+
+    follows_walls = True
+
+    @staticmethod
+    def answers(land: PassageQueries, question: Question) -> bool:
+        return isinstance(land.density.network, GaussianPotential) and question.function is not None
+
+    @classmethod
+    def pair(cls, land: PassageQueries, changes: Changes) -> list[Tangent]:
+        assert isinstance(land.density.network, GaussianPotential)
+        refits = [_refit(land.density.network, changes, name) for name in changes.names]
+        return [cls(land, changes, refits, lower) for lower in (0, 1)]
+
+    def slopes(self, question: Question) -> Estimate:
+        """The same normal draws are carried to each changed density, which leaves next to no scatter."""
+        assert question.function is not None
+        engines = (torch.quasirandom.SobolEngine(self.land.dim, scramble=True, seed=seed) for seed in range(BATCHES))
+        normal = torch.special.ndtri(torch.stack([each.draw(DRAWS // 2, dtype=torch.float64) for each in engines]))
+        normal, found = torch.cat([normal, -normal], 1), []
+        for step, ends in self.refits:
+            potentials = ((series.potential(max(series.degree - self.lower, 2)), sde) for sde, series in ends)
+            means = [_means(*end, normal, question.function) for end in potentials]
+            slopes = np.subtract(means[0], means[1]) / (2 * step) if ends else np.full(BATCHES, np.nan)
+            # The last term is the central difference's own error.
+            found.append((slopes.mean(), np.hypot(slopes.std(ddof=1) / BATCHES**0.5, step * slopes.mean() / 10)))
+        return Estimate(*np.transpose(found))
+
+
+def _refit(potential: GaussianPotential, changes: Changes, name: str) -> Refit:
+    moved, ends = linear_noise(changes.sde(name, STEP), potential.mean, follow=False), []
+    step = finite_step(0 if moved is None else float(moved.whitened(potential.mean).norm()) / STEP)
+    for sde in (changes.sde(name, step), changes.sde(name, -step)):
+        if (linear := linear_noise(sde, potential.mean, follow=False)) is None:
+            return step, []
+        ends.append((sde, Expansion(sde, linear, min(potential.degree, DEGREE), potential.bend.numpy())))
+    return step, ends
+
+
+def _means(potential: GaussianPotential, sde: SDE, normal: Tensor, function: Callable[[Tensor], Tensor]) -> list[float]:
+    """One for each batch of draws. A Cholesky factor carries them, since it changes smoothly with the parameters."""
+    root = torch.linalg.inv(potential.whitening)
+    w = normal.flatten(0, 1) @ (potential.whitening @ torch.linalg.cholesky(root @ root.T)).T
+    x, stretch, _ = potential.states(w)
+    log_weights = w.square().sum(1) / 2 - potential.height(w) + stretch.log().sum(1)
+    inside = sde.region.clamp(x)
+    weights = log_weights.where((inside == x).all(1), -torch.inf).view(BATCHES, -1).softmax(1)
+    return (weights * function(inside).view_as(weights)).sum(1).tolist()

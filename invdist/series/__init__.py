@@ -1,0 +1,1 @@
+"""V around a rest point, as a power series in √ε."""

@@ -23,6 +23,7 @@ def main() -> int:
     parser.add_argument("--routes", nargs="+", default=["auto", *ROUTES], choices=["auto", *ROUTES])
     parser.add_argument("--fit-seconds", type=float, default=120, help="0 for no limit")
     parser.add_argument("--question-seconds", type=float, default=60, help="0 for no limit")
+    parser.add_argument("--skip", nargs="+", default=[], help="questions to leave out, by their names in the tally")
     parser.add_argument("--verbose", action="store_true", help="print every finding, and not only the failures")
     parser.add_argument("--record", type=Path, help="append the findings to this file, as lines of JSON")
     given, found = parser.parse_args(), list[Finding]()
@@ -30,7 +31,7 @@ def main() -> int:
         case, taken = Case.of(seed), set[str]()
         print(f"Seed {seed}: {case}", flush=True)
         for route in (route for route in given.routes if route not in taken):
-            for finding in findings(case, route, given.fit_seconds, given.question_seconds):
+            for finding in findings(case, route, given.fit_seconds, given.question_seconds, given.skip):
                 taken.add(finding.route)
                 found.append(finding)
                 _report(finding, given.verbose, given.record)

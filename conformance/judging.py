@@ -4,7 +4,7 @@ import signal
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -42,15 +42,17 @@ class Finding(NamedTuple):
     seconds: float = 0.0
 
 
-def findings(case: Case, route: str, fit_limit: float = 0, question_limit: float = 0) -> Iterator[Finding]:
-    """One for the fit, and then one for each question. The limits are in seconds, and 0 is none."""
+def findings(
+    case: Case, route: str, fit_limit: float = 0, question_limit: float = 0, skipped: Container[str] = ()
+) -> Iterator[Finding]:
+    """Give one for the fit, and then one for each question. The limits are in seconds, and 0 is none."""
     started = time.perf_counter()
     land, outcome, detail = _attempted(lambda: _fitted(case, route), fit_limit)
     fitted = Finding(case.seed, route, land.route if land else route, "fit", outcome, detail)
     yield fitted._replace(seconds=time.perf_counter() - started)
     if land is None or outcome != RIGHT:
         return
-    for question, ask in Questions(case, land):
+    for question, ask in (each for each in Questions(case, land) if each[0] not in skipped):
         started = time.perf_counter()
         answers, outcome, detail = _attempted(ask, question_limit)
         found = fitted._replace(question=question, outcome=outcome, detail=detail)
@@ -86,6 +88,7 @@ def _miss(answer: Answer) -> float:
 
 def _attempted(work: Callable[[], Result], limit: float) -> tuple[Result | None, str, str]:
     """The result if there is one, its outcome before any comparison, and the words of its warning or error."""
+    started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -96,6 +99,8 @@ def _attempted(work: Callable[[], Result], limit: float) -> tuple[Result | None,
         except invdist.InvdistError as error:
             return None, DECLINED, str(error)
         except Exception as error:
+            if 0 < limit < time.perf_counter() - started:  # Compiled code turns the alarm into a SystemError.
+                return None, UNFINISHED, ""
             return None, CRASHED, repr(error)
     doubts = [str(each.message) for each in caught if issubclass(each.category, invdist.UntrustedWarning)]
     return result, WARNED if doubts else RIGHT, " ".join(doubts)

@@ -9,7 +9,7 @@ from conformance.cases import Case
 from conformance.judging import CRASHED, DECLINED, FAILURES, RIGHT, WRONG, findings
 
 # By seed and route: the questions that are known to be answered wrongly.
-EXPECTED_FAILURES = {(37, "auto"): {"fates"}}
+EXPECTED_FAILURES = {}
 
 
 @pytest.mark.parametrize(("seed", "route"), [(seed, "auto") for seed in (14, 21, 23, 24, 34, 37, 38)])

@@ -20,7 +20,7 @@ from invdist.solvers.fast import fast_settings, solve_problem
 from invdist.solvers.inputs import Recorded
 from invdist.solvers.pipeline import best_landscape
 from invdist.solvers.policy import recording_routes
-from invdist.solvers.recordings.by_occupancy import ByOccupancy, Recording, walls_found
+from invdist.solvers.recordings.by_occupancy import ByOccupancy, OccupancyProblem, walls_found
 from invdist.solvers.recordings.noise_fit import diffusion_of, fit_noise
 from invdist.solvers.recordings.noisy_drift import NoisyFit, fit_noisy_drift
 from invdist.solvers.recordings.occupancy_checks import (
@@ -99,7 +99,7 @@ def _by_the_better_route(recorded: Recorded, task: Task) -> Landscape:
         check = disagreement_check(Histograms(occupancy), land.density, fitted.measurement_noise, seed)
         land = replace(land, verdict=replace(land.verdict, checks=[*land.verdict.checks, check]))
     if land is None or not check.passed:
-        problem = Recording(trajectories.names, "noisy", recorded, occupancy, fitted, atoms, traits=TRAITS)
+        problem = OccupancyProblem(trajectories.names, "noisy", recorded, occupancy, fitted, atoms, traits=TRAITS)
         land = best_landscape([("occupancy", ByOccupancy(problem, task.options, task.session))])
     return replace(land, arrays=land.arrays | stored_recording(trajectories)) if mixed else land
 

@@ -152,6 +152,14 @@ def test_interrupted_runs_of_each_format_are_finished(cli, undrawn, tmp_path):
         assert EventAccumulator(str(log)).Reload().Scalars(f"{stage}/loss")[0].step == cut + 1
 
 
+@pytest.mark.parametrize("name", ["format3_mesh_run", "format4_mesh_run"])
+def test_an_interrupted_refinement_of_each_format_is_finished(cli, undrawn, tmp_path, name):
+    shutil.copytree(SAVED / name, tmp_path / "run")
+    assert cli("resume=run")[0] == 0 and read(tmp_path / "run")["rrmse"] < 1e-6 and read(tmp_path / "run")["trusted"]
+    (log,) = (tmp_path / "run" / "tensorboard").iterdir()
+    assert EventAccumulator(str(log)).Reload().Scalars("mesh/loss")[0].step == 2
+
+
 def test_a_model_file_needs_eps_only_if_it_sets_none(cli, undrawn, tmp_path, monkeypatch):
     (tmp_path / "plain.ode").write_text("x'=-x\ndone\n")
     status, _, err = cli("system=file", "system.path=plain.ode")

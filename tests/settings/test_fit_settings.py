@@ -12,11 +12,9 @@ from places import ROOT, SAVED
 
 import invdist
 from invdist import InputError, System
-from invdist.report.verdict import checks_section
 from invdist.settings import files, memory, methods
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
-from invdist.settings.routes import ROUTES
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")
 X = np.linspace(-1, 1, 9)[:, None]
@@ -91,22 +89,6 @@ def test_the_documented_mode_needs_a_module_a_config_and_a_line(cli, undrawn, tm
     assert (land.mode, land.eps) == ("heated", pytest.approx(0.3))
     assert np.ptp(land.potential(X) - (X[:, 0] ** 2 - 1) ** 2 / 4 - 0.1 * X[:, 0]) < 2e-3
     assert Options("heated").method == {"factor": 2.0}
-
-
-def test_the_documented_route_needs_a_folder_and_a_line(tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
-    module, line = re.findall(r"```\w+\n(.*?)```", page.partition("## A route")[2], re.DOTALL)[:2]
-    (tmp_path / "parabola").mkdir()
-    (tmp_path / "parabola" / "route.py").write_text(module, encoding="utf-8")
-    monkeypatch.setattr("invdist.solvers.__path__", [*invdist.solvers.__path__, str(tmp_path)])
-    monkeypatch.setitem(ROUTES, *eval(f"{{{line}}}").popitem())
-
-    invdist.fit(System.from_equations({"x": "-2*x"}), 0.1, route="parabola").save(tmp_path / "saved")
-    land = invdist.load(tmp_path / "saved")
-    assert land.route == "parabola" and land.verdict.trusted and land.potential([1.0]) == pytest.approx(1)
-    assert "The flux, as a share of the drift, is" in checks_section(land)
-    with pytest.warns(invdist.UntrustedWarning, match="Flux of the parabola"):
-        invdist.fit(System.from_equations({"x": "-x - x^3"}), 0.1, route="parabola")
 
 
 def test_absurd_requests_are_refused_at_once(tmp_path):

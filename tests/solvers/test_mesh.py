@@ -194,11 +194,12 @@ def test_the_flux_checks_catch_planted_faults(land, fault, name):
 def test_a_mesh_that_is_too_coarse_is_not_trusted(monkeypatch):
     monkeypatch.setitem(refinement.NODES, 1, (12, 30, 30))
     with pytest.warns(UntrustedWarning, match="between two meshes"):
-        invdist.fit(System.from_equations({"x": "-x + 3*sin(5*x)"}), 0.1, route="mesh")
+        land = invdist.fit(System.from_equations({"x": "-x + 3*sin(5*x)"}), 0.1, route="mesh")
+    assert {checks.MESHES, checks.WEIGHTS} <= land.verdict.failed
 
 
 def test_a_tail_that_a_pole_cuts_is_not_trusted():
-    with pytest.warns(UntrustedWarning, match="edge of the mesh"):
+    with pytest.warns(UntrustedWarning, match=checks.EDGE[1:]):
         invdist.fit(System.from_equations({"x": "-x + 0.01/(x + 2)^2"}, domain=[-1, 1]), 1, route="mesh")
 
 

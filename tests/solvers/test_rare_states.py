@@ -25,7 +25,7 @@ from invdist.seeds import stream
 from invdist.settings.fast import FastSettings
 from invdist.settings.options import Options
 from invdist.solvers.inputs import from_equations
-from invdist.solvers.route import landscape_of
+from invdist.solvers.pipeline import best_landscape
 from invdist.solvers.simulation import rare_states
 from invdist.solvers.simulation.route import SimulationLed
 from invdist.solvers.supervision import Session
@@ -115,8 +115,9 @@ def route():
 
 @pytest.fixture(scope="module")
 def land(route, tmp_path_factory):
-    fitted = landscape_of(route.problem, "simulation", route.candidate, route.checks(route.candidate))
-    route.finish(fitted)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(route, "fit", lambda _: route.candidate)
+        fitted = best_landscape([("simulation", route)])
     fitted.save(path := tmp_path_factory.mktemp("rare") / "landscape.npz")
     return invdist.load(path)
 
@@ -157,12 +158,17 @@ def test_the_verdict_sees_a_wrong_rare_well_and_a_wrong_pass(route, fault, check
 
 
 def test_the_verdict_sees_a_well_that_was_never_left(route, monkeypatch):
-    escapes = route.rare.validation.escapes[0]
+    escapes = route.form.validation.escapes[0]
     monkeypatch.setattr(escapes, "arrivals", 0 * escapes.arrivals)
     monkeypatch.setattr(escapes, "unfinished", 1.0)
     assert {"relative error of the wells' weights", "escapes that reached no well"} <= route.checks(
         route.candidate
     ).failed
+
+
+def test_the_verdict_sees_a_well_that_has_not_settled(route, monkeypatch):
+    monkeypatch.setattr(route.form.sets.sets[0], "is_settled", False)
+    assert route.checks(route.candidate).failed == {"wells too slow to settle"}
 
 
 def test_rates_that_disagree_with_the_weights_are_doubted(land, monkeypatch):

@@ -165,6 +165,18 @@ def test_the_verdict_passes_the_truth_and_fails_a_tilt_and_a_wrong_width(ring_ru
     assert comparison.LEVELS in judged(lambda x: 1.3 * ring_potential(x), ring_runs)[0]
 
 
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        (lambda run: replace(run, memory=0.5), "the simulation's memory of its start"),
+        (lambda run: replace(run, lost=0.1), "share of the paths that were lost"),
+        (lambda run: replace(run, records=run.records[:40]), "scatter of that simulation"),
+    ],
+)
+def test_the_verdict_doubts_a_poor_simulation(ring_runs, fault, name):
+    assert name in judged(ring_potential, [fault(run) for run in ring_runs])[0]
+
+
 def test_the_verdict_finds_a_hole_that_the_sampling_misses(ring_runs):
     def holed(x):
         return ring_potential(x) * (1 - (-(x - 1.7).square().sum(1) / 0.05).exp())

@@ -92,7 +92,7 @@ def test_each_planted_fault_fails_its_check(fit):
     x, v = cells(400)
     shuffled = regression(x, v[::-1].copy())
     assert checks.UNEXPLAINED in failed(checks.prediction_checks(shuffled.data, shuffled.weights, shuffled.blind))
-    assert not checks.scatter_check(shuffled.drift, shuffled.resample(8, 0), shuffled.data.x).passed
+    assert failed([checks.scatter_check(shuffled.drift, shuffled.resample(8, 0), shuffled.data.x)]) == {checks.SCATTER}
     assert failed(checks.prediction_checks(fit.data, fit.weights, lambda x: 0.5 * fit.blind(x))) == {checks.NEIGHBOURS}
     many = fit.weights * (torch.arange(1000) % 3 > 0)
     assert failed(checks.prediction_checks(fit.data, many, fit.blind)) == {checks.OUTLIERS}

@@ -63,7 +63,7 @@ class Potential(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recording(Givens):
+class OccupancyProblem(Givens):
     """A recording whose histogram can stand for p.
 
     Attributes:
@@ -79,7 +79,7 @@ class Recording(Givens):
     atoms: Sequence[Check] = ()
 
 
-class ByOccupancy(AnyRoute[Recording]):
+class ByOccupancy(AnyRoute[OccupancyProblem]):
     def fit(self, attempt: int) -> Candidate:
         recorded, occupancy, fitted = self.problem.recorded, self.problem.occupancy, self.problem.fitted
         assert fitted is not None

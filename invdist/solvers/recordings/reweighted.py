@@ -16,7 +16,7 @@ from invdist.solvers.inputs import Recorded
 from invdist.solvers.recordings.by_occupancy import (
     RESOLUTION,
     ByOccupancy,
-    Recording,
+    OccupancyProblem,
     domain_and_support,
     fit_potential,
     portrait_of_ring,
@@ -29,7 +29,7 @@ from invdist.trajectories.reweighting import effective_size
 DRAWN = 20_000
 
 
-def reweighted(recorded: Recorded, seed: int) -> Recording:
+def reweighted(recorded: Recorded, seed: int) -> OccupancyProblem:
     """Pose the problem of a biased run."""
     trajectories = recorded.trajectories
     if recorded.diffusion is not None:
@@ -41,7 +41,7 @@ def reweighted(recorded: Recorded, seed: int) -> Recording:
         )
     occupancy = Occupancy.of(trajectories, recorded.box, seed).settled()
     traits = Trait.FITTED_DRIFT | Trait.NOISY_DATA | Trait.NO_DYNAMICS
-    return Recording(trajectories.names, "noisy", recorded, occupancy, traits=traits)
+    return OccupancyProblem(trajectories.names, "noisy", recorded, occupancy, traits=traits)
 
 
 class Reweighted(ByOccupancy):

@@ -20,7 +20,7 @@ _SCAN = 20_000  # Times at which a trigger is tried, when those at which it turn
 
 
 @dataclass
-class Stage:
+class Period:
     """From `time` on, the parameters that events change have these `values`.
 
     The variables in `jumps` are set at its start, each by an output of the schedule's program at the given inputs.
@@ -38,7 +38,7 @@ class Schedule:
         self._model, self._dim, self._events = model, len(model.equations), model.events
         starts = [Expression((name,), f"The value of {name}") for name in model.inputs[1:]]
         at_start = replace(model, events=[]).expansion(starts)
-        self.stages = [Stage(0.0, [at_start.number(start) for start in starts])]
+        self.stages = [Period(0.0, [at_start.number(start) for start in starts])]
         if not self._events:
             return
         parts = [part for e in self._events for part in (e.trigger, e.delay, e.priority, *e.assignments.values())]
@@ -103,7 +103,7 @@ class Schedule:
         return times[turned.argmax()] if turned.any() else math.inf
 
     def _fire(self, now: float, index: int, inputs: list[float], end: float) -> None:
-        event, stage = self._events[index], Stage(now, list(self.stages[-1].values))
+        event, stage = self._events[index], Period(now, list(self.stages[-1].values))
         if len(self.stages) > limits.EVENTS:
             if end == math.inf:
                 raise _endless(event)
@@ -117,7 +117,7 @@ class Schedule:
                 stage.values[self._model.inputs.index(name) - 1] = float(outputs[output])
         self.stages.append(stage)
 
-    def jumped(self, stage: Stage, x: np.ndarray) -> np.ndarray:
+    def jumped(self, stage: Period, x: np.ndarray) -> np.ndarray:
         """The state just after the stage begins, from the one just before."""
         after = x.copy()
         for axis, (output, inputs) in stage.jumps.items():

@@ -1,5 +1,6 @@
 """The phase portrait: the attractors, and the saddles between them."""
 
+from invdist.simulation.stiffness import is_stiff
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.dynamics.attractors import Attractor, basins, distances, find_attractors
+from invdist.dynamics.attractors import MOST_ROTATIONS, Attractor, basins, distances, find_attractors
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.flow import Flow, evenly
@@ -65,7 +66,9 @@ def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Ph
             "The system has no invariant distribution here: no trajectory from the domain settles. "
             "Check the signs in the drift, or confine the system with walls=True."
         )
-    saddles, attractors = _find_saddles(flow, attractors, starts)
+    orbits = [attractor.orbit for attractor in attractors if attractor.kind != "point"]
+    chatters = len(orbits) > MOST_ROTATIONS and is_stiff(sde, torch.cat(orbits))  # No saddle joins such false cycles.
+    saddles, attractors = ([], attractors) if chatters else _find_saddles(flow, attractors, starts)
     covariances = [_covariance(sde, a) for a in attractors]
     if len(attractors) == 1 and covariances[0] is not None:
         attractors = [_with_effective_rate(sde, attractors[0], covariances[0])]

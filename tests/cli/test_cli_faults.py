@@ -113,7 +113,7 @@ def test_a_checkpoint_that_cannot_be_written_is_reported_and_keeps_the_last(cli,
 def test_lost_results_are_not_counted_and_are_made_again(cli, cut, monkeypatch):
     cli("resume=cut")
     expected = invdist.load(cut).potential(X)
-    monkeypatch.delattr(loop._Supervised, "_record")  # No step is trained again.
+    monkeypatch.delattr("invdist.solvers.supervision.Supervisor._record")  # No step is trained again.
     for lose in (Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:-50])):
         lose(cut / "landscape.npz")
         assert "has lost its landscape.npz" in cli("summarise=cut")[1]

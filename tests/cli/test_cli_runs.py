@@ -31,11 +31,11 @@ def read(folder, name="metrics.json"):
 
 
 def signal_at_step(monkeypatch, number, step):
-    def send(_monitor, _trainer, objective, *_):
-        if objective.steps_done + 1 == step:
+    def send(_monitor, stage):
+        if stage.steps_done == step:
             signal.raise_signal(number)
 
-    monkeypatch.setattr(monitor.ErrorMonitor, "on_train_batch_end", send)
+    monkeypatch.setattr(monitor.ErrorMonitor, "__call__", send)
 
 
 def test_a_run_writes_its_files_and_ends_with_the_verdict(cli, tmp_path):

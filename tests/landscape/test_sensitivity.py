@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from invdist import InputError, System, UntrustedWarning
 from invdist.estimate import Estimate
 from invdist.landscape.sensitivity import rates
 from invdist.landscape.sensitivity.result import CANNOT_MATTER, LOST, Sensitivities
+from invdist.landscape.solution import Trait
 from invdist.simulation.simulator import Simulator
 
 X = np.linspace(-3, 3, 60_001)
@@ -46,9 +48,8 @@ def assert_close(found, exact, share):
 
 
 def with_known_v(system, eps, potential, centres):
-    land = exact_landscape(system, eps, potential, centres, 1.5 * eps**0.5, route="simulation")
-    land.definition = system.definition
-    return land
+    fields = {"traits": Trait.ROUGH_GRADIENT, "definition": system.definition}
+    return exact_landscape(system, eps, potential, centres, 1.5 * eps**0.5, **fields)
 
 
 def double_well(tilt=0.15, eps=0.025):
@@ -165,13 +166,15 @@ def test_a_wrong_question_is_refused(noisy_switch, arguments, parameters, messag
 
 @pytest.mark.parametrize(
     ("fields", "remedy"),
-    [({"graph": None}, "Write it as equations"), ({"mode": "noisy"}, "from data"), ({}, r"load\(path, system\)")],
+    [
+        ({"graph": None}, "Write it as equations"),
+        ({"traits": Trait.FITTED_DRIFT}, "from data"),
+        ({}, r"load\(path, system\)"),
+    ],
 )
-def test_a_landscape_without_parameters_says_what_to_do(noisy_switch, monkeypatch, fields, remedy):
-    for name, value in {"definition": None, **fields}.items():
-        monkeypatch.setattr(noisy_switch, name, value)
+def test_a_landscape_without_parameters_says_what_to_do(noisy_switch, fields, remedy):
     with pytest.raises(InputError, match=remedy):
-        noisy_switch.sensitivity("probability", 1)
+        replace(noisy_switch, definition=None, **fields).sensitivity("probability", 1)
 
 
 @pytest.mark.parametrize("calculus", ["constant", "ito", "stratonovich"])

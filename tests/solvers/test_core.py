@@ -34,7 +34,7 @@ def documented(tmp_path, monkeypatch):
 
 
 def test_the_documented_route_gets_every_answer_with_no_more_code(documented, monkeypatch):
-    monkeypatch.setattr("invdist.landscape.sensitivity.engines.FINE", 0.04)
+    monkeypatch.setattr("invdist.landscape.sensitivity.rates.SLOPES_BUDGET", 3e9)
     slow = {"time to a region", "slopes of a mean"}
     found = list(findings(dataclasses.replace(Case.of(27), reloaded=True), "polynomial", skipped=slow))
     assert len(found) == 15 and {(each.route, each.outcome) for each in found} == {("polynomial", RIGHT)}

@@ -116,7 +116,7 @@ def test_many_variables_at_a_wall_are_solved_by_projection():
 
 def test_the_bulk_alone_follows_a_thin_curved_valley_and_is_saved(monkeypatch, tmp_path):
     """V = x²/2 + 25 (y − x²)²."""
-    monkeypatch.setattr(simulation_led, "first_plan", lambda *_: rounds.BULK_ALONE)
+    monkeypatch.setattr("invdist.solvers.simulation.plain_run.first_plan", lambda *_: rounds.BULK_ALONE)
     system = System.from_equations({"x": "-x + 100*x*(y - x^2)", "y": "-50*(y - x^2)"})
     land = invdist.fit(system, 0.125, route="simulation", effort=0.15, retries=0)
     land.save(tmp_path / "valley.npz")

@@ -191,7 +191,8 @@ def test_the_lattice_gives_a_rotating_flow_its_landscape_and_its_checks_see_a_wr
 def test_simulated_fates_agree_with_those_of_a_grid(land, monkeypatch):
     x = cells(300)[0]
     solved = land.fates(x)
-    monkeypatch.setattr("invdist.landscape.cells.suits_a_grid", lambda _: False)
+    monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
+    monkeypatch.setitem(vars(land), "mesh_passages", None)
     monkeypatch.setattr("invdist.passage.classifier.MOST_BATCHES", 1)
     monkeypatch.setattr("invdist.passage.classifier.TRAINING_STEPS", 400)
     simulated = land.fates(x)

@@ -31,7 +31,7 @@ CIRCLE = {"domain": (0, math.tau), "periodic": ["x"]}
 @pytest.fixture(autouse=True)
 def few_points(monkeypatch):
     """Most of a small fit's time goes into drawing its points."""
-    monkeypatch.setattr(residual, "POOL", 12_000)
+    monkeypatch.setattr("invdist.objectives.posing.POOL", 12_000)
 
 
 def solved(system, eps):

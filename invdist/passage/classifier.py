@@ -22,7 +22,7 @@ from invdist.simulation.simulator import Simulator
 
 PATHS_AT_ONCE, MOST_BATCHES = 2048, 6
 BUDGET = 2.5e6  # Steps of all paths together, after which no more are started.
-STEPS_PER_LOOK, MOST_LOOKS = 8, 1500
+STEPS_PER_LOOK, MOST_LOOKS = 2, 6000  # With rarer looks, paths cross a shallow core unseen.
 LONGER_STEP = 2.5  # Where a path ends depends little on the step, so long as that is stable.
 STATES_PER_PATH = 12
 WIDTH, BATCH, TRAINING_STEPS, RATE = 48, 512, 1200, 0.01
@@ -59,7 +59,7 @@ def _paths(simulator: Simulator, cores: SampledCores, x: Tensor, generator: torc
 
     The looks at which states are kept are fixed beforehand. Chosen by a path's length, they would depend on its end.
     """
-    kept_looks = [math.floor(1.5**k) - 1 + k for k in range(STATES_PER_PATH)]
+    kept_looks = [math.floor(1.7**k) - 1 + k for k in range(STATES_PER_PATH)]
     states, ends = x.new_full((len(x), STATES_PER_PATH, x.shape[1]), torch.nan), torch.full((len(x),), NOWHERE)
     states[:, 0], intervals = x, [STEPS_PER_LOOK * simulator.step] * MOST_LOOKS
     for look, (_, rows, moved, reached) in enumerate(shots(simulator, cores, x, intervals, generator), 1):

@@ -32,7 +32,7 @@ class ErrorMonitor:
         self._earlier_steps = self._step = 0  # The curve runs on through the stages that have a potential.
 
     def references(self, on_mesh: bool) -> dict[str, Reference]:
-        """For a network, or for a mesh. They are found on first use, so that a fit which is refused does not wait."""
+        """Give the references for a network or a mesh. They are found on first use, so a refused fit does not wait."""
         if self.system is not None and on_mesh not in self._references:
             eps = self.options.eps or 0.0  # Only the quasipotential may be given none.
             limit = self.options.mode == "quasipotential"

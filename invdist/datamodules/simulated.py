@@ -132,7 +132,7 @@ def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torc
 
 
 def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> EquationTerms:
-    """Given no `weight`, only what the projection needs."""
+    """Evaluate the equation's coefficients; without a `weight`, only those that the projection needs."""
     spread, unused = network.spread, x.new_zeros(1)
     diffusion = sde.eps * sde.diffusion_at(x[:1] if sde.noise is None else x) / spread.outer(spread)
     sizes, axes = torch.linalg.eigh(diffusion.nan_to_num(0, 0, 0))

@@ -37,7 +37,7 @@ class Histogram(NamedTuple):
     @classmethod
     @torch.no_grad()
     def by_quadrature(cls, density: Density, axes: list[int], edges: Sequence[np.ndarray]) -> "Histogram":
-        """Over these variables, of at most two."""
+        """Integrate the density over the bins of one or two variables."""
         box, order = density.support, axes + [k for k in range(density.support.dim) if k not in axes]
         edges = [
             *edges,
@@ -69,7 +69,7 @@ class Histogram(NamedTuple):
         return Histogram(heights, share**2 * self.variances + (1 - share) ** 2 * other.variances)
 
     def smoothed(self, periodic: Sequence[bool]) -> np.ndarray:
-        """Under the narrowest Gaussian kernel that holds enough draws at each point, or none; 0 where there are none.
+        """Smooth with the narrowest Gaussian kernel that holds enough draws at each point; 0 where there are none.
 
         A kernel would flatten a steep slope. So a first guess is smoothed in the logarithm, and only the histogram's
         ratio to the estimate so far is smoothed as it is, which keeps the means.

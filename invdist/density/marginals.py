@@ -150,7 +150,7 @@ class Marginals:
     def __call__(
         self, names: Sequence[str], axes: Sequence[Any], bins: int, eliminated: Mapping[str, np.ndarray], frame: Any
     ) -> Marginal:
-        """Over variables by name or number, eliminated ones, "PC1", "PC2"..., or vectors of coefficients."""
+        """Compute a marginal over variables, eliminated ones, "PC1", "PC2"..., or vectors of coefficients."""
         if len(axes) not in (1, 2):
             raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
         require_count("bins", bins, 2)

@@ -88,7 +88,7 @@ class Density:
         return value - self.floor
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Differentiable in turn, if x is."""
+        """Compute ∇V, which is differentiable in turn if x is."""
         with torch.enable_grad():
             points = x if x.requires_grad else x.detach().requires_grad_()
             return torch.autograd.grad(self.network(points).sum(), points, create_graph=x.requires_grad)[0]

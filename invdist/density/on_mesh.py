@@ -62,7 +62,7 @@ class MeshDensity(Density):
         return cls(network, float(network.energy), GridProposal(support), bottom)  # type: ignore[arg-type]
 
     def rule(self, order: int, edges: Sequence[np.ndarray] | None = None) -> Rule:
-        """With so many points along each axis of each cell: the mesh's own cells, or those between other `edges`."""
+        """Make Gauss's rule of this order on the mesh's own cells, or on those between other `edges`."""
         axes, log_masses = self._quadrature(order, edges or self.network.grid.edges)
         kept = np.flatnonzero(log_masses > log_masses.max() - float(self.network.depth) - 20)
         return Rule(axes, kept, log_masses[kept])
@@ -128,7 +128,7 @@ class MeshDensity(Density):
         return self.states(s)
 
     def mean(self, function: Callable[[Tensor], Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
-        """By Gauss's rule, if it gives the same on staggered cells; and else, as for a step, by stratified draws."""
+        """Integrate by Gauss's rule if staggered cells agree with it, and else, as for a step, by stratified draws."""
         network, weights = self.network, self.particles.log_ratios.view(REPLICAS, -1).softmax(1)
         means = torch.einsum("rn,rn...->r...", weights, values.view(*weights.shape, *values.shape[1:]))
         staggered = [np.concatenate([e[:1], 0.4 * e[:-1] + 0.6 * e[1:], e[-1:]]) for e in network.grid.edges]

@@ -194,6 +194,6 @@ class BasinIndicators:
 
 
 def _cell_centres(cells: int, dim: int) -> Tensor:
-    """Of a grid on the unit cube."""
+    """List the centres of a grid's cells on the unit cube."""
     ticks = (torch.arange(cells, dtype=torch.float64) + 0.5) / cells
     return torch.cartesian_prod(*[ticks] * dim).view(-1, dim)

@@ -41,7 +41,7 @@ def tail(dim: int) -> float:
 def draw_collocation_points(
     sde: SDE, portrait: PhasePortrait, count: int, top: float, generator: torch.Generator
 ) -> CollocationPoints:
-    """About `count` points, most of them where V is below `top`."""
+    """Draw about `count` points, most of them where V is below `top`."""
     dim = sde.dim
     hottest = 0.9 * top / max(dim / 2, 4.0)
     uniform_count = 2 * count // 3 if dim <= dimensions.UNIFORM_POINTS else 0
@@ -78,7 +78,7 @@ def remote_points(sde: SDE, collocation: CollocationPoints, count: int, generato
 
 
 def _near(box: Box, x: Tensor, walked: Tensor, distance: float) -> Tensor:
-    """Within so many standard deviations of two walkers' states: a single one may have jumped a singularity."""
+    """Tell which points lie within so many deviations of two walkers: one alone may have jumped a singularity."""
     spread = centre_and_spread(walked, box.periods)[1]
     points, states = (embedded(part, 0.0, spread, box.periods).numpy() for part in (x, walked))
     return torch.from_numpy(
@@ -131,7 +131,7 @@ def _tempered(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Dri
 
 
 def _over_passes(sde: SDE, portrait: PhasePortrait, count: int, hottest: float, generator: torch.Generator) -> Tensor:
-    """Around the ways from each saddle to its attractors: the way the flow goes, and the straight one."""
+    """Draw points around two paths from each saddle to its attractors: the flow's, and the straight one."""
     routes = [(path, end) for saddle in portrait.saddles for path, end in zip(saddle.paths, saddle.ends, strict=True)]
     size, parts = math.ceil(count / len(routes)), []
     for path, end in routes:

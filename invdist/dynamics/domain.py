@@ -62,7 +62,7 @@ def explore(
 
 
 def _never_contracts(sde: SDE, portrait: PhasePortrait, x: Tensor) -> bool:
-    """Under an invariant density the mean of div f is negative. A point attractor may have it all in one kink."""
+    """Tell whether div f is nowhere negative, as its mean must be. A point attractor may hide that in a kink."""
     slopes = jacobian(sde.drift, x)[1] * sde.region.widths / sde.region.widths[:, None]
     contracts = slopes.diagonal(dim1=1, dim2=2).sum(1) < -1e-9 * slopes.abs().amax((1, 2))
     return not contracts.any() and any(attractor.kind != "point" for attractor in portrait.attractors)
@@ -145,7 +145,7 @@ def _bounds(space: Box) -> tuple[Tensor, Tensor]:
 
 
 def rounded(space: Box, lower: Tensor, upper: Tensor) -> Box:
-    """Out to the walls, and on the open sides to two digits of the width."""
+    """Round the bounds out to the walls, and on the open sides to two digits of the width."""
     lower, upper = space.lower.where(space.walls[:, 0], lower), space.upper.where(space.walls[:, 1], upper)
     digit = 10 ** ((upper - lower).log10().floor() - 1)
     lower, upper = (lower / digit).floor() * digit, (upper / digit).ceil() * digit

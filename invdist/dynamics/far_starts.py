@@ -17,7 +17,7 @@ FARTHEST = 1e3  # In sizes of each variable.
 
 
 def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: torch.Generator) -> Tensor:
-    """From three standard deviations to a thousand sizes away; all over the domain; and where a narrow pit may lie."""
+    """Draw starts from three deviations to a thousand sizes away, all over the domain, and where a pit may lie."""
     count, space = min(max(int(JACOBIAN_BUDGET / sde.dim**3), FEWEST_STARTS), MOST_STARTS) // 3, sde.region
     shares = torch.rand(2, count, sde.dim, generator=generator, dtype=torch.float64)
     normal = torch.randn(2 * count, sde.dim, generator=generator, dtype=torch.float64)
@@ -32,7 +32,7 @@ def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: 
 
 
 def _sizes(linear: LinearNoise) -> Tensor:
-    """Of the variables. One that rests at about 0 shows no size of its own, and is given at least 1."""
+    """Estimate each variable's size. One that rests at about 0 shows none of its own, and is given at least 1."""
     return linear.mean.abs().where(linear.mean.abs() > linear.spread, linear.spread.clamp(min=1))
 
 
@@ -61,7 +61,7 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
     dt = x.new_full((len(x), 1), 0.1 / fastest)
 
     def velocity(x: Tensor) -> Tensor:
-        """In standard deviations. It slides along the walls."""
+        """Compute the drift in standard deviations, sliding along the walls."""
         rates, (lower, upper) = sde.drift(space.clamp(x)) / spread, space.limits
         return rates.where(((x > lower) | (rates > 0)) & ((x < upper) | (rates < 0)), 0)
 

@@ -37,7 +37,7 @@ def jump_checks(sde: SDE) -> list[Check]:
 
 
 def _largest_jump(function: Callable[[Tensor], Tensor], box: Box) -> float:
-    """Along random lines through the box, as a share of the typical size of the component that jumps."""
+    """Find the largest jump along random lines through the box, as a share of that component's typical size."""
     ends = box.clamp(box.uniform(2 * LINES, stream(0, "jumps"))).view(2, LINES, 1, -1)
     lines = ends[0].lerp(ends[1], torch.linspace(0, 1, NODES + 1, dtype=ends.dtype)[:, None])
     left, right = lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1)

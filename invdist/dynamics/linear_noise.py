@@ -49,7 +49,7 @@ class LinearNoise:
         return ((x - self.mean) / self.spread) @ self.whitening.T
 
     def wall_distance(self, space: Box) -> float:
-        """From the rest point to the nearest wall, in standard deviations across that wall."""
+        """Measure the distance from the rest point to the nearest wall, in standard deviations across that wall."""
         (lower, upper), across = space.limits, (space.cuts[:, :-1] @ self.root).norm(dim=1)
         gaps = torch.minimum(self.mean - lower, upper - self.mean) / self.spread
         return float(torch.cat([gaps, space.slack(self.mean) / across]).min())
@@ -61,7 +61,7 @@ class LinearNoise:
 
 
 def linear_noise(sde: SDE, start: Tensor, follow: bool = True) -> LinearNoise | None:
-    """Around the rest point that the drift leads to from `start`, or that is next to it if not `follow`.
+    """Linearise around the rest point that the drift leads to from `start`, or next to it if not `follow`.
 
     None if there is none inside the walls, if it does not attract, or if the noise leaves a direction without width.
     """

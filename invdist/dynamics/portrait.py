@@ -1,6 +1,5 @@
 """The phase portrait: the attractors, and the saddles between them."""
 
-from invdist.simulation.stiffness import is_stiff
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -14,6 +13,7 @@ from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.flow import Flow, evenly
 from invdist.simulation.sde import SDE, diffusion_on
+from invdist.simulation.stiffness import is_stiff
 
 PATH_POINTS = 60
 WARM = 5  # In ε: about the hottest walkers' noise, which is what carries them as high as V matters.
@@ -38,7 +38,7 @@ class PhasePortrait:
 
     @property
     def slowest_rate(self) -> float:
-        """Of the relaxation inside a well. A well close to its bifurcation is narrow, and does not count."""
+        """The slowest rate of relaxation in a typical well. One close to its bifurcation does not count."""
         return float(torch.tensor([attractor.rate for attractor in self.attractors]).median())
 
     def basins(self, x: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ def _with_effective_rate(sde: SDE, attractor: Attractor, covariance: Tensor) -> 
 
 
 def _mixing_rate(sde: SDE, x: Tensor) -> float:
-    """With no drift, the noise alone sets the time scale."""
+    """Estimate the rate at which the noise alone mixes the region, for a process with no drift."""
     variances = sde.diffusion_at(x).diagonal(dim1=1, dim2=2).nanmean(0)
     return float(sde.eps * (variances * (torch.pi / sde.region.widths) ** 2).max())
 
@@ -144,7 +144,7 @@ def _find_saddles(flow: Flow, attractors: list[Attractor], starts: Tensor) -> tu
 def saddles_among(
     flow: Flow, attractors: list[Attractor], points: Tensor, slopes: Tensor, explore: bool = True
 ) -> tuple[list[Saddle], list[Attractor]]:
-    """Those of these rest points that join two attractors; and the attractors, with new ones if `explore`."""
+    """Pick the saddles that join two attractors from these rest points. With `explore`, add new attractors too."""
     values, vectors = torch.linalg.eig(slopes)
     one_exit = (values.real > 0).sum(1) == 1
     if not one_exit.any():

@@ -63,7 +63,7 @@ def _unexplained_states(sde: SDE, portrait: PhasePortrait, generator: torch.Gene
 
 
 def with_more_saddles(portrait: PhasePortrait, generator: torch.Generator) -> PhasePortrait:
-    """By Newton's method from states between the attractors, in which each variable has gone a way of its own."""
+    """Seek more saddles by Newton's method, from random states in the box between each two attractors."""
     flow, bottoms = portrait.flow, torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
     count = _affordable(flow.box.dim)
     first, second = bottoms[torch.randint(len(bottoms), (2, count), generator=generator)]

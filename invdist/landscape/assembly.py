@@ -128,7 +128,7 @@ def assemble(
 
 
 def _starts(density: Density, particles: Particles, generator: torch.Generator) -> Tensor:
-    """Some by the proposal, some by probability, and in few dimensions some anywhere."""
+    """Choose starts for descents: some by the proposal, some by probability, and in few dimensions some anywhere."""
     support = density.support
     anywhere = support.uniform(STARTS // 3 if support.dim <= dimensions.UNIFORM_POINTS else 0, generator)
     likely = torch.multinomial(particles.weights, STARTS // 3, replacement=True, generator=generator)

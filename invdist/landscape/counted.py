@@ -64,7 +64,7 @@ class CountedTimes:
         return Estimate(*(part.numpy() for part in self.recording.rates()))
 
     def caveats(self, wells: list[int], method: str) -> list[str]:
-        """Of the counted times among these wells; or, given only one, out of it."""
+        """List the doubts about the counted times among these wells; or, given only one, out of it."""
         found = []
         for (i, j), counted in self._used(method).items():
             if i in wells and (j in wells or len(wells) == 1):
@@ -90,7 +90,7 @@ class CountedTimes:
     @torch.inference_mode(False)  # The drift is a derivative, whatever mode the caller is in.
     @torch.no_grad()
     def _compared(self, source: int, target: Target, counted: Counted) -> list[str]:
-        """Of dynamics that passed their checks: note both times, with a caveat if they differ beyond chance."""
+        """Note the counted and the fitted time of sound dynamics, with a caveat if they differ beyond chance."""
         if not self.has_sound_dynamics:
             return []
         passage, fitted = _passage(source, target), self._runs.time(source, target)

@@ -18,14 +18,14 @@ def migrated(header: Header, tensors: Tensors) -> tuple[Header, Tensors]:
 
 
 def _from_format_1(header: Header) -> Header:
-    """It had constant noise, no angles and one route, and its wells were the drift's attractors."""
+    """Fill in what format 1 lacked: it had constant noise, no angles and one route, and attractors for wells."""
     added: Header = {"route": "residual", "about": {}, "eliminated": {}, "noise": None, "verdict": {}}
     boxes = {key: header[key] | {"periodic": [], "cuts": []} for key in ("box", "support")}
     return header | added | boxes | {"attractors": header["wells"]}
 
 
 def _traits(header: Header) -> list[str]:
-    """Up to format 3, they were implied by the mode and the route."""
+    """Infer the traits from the mode and the route, which implied them up to format 3."""
     mode, route = header["mode"], header["route"]
     traits = {
         "FITTED_DRIFT": mode in ("trajectory", "quasipotential", "noisy", "snapshots"),

@@ -188,7 +188,7 @@ class PassageQueries(Queries):
             )
         if len(self._wells) < 2:
             nothing = torch.zeros(1, dtype=torch.float64)
-            return Kinetics(nothing.expand(2, 1, 1), nothing, nothing.bool(), nothing[0])
+            return Kinetics(nothing.expand(2, 1, 1), nothing, nothing[0])
         keys = [f"passage/{method}/{field}" for field in Kinetics._fields]
         return Kinetics(*(self.arrays[key] for key in keys)) if keys[0] in self.arrays else None
 
@@ -207,7 +207,7 @@ class PassageQueries(Queries):
         """Solve on the generator if there is one, and else simulate."""
         if method == "auto" and self.mesh_passages is not None:
             nothing = torch.zeros(len(self._wells), dtype=torch.float64)
-            return Kinetics(self.mesh_passages.rates(), nothing, nothing.bool(), nothing[0])
+            return Kinetics(self.mesh_passages.rates(), nothing, nothing[0])
         is_solved = self.verdict.density_trusted and Trait.ROUGH_GRADIENT not in self.traits
         on_ridges = is_solved and max(self._lowest_barriers) > COUNTABLE
         imbalance = 0.0 if self.has_error_bars else float(self.log_odds_errors.max())
@@ -216,7 +216,7 @@ class PassageQueries(Queries):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _mean_outcomes(self, x: Tensor, outcomes: Tensor, precision: float | None, what: str) -> Tensor:
-        """As `mean_outcomes`. Behind a wall they are NaN."""
+        """Average the outcome of the first core that is reached, with its error. Behind a wall both are NaN."""
         sde, valid = self.sde(what), x.isfinite().all(1) & self.potential(x.nan_to_num(0, 0, 0)).isfinite()
         if len(self._wells) == 1:
             return torch.stack([outcomes, 0 * outcomes]).where(valid[:, None], torch.nan)

@@ -75,7 +75,7 @@ class Projection:
 
 
 def projection(land: Queries, axes: Sequence[str | int] = (), range: Any = None) -> Projection:
-    """Over the given axes, or those that best separate the wells; and by default over all wells and saddles."""
+    """Project V on the given axes, or those that best separate the wells; by default over all wells and saddles."""
     names = axis_names([*land.names, *land.eliminated], axes, land.dim) or tuple(default_axes(land))
     for name in names:
         if name in land.eliminated and not land.eliminated[name][:-1].any():
@@ -143,7 +143,7 @@ def _exact(land: Queries, variables: list[int], frame: Any) -> Projection:
 
 
 def _frame(land: Queries, names: Sequence[str], points: np.ndarray, margin: float) -> list[tuple[float, float]]:
-    """Around the points, within the bounds of each variable. An angle keeps its whole period."""
+    """Frame the points, within the bounds of each variable. An angle keeps its whole period."""
     frame, support = [], land.density.support
     for name, values in zip(names, points.T, strict=True):
         low, high = values.min() - margin * np.ptp(values), values.max() + margin * np.ptp(values)

@@ -139,7 +139,7 @@ class Queries(Solution):
 
     @cached_property
     def rough_marginals(self) -> Marginals:
-        """Those that are good enough for a picture."""
+        """The marginals from fewer draws, which are good enough for a picture."""
         return Marginals(self.density, self._marginals.landmarks, self._marginals.over_passes, rough=True)
 
     def _over_passes(self) -> Mixture | None:

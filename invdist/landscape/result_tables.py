@@ -146,7 +146,7 @@ def interval_text(well: Well) -> str:
 
 
 def probability_text(probability: float, digits: int = 2) -> str:
-    """To so many digits of P or of 1 − P, so that a likely well is never shown as a certain one."""
+    """Write so many digits of P or of 1 − P, so that a likely well is never shown as a certain one."""
     if not 0.9 < probability < 1:
         return number(probability, digits)
     if probability > 0.9999:

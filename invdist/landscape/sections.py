@@ -63,7 +63,7 @@ def deepest_point(land: Queries) -> Array:
 
 
 def section(land: Queries, variables: list[int], frame: Sequence[Sequence[float]] | None = None) -> Section:
-    """Along the given variables, with the others held at the deepest point. An angle keeps its whole period."""
+    """Cut V along the given variables, with the others held at the deepest point. An angle keeps its period."""
     through = deepest_point(land)
     lower, upper = land.box.lower.numpy()[variables], land.box.upper.numpy()[variables]
     angles = land.box.periodic.numpy()[variables]

@@ -17,7 +17,7 @@ def normal_draws(generator: torch.Generator, *shape: int) -> Tensor:
 
 
 def _reduced(rates: Tensor, kept: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """From each well: the chance that each kept well is the first of them to be reached, and the mean time to it."""
+    """Compute, from each well, the chance that each kept well is reached first, and the mean time to it."""
     total = rates.sum(-1)
     chances, times = (rates / total[..., None]).nan_to_num(0), 1 / total
     for k in (k for k in range(rates.shape[-1]) if k not in kept):
@@ -39,14 +39,14 @@ def mean_times(rates: Tensor) -> Tensor:
 
 
 def rates_between(rates: Tensor, kept: tuple[int, ...]) -> Tensor:
-    """Those of the chain that is only seen in the kept wells, in their order."""
+    """Compute the rates of the chain that is only seen in the kept wells, in their order."""
     chances, times = _reduced(rates, kept)
     reduced = (chances / times[..., None]).nan_to_num(0)[..., kept, :][..., kept]
     return reduced * (1 - torch.eye(len(kept)))
 
 
 def committors(rates: Tensor, source: int, target: int) -> Tensor:
-    """From each well, the chance of reaching the target before the source."""
+    """Compute, from each well, the chance of reaching the target before the source."""
     chances = _reduced(rates, (source, target))[0][..., target]
     chances[..., source], chances[..., target] = 0, 1
     return chances

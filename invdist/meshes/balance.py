@@ -51,7 +51,7 @@ class Wells:
         return cls(minima[wells[order]], order.argsort()[labels[ends]], float(ceiling))
 
     def cuts(self, grid: Grid, u: np.ndarray) -> list[list[int]]:
-        """For each of the lowest passes that join all the wells, those on one side of it.
+        """List the wells on one side of each of the lowest passes that join them all.
 
         The flux out of such a group goes mainly over that pass, so no large flux hides a small one.
         """
@@ -115,7 +115,7 @@ class Balance:
         return fluxes, gradients
 
     def _overflow(self, equation: MeshEquation, u: np.ndarray, cut: int) -> float:
-        """About how much too high the inner well lies, if so much that the other spills far into its basin; else 0.
+        """Estimate how much too high the inner well lies, if the other spills far into its basin; else give 0.
 
         The ridge is then a kink that the drift sweeps through, and a sum over the nodes misses the flux.
         """

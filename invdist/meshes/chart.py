@@ -33,7 +33,7 @@ class Chart:
 
     @classmethod
     def of(cls, sde: SDE, box: Box) -> "Chart":
-        """For the walls of `box`, which must be finite."""
+        """Make the chart for the walls of `box`, which must be finite."""
         identity = torch.eye(box.dim, dtype=torch.float64)
         lower, upper = torch.cat([identity, -box.lower[:, None]], 1), torch.cat([-identity, box.upper[:, None]], 1)
         walls = _with_implied(torch.cat([lower[box.walls[:, 0]], upper[box.walls[:, 1]], box.cuts]))
@@ -154,7 +154,7 @@ def _last_variables(walls: Tensor) -> Tensor:
 
 
 def _with_implied(walls: Tensor) -> Tensor:
-    """With the bounds that these put on the earlier variables, by Fourier and Motzkin's elimination."""
+    """Add the bounds that these put on the earlier variables, by Fourier and Motzkin's elimination."""
     for axis in range(walls.shape[1] - 2, 0, -1):
         own = walls[_last_variables(walls) == axis]
         own = own / own[:, axis, None].abs()

@@ -23,7 +23,7 @@ class Coefficients(NamedTuple):
 
 @torch.no_grad()
 def coefficients(sde: SDE, chart: Chart, s: np.ndarray) -> Coefficients:
-    """At (n, d) coordinates. Closer to a wall than rounding resolves, they stay as they are at that distance."""
+    """Evaluate f and e at (n, d) coordinates. Closer to a wall than rounding resolves, they stay constant."""
     limits = chart.resolved
     if sde.noise is not None:  # The slope of a square root is infinite on the wall itself.
         limits = limits + torch.tensor([1e-12, -1e-12]) * torch.from_numpy(np.ptp(s, axis=0))[:, None]

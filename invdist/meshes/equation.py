@@ -92,7 +92,7 @@ class MeshEquation:
         return np.stack([axis.centred @ u for axis in self.axes], 1)
 
     def linearised(self, u: np.ndarray, limited_by: np.ndarray) -> LinearisedEquation:
-        """At U, with the stencils that suit another U."""
+        """Compute the residual and its Jacobian at U, with the stencils that suit another U."""
         e, (stencils, shares) = (
             self.terms.model.diffusion,
             zip(*(axis.limited(limited_by) for axis in self.axes), strict=True),

@@ -55,7 +55,7 @@ class Grid:
         return np.indices(self.shape).reshape(self.dim, -1)
 
     def offsets(self, axis: int, step: int) -> np.ndarray:
-        """From each node of an axis to the one `step` further on; NaN beyond the end."""
+        """Measure the distance from each node of an axis to the one `step` further on; NaN beyond the end."""
         nodes = self.axes[axis]
         turns, places = np.divmod(np.arange(len(nodes)) + step, len(nodes))
         if self.periodic[axis]:
@@ -63,7 +63,7 @@ class Grid:
         return np.where(turns == 0, nodes[places] - nodes, np.nan)
 
     def widths(self, axis: int) -> np.ndarray:
-        """Of the cells around the nodes of an axis, which reach half way to the next."""
+        """Measure the cells around the nodes of an axis, which reach half way to the next."""
         return (np.nan_to_num(self.offsets(axis, 1)) - np.nan_to_num(self.offsets(axis, -1))) / 2
 
     @cached_property
@@ -92,7 +92,7 @@ class Grid:
         return mask
 
     def scaled(self, factor: float) -> "Grid":
-        """With so many times the cells along each axis, spaced alike."""
+        """Make a grid with so many times the cells along each axis, spaced alike."""
         axes = []
         for edges in self.edges:
             cells = len(edges) - 1

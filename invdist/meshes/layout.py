@@ -67,7 +67,7 @@ class Spacing:
         self.lengths = np.array([np.trapezoid(*pair) for pair in zip(self.bends, self.samples, strict=True)]) + 1
 
     def grid(self, nodes: float) -> Grid:
-        """With about so many nodes in all."""
+        """Lay out a grid with about so many nodes in all."""
         shares = (self.lengths / np.exp(np.log(self.lengths).mean())) ** 0.5
         counts = nodes ** (1 / len(shares)) * shares.clip(1 / MOST_UNEQUAL, MOST_UNEQUAL)
         edges = tuple(self._axis(axis, round(np.fmax(count, 8))) for axis, count in enumerate(counts))
@@ -107,7 +107,7 @@ def _graded(s: np.ndarray, widths: np.ndarray, slope: float) -> np.ndarray:
 
 
 def _bends(grid: Grid, u: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
-    """Along an axis, one over the length on which U departs by 1 from a line, or from a parabola."""
+    """Compute, along an axis, one over the length on which U departs by 1 from a line or from a parabola."""
     shape = [-1 if other == axis else 1 for other in range(grid.dim)]
     behind, ahead = (grid.offsets(axis, step).reshape(shape) for step in (-1, 1))
     u = u.reshape(grid.shape)

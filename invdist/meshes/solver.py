@@ -53,14 +53,14 @@ class MeshSolver:
 
     @classmethod
     def of(cls, sde: SDE, box: Box, confined: bool = False) -> "MeshSolver":
-        """For the walls of a finite box. If `confined`, the drift is not known beyond it."""
+        """Make a solver for the walls of a finite box. If `confined`, the drift is not known beyond it."""
         chart = Chart.of(sde, box)
         limits = chart.ends.where(~chart.logarithmic, chart.ends.clamp(-FURTHEST_LOG, FURTHEST_LOG)).numpy()
         solver = cls(sde, chart, limits)
         return replace(solver, limits=np.where(np.isinf(limits), solver.bounds_of(box), limits)) if confined else solver
 
     def coordinates(self, x: Tensor) -> np.ndarray:
-        """Of states. One that lies on a wall at infinity is put a thousandth of a unit from it."""
+        """Map states to coordinates. One that lies on a wall at infinity is put a thousandth of a unit from it."""
         s = self.chart.coordinates(self.sde.region.wrap(x))
         on_wall = self.chart.logarithmic.any(1) & ((s < self.chart.resolved[:, 0]) | (s > self.chart.resolved[:, 1]))
         return s.where(~on_wall, s.clamp(-7, 7)).numpy().clip(*self.limits.T)
@@ -95,7 +95,7 @@ class MeshSolver:
         return best, False
 
     def without_remote_orbits(self, rough: MeshSolution) -> "MeshSolver":
-        """Less the attractors that hold next to no probability, and would take the mesh from those that do."""
+        """Drop the attractors that hold next to no probability, and would take the mesh from those that do."""
         limit = HIGHEST_ORBIT if self.sde.dim > 1 else 100 * HIGHEST_ORBIT
         orbits = [orbit[rough.u[rough.grid.nearest(orbit)] < limit] for orbit in self.orbits]
         return replace(self, orbits=[orbit for orbit in orbits if len(orbit)])
@@ -173,7 +173,7 @@ class MeshSolver:
         return MeshSolution(grid, u, solved, max(DEPTH, ceiling + 3), unsettled)
 
     def _spacing(self, solution: MeshSolution, crop: float, reach: float) -> Spacing:
-        """For a box that leaves out what lies above the level `crop`, and grows to the level `reach`."""
+        """Space the nodes in a box that leaves out what lies above the level `crop`, and grows to `reach`."""
         grid, heights = solution.grid, solution.levels
         bounds = bounds_for(grid, heights, crop, reach, self.limits)
         for axis, side in np.argwhere((bounds - grid.bounds) * [-1, 1] > 0):

@@ -37,7 +37,7 @@ class BalancedDrift(StoredNetwork):
         diffusion: Tensor,
         noise: NoiseNetwork | None = None,
     ) -> "BalancedDrift":
-        """From its parts. The potential's `energy` is ε."""
+        """Put the drift together from its parts. The potential's `energy` is ε."""
         self = cls(potential.shape(), flux.shape(), None)
         self.potential, self.flux, self.diffusion, self.noise = potential, flux, diffusion, noise
         return self

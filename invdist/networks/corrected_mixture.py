@@ -33,7 +33,7 @@ class CorrectedMixture(ValleyNetwork):
     @classmethod
     @torch.no_grad()
     def of(cls, mixture: Mixture, x: Tensor, eps: float, generator: torch.Generator) -> "CorrectedMixture":
-        """With no correction yet. The (n, d) states set the scales of the network's inputs."""
+        """Start as the mixture itself. The (n, d) states set the scales of the network's inputs."""
         network = cls(mixture.box.dim, width=64, depth=2, bends=3, components=len(mixture.shares))
         network.initialise(x, mixture.box, eps, generator)
         network.layers[-1].zero_()[:, 1:].normal_(0, 0.01, generator=generator)

@@ -92,7 +92,7 @@ class MeshPotential(StoredNetwork):
         return values.ravel()
 
     def solution(self, grid: Grid, theta: Tensor | None = None) -> MeshSolution:
-        """On any grid of the same box."""
+        """Evaluate U on any grid of the same box."""
         u = self.on_axes(grid.axes, theta) - log_volumes(self.chart, grid.points)
         return MeshSolution(grid, u - u.min(), self.solved.numpy()[self.grid.nearest(grid.points)], float(self.depth))
 

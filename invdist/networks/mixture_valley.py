@@ -48,7 +48,7 @@ class MixtureValley(ValleyNetwork):
 
     @torch.no_grad()
     def initialise(self, x: Tensor, box: Box, eps: float, generator: torch.Generator) -> None:
-        """As the mixture that fits these (n, d) states."""
+        """Start as the mixture that fits these (n, d) states."""
         walled, (low, high) = box.walls[:, 0], x.aminmax(dim=0)
         self.origin = box.lower.where(walled, (low + high) / 2)
         near = (x - self.origin).kthvalue(int(KNEE * len(x)), 0).values

@@ -144,7 +144,7 @@ class PotentialNetwork(StoredNetwork):
         return self._plus_direct(value, features, w)
 
     def value_and_gradient(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """By the backward pass written out, which is d times cheaper than `derivatives`."""
+        """Compute both by the backward pass written out, which is d times cheaper than `derivatives`."""
         w = self.unpack(theta)
         features = self._features(z, theta.dtype)
         h1 = tanh(_affine(torch.cat([z, features.value], 1), w.first))

@@ -10,7 +10,7 @@ from invdist.settings.routes import ROUTES, imported
 
 
 def stored_class(name: str, route: str) -> Any:
-    """Only modules that this package names are imported, whatever the file says."""
+    """Find a stored class by its name. Only this package's own modules are imported, whatever the file says."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         import_module(f"invdist.networks.{module.name}")
     if name not in NETWORKS and route in ROUTES:

@@ -91,7 +91,7 @@ class TanhNetwork(nn.Module):
         return torch.addmm(bias, weight, self._hidden(layers, x)[0])
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Of a network with one output."""
+        """Compute the gradient of a network with one output."""
         layers = self.layers()
         *inner, last = self._hidden(layers, x)[1]
         gradient = (layers[-2][0].T * layers[-1][0]) @ last

@@ -85,7 +85,7 @@ class ValleyNetwork(StoredNetwork):
         return out[:, 0] + out[:, 1:].square().sum(1) / 2
 
     def value_and_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """By the backward pass written out, which autograd then has to differentiate only once."""
+        """Compute both by the backward pass written out, which autograd then has to differentiate only once."""
         *hidden, last = self.layers
         bends, dim = self._bends(u), u.shape[1]
         h = inputs = torch.cat([u @ self.whitening.to(u), bends.flatten(1)], 1)

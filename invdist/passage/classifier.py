@@ -74,7 +74,7 @@ def _paths(simulator: Simulator, cores: SampledCores, x: Tensor, generator: torc
 def _classifier(
     fitted: tuple[Tensor, Tensor], held_out: tuple[Tensor, Tensor], wells: int, generator: torch.Generator
 ) -> Callable[[Tensor], Tensor]:
-    """From states to probabilities, as it stood when it best predicted the ends of the other paths."""
+    """Train a map from states to fates, and keep it as it stood when it best predicted the other paths' ends."""
     (x, ends), (test, test_ends) = ((s[s.isfinite().all(1)], e[s.isfinite().all(1)]) for s, e in (fitted, held_out))
     centre, spread = x.mean(0), x.std(0).clamp(min=1e-300)
     with torch.random.fork_rng(devices=[]):

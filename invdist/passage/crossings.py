@@ -39,7 +39,7 @@ class Crossings(NamedTuple):
 
 
 def pooled(batches: list[Crossings]) -> Crossings:
-    """Of batches of equal size."""
+    """Pool batches of equal size."""
     whole = Crossings(*(torch.cat(column) for column in zip(*batches, strict=True)))
     return whole._replace(weights=whole.weights / len(batches))
 

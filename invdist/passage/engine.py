@@ -44,7 +44,7 @@ class Splitting:
         self.escapes = [Escapes(sets, k, region, finer, states > 0, generator) for k in range(len(sets))]
 
     def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
-        """Until the weights and the rates that matter have this relative error, or so many products are spent."""
+        """Split until the weights and the rates that matter have this relative error, or so many products are spent."""
         with ProgressBar(title, total=100) as bar:
             shown = 0
             if not self.escapes[0].clock:  # Otherwise this goes on from an earlier call.
@@ -80,7 +80,7 @@ class Splitting:
         return chain.stationary(self.counts().rates()[0, :, :-1])
 
     def errors(self) -> Tensor:
-        """For each set, the largest relative error that its rates give to its own outflow, or to another's inflow."""
+        """Compute the largest relative error that each set's rates give to its outflow, or to another's inflow."""
         counts = self.counts()
         rates = counts.rates()[0]
         arrivals = counts.arrivals * (rates > 0)[:, None]
@@ -95,7 +95,7 @@ class Splitting:
         return errors * gathered.nan_to_num(1).clamp(min=1)
 
     def samples(self, weights: Tensor | None = None) -> list[Sample]:
-        """For each set, states with weights that add up to its probability: by this run, unless those are given."""
+        """Give each set's states, weighted to add up to its probability: by this run, unless those are given."""
         parts = zip((one.sample() for one in self.escapes), self.weights() if weights is None else weights, strict=True)
         return [part._replace(weights=part.weights * weight) for part, weight in parts]
 

@@ -132,7 +132,7 @@ class Escapes:
 
     @property
     def independent_states(self) -> float:
-        """Of the bulk, roughly."""
+        """The rough number of independent states that have been seen in the bulk."""
         return REPLICAS * self.in_bulk * self.clock / self.origin.relaxation
 
     def resample(self, progress: Tensor, exits: Tensor) -> Tensor:
@@ -191,7 +191,7 @@ class Escapes:
         return targets.masked_fill(inside, len(self.sets))
 
     def _store(self, states: Sample) -> None:
-        """Every so many sweeps; and half as often whenever the store is full."""
+        """Keep the states every so many sweeps, and half as often whenever the store is full."""
         self.sweeps += 1
         if self.sweeps % self.stride == 0:
             self._snapshots.append(states._replace(x=states.x.float()))

@@ -65,7 +65,7 @@ def mean_outcomes(
 
 
 def _suits_a_lattice(sde: SDE) -> bool:
-    """It takes few variables with no walls or angles, and constant noise of full rank, as those of snapshots are."""
+    """Tell whether it has few variables, no walls or angles, and constant noise of full rank, as snapshots do."""
     plain = sde.noise is None and not (sde.domain.has_walls or sde.domain.has_angles)
     return plain and sde.dim in SIDES and not torch.linalg.cholesky_ex(sde.diffusion).info
 

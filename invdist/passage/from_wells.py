@@ -34,7 +34,7 @@ def counts_between(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> tupl
 
 
 def states_in(region: Region, density: Density, wells: list[Well], source: int) -> Tensor:
-    """Some states of a region, the likeliest first.
+    """Find some states of a region, the likeliest first.
 
     Raises:
         InputError: If it already holds in the source, or nowhere.

@@ -10,16 +10,14 @@ from torch import Tensor
 from invdist.density.error_bars import ErrorBars
 from invdist.estimate import Estimate
 from invdist.markov import chain
-from invdist.passage import accuracy
 from invdist.passage.counts import Counts
 from invdist.passage.metastable import MetastableSets
-from invdist.passage.reactive import reactive_flux
+from invdist.passage.reactive import rates_on_ridges
 from invdist.passage.shots import Shooter
 from invdist.seeds import stream
 from invdist.wells.records import Barrier, Well
 
 METHODS = ("auto", "landscape", "splitting")
-STEP_ERROR = 0.01  # Of the shots: a little over what their step does to a variance.
 COUNTABLE = 3.0  # In ε. If every well has a lower barrier, counting the jumps is cheapest.
 GOOD_ENOUGH = 0.1  # With a larger relative error in a well's rate of escape, splitting is tried too.
 SHALLOW = 0.1  # A well that is left within ten descents has no time to forget how it was entered.
@@ -35,11 +33,10 @@ class Kinetics(NamedTuple):
 
     rates: Tensor  # (1 + chain.DRAWS, wells, wells): the estimate, then draws that scatter as its errors do.
     memory: Tensor  # (wells,): a descent from a saddle, over the mean stay in the well.
-    split: Tensor  # (wells,): whether its rates came from splitting.
     unfinished: Tensor  # The share of shots that reached no core.
 
     def arrays(self, method: str) -> dict[str, Tensor]:
-        """Under the names that a landscape keeps them by."""
+        """Name the tensors as a landscape keeps them."""
         return {f"passage/{method}/{field}": value for field, value in self._asdict().items()}
 
 
@@ -90,20 +87,21 @@ def simulated_kinetics(
     """Count passages on the ridges where V is good enough there, as that takes seconds; and else by splitting.
 
     Args:
-        shooter, splitting: Each is called only if it is needed.
+        shooter, splitting: Each is called only if it is needed, and the first keeps its result.
         on_ridges: Whether V can be relied on up there.
         imbalance: The error of the wells' log odds.
     """
     if method == "splitting" or (method == "auto" and not on_ridges):
         return splitting()
-    found = _by_reactive_flux(shooter(), imbalance)
+    rates, lost = rates_on_ridges(shooter(), imbalance)
+    found = Kinetics(rates, rates[0].sum(1) * shooter().descent, torch.tensor(lost))
     if method == "landscape" or not (_escape_errors(found.rates) > GOOD_ENOUGH).any():
         return found
     other = splitting()
     better = _escape_errors(other.rates) < _escape_errors(found.rates)
     unfinished = (found.unfinished * ~better.all()).maximum(other.unfinished * better.any())
     rates, memory = other.rates.where(better[:, None], found.rates), other.memory.where(better, found.memory)
-    return Kinetics(rates, memory, better, unfinished)
+    return Kinetics(rates, memory, unfinished)
 
 
 def with_data_errors(
@@ -121,7 +119,7 @@ def with_data_errors(
 
 
 def kinetics_of_sets(sets: MetastableSets, counts: Counts, set_wells: Tensor, wells: int) -> Kinetics | None:
-    """From the engine's counts. `set_wells` has each set's well; None if a well has no set."""
+    """Turn the counts between sets into rates between wells; None if a well is not among the `set_wells`."""
     if len(set_wells.unique()) < wells:
         return None
     rates = counts.rates(stream(0, "rates"))[..., : len(sets)]
@@ -129,23 +127,7 @@ def kinetics_of_sets(sets: MetastableSets, counts: Counts, set_wells: Tensor, we
     kept = tuple(int(weights.where(set_wells == well, -1).argmax()) for well in range(wells))  # Each well's likeliest.
     rates = chain.rates_between(rates, kept)
     descents = rates.new_tensor([2 * sets.sets[k].relaxation for k in kept])
-    return Kinetics(rates, rates[0].sum(1) * descents, torch.ones(wells).bool(), torch.tensor(counts.unfinished))
-
-
-def _by_reactive_flux(shooter: Shooter, imbalance: float) -> Kinetics:
-    generator, wells = stream(0, "passages"), len(shooter.cores)
-    counts, crossings, own_imbalance = reactive_flux(shooter, generator)
-    rates = counts.rates(generator)
-    if crossings.weights.sum() > 0:
-        x, means = accuracy.on_borders(crossings, wells, generator)
-        # A ridge is fed from both sides, so its level is off by half of the error in the wells' relative depth.
-        others = (max(imbalance, own_imbalance) / 2) ** 2 + (4 * counts.unfinished) ** 2 + STEP_ERROR**2
-        errors = (accuracy.error_of_equation(shooter, x, means, generator).square() + others).sqrt()
-        rates = rates * (errors.clamp(max=10) * chain.normal_draws(generator, wells, 1)).exp()
-    memory = rates[0].sum(1) * shooter.descent
-    # Where a passage starts, and what it remembers of the last one, changes its time by a part of a descent.
-    rates = rates * ((memory.clamp(max=2)[:, None] / 2) * chain.normal_draws(generator, wells, 1)).exp()
-    return Kinetics(rates, memory, torch.zeros(wells).bool(), torch.tensor(counts.unfinished))
+    return Kinetics(rates, rates[0].sum(1) * descents, torch.tensor(counts.unfinished))
 
 
 def _escape_errors(rates: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class MeshChain:
         self.edges = Edges(*map(np.concatenate, zip(*families, strict=True)))
 
     def arrivals(self, labels: np.ndarray, sets: Sets | None = None) -> Arrivals:
-        """As `Generator.arrivals`, with the borders of the `sets` placed between the nodes."""
+        """Solve for the arrivals, with the borders of the `sets` placed between the nodes."""
         first, second = self.edges[:2]
         conductances, free = self._conductances(labels, sets), np.flatnonzero(labels < 0)
         # Any conductance serves to take out the divergence, so long as no edge with a current lacks one.
@@ -85,7 +85,7 @@ class MeshChain:
         return self.network.on_axes(axes, self.theta) - log_volumes(self.network.chart, product(axes))
 
     def _edges(self, axis: int, other: int | None = None, sign: int = 1) -> Edges:
-        """Along an axis; or diagonally across it and another, which carries the noise's correlations."""
+        """Build the edges along an axis; or diagonally across it and another, for the noise's correlations."""
         grid, chart, steps = self.grid, self.network.chart, {axis: 1} | ({} if other is None else {other: sign})
         ends = self.nodes
         for k, step in steps.items():

@@ -198,7 +198,7 @@ def _lowest_exits(exits: list[Exit]) -> list[Exit]:
 
 
 def sets_of_portrait(sde: SDE, portrait: PhasePortrait) -> MetastableSets:
-    """Those of the drift's attractors. The flow from a saddle, reversed, is the first guess of the way up."""
+    """Make a set of each attractor. The flow from a saddle, reversed, is the first guess of the path up."""
     portrait, guesses = with_more_saddles(portrait, stream(0, "saddles")), []
     orbits = [attractor.orbit for attractor in portrait.attractors]
     for saddle in portrait.saddles:

@@ -54,7 +54,7 @@ class MeshPassages:
         return rates * (errors * chain.normal_draws(stream(0, "mesh rates"), len(rates), 1)).exp()
 
     def time_to(self, source: int, region: Callable[[Tensor], Tensor]) -> tuple[float, float] | None:
-        """From a well's bottom, and the error; None if the region lies higher than the mesh reaches."""
+        """Solve for the time from a well's bottom, with its error; None if the mesh does not reach the region."""
         mesh = self.chain(NODES[self.sde.dim][0])
         inside = region(self._states(mesh.s)).numpy()
         reach = float(self.density.network.depth) + HEADROOM
@@ -79,7 +79,7 @@ class MeshPassages:
         return torch.from_numpy(np.stack(values, 1)).where(held[:, None] & x.isfinite().all(1, True), torch.nan)
 
     def chain(self, nodes: float, sde: SDE | None = None, theta: Tensor | None = None) -> MeshChain:
-        """On a grid like the landscape's, with about so many nodes at which V was solved for."""
+        """Build the chain on a grid like the landscape's, with about so many nodes at which V was solved for."""
         network = self.density.network
         grid = network.grid.scaled((nodes / int(network.solved.sum())) ** (1 / self.sde.dim))
         return MeshChain(sde or self.sde, network, grid, theta)

@@ -15,9 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from invdist.density.reversed_paths import residual_integrals
+from invdist.markov import chain
 from invdist.passage.counts import Counts
 from invdist.passage.crossings import Crossings, adapted_proposal, draw_crossings, pooled, spanning_tree
 from invdist.passage.shots import Shooter
+from invdist.seeds import stream
 
 BATCH = 2**11  # In a batch, for each pair of saddles.
 SHOTS = 8  # From each crossing. Its position then adds about as much scatter as its shots do, at about their cost.
@@ -25,6 +28,9 @@ GROUPS = 1024  # The crossings are dealt at random among so many replicas.
 PRECISION = 0.025  # Sampling stops at this relative error of each well's rate of escape,
 MOST_BATCHES = 40  # or here,
 MOST_WORK = 2e11  # or at this cost of the shots, in the simulator's products: about a minute.
+PATHS = 192  # That are reversed from the ridges, for V's error there.
+DESCENTS = 1.5  # How long they are followed, in usual descents: nearly all are then in a well.
+STEP_ERROR = 0.01  # Of the shots: a little over what their step does to a variance.
 
 
 class Reactive(NamedTuple):
@@ -33,7 +39,25 @@ class Reactive(NamedTuple):
     imbalance: float  # The largest net flux across a cut, as a share of its passages, beyond what chance explains.
 
 
-def reactive_flux(shooter: Shooter, generator: torch.Generator) -> Reactive:
+def rates_on_ridges(shooter: Shooter, imbalance: float) -> tuple[Tensor, float]:
+    """Estimate the rates, with draws that carry all their errors, and the share of shots that reached no core."""
+    generator, wells = stream(0, "passages"), len(shooter.cores)
+    counts, crossings, own_imbalance = _sampled(shooter, generator)
+    rates = counts.rates(generator)
+    if crossings.weights.sum() > 0:
+        x, means = _on_borders(crossings, wells, generator)
+        # A ridge is fed from both sides, so its level is off by half of the error in the wells' relative depth.
+        others = (max(imbalance, own_imbalance) / 2) ** 2 + (4 * counts.unfinished) ** 2 + STEP_ERROR**2
+        errors = (_error_of_equation(shooter, x, means, generator).square() + others).sqrt()
+        rates = rates * (errors.clamp(max=10) * chain.normal_draws(generator, wells, 1)).exp()
+    memory = rates[0].sum(1) * shooter.descent
+    # Where a passage starts, and what it remembers of the last one, changes its time by a part of a descent.
+    return rates * (
+        (memory.clamp(max=2)[:, None] / 2) * chain.normal_draws(generator, wells, 1)
+    ).exp(), counts.unfinished
+
+
+def _sampled(shooter: Shooter, generator: torch.Generator) -> Reactive:
     count = BATCH * min(1 + len(shooter.cores.rims) // 2, 4)
     proposal = adapted_proposal(shooter, count, generator)
     batches: list[Crossings] = []
@@ -83,3 +107,28 @@ def _estimate(
     excess = ((net.sum(0).abs() - 3 * scatter) / passages).nan_to_num(0, 0, 0).clamp(min=0)
     counts = Counts(flux, probabilities[:, None] / GROUPS + lingering, biases, unfinished)
     return Reactive(counts, found, max(excess.tolist(), default=0.0))
+
+
+def _on_borders(found: Crossings, wells: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Draws from the crossings, as many from each border, and a (wells, wells, draws) matrix that averages them.
+
+    Two wells with no border between them get the mean over the first one's borders.
+    """
+    faces, traffic = found.faces(wells), found.traffic(wells)
+    shares = (found.weights / traffic.flatten()[faces]).nan_to_num(0)
+    count = max(PATHS, 12 * len(faces.unique()))
+    chosen = torch.multinomial(shares, count, replacement=True, generator=generator)
+    means = torch.nn.functional.one_hot(faces[chosen], wells**2).T.double().view(wells, wells, count)
+    means = torch.nn.functional.normalize(means + means.transpose(0, 1), p=1, dim=2)
+    overall = torch.nn.functional.normalize((traffic[:, :, None] * means).sum(1), p=1, dim=1, eps=1e-300)
+    return found.start[chosen], means.where(means.any(2, keepdim=True), overall[:, None])
+
+
+def _error_of_equation(shooter: Shooter, x: Tensor, means: Tensor, generator: torch.Generator) -> Tensor:
+    """(wells, wells): the error in the log of each rate that the residual of V's equation implies."""
+    sde, surface, duration = shooter.simulator.sde, shooter.cores.surface, DESCENTS * shooter.descent
+    found = residual_integrals(surface.density, sde, x, duration, surface.spread, generator, 16, through_walls=True)
+    integral = (found[0] / sde.eps).nan_to_num(1e3, 1e3, 1e3)
+    mean = means @ integral
+    variance = (means.square() * (integral - mean[:, :, None]).square()).sum(2)
+    return (mean.square() + variance).sqrt()

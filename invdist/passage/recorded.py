@@ -84,7 +84,7 @@ class CountedPassages:
 
     @classmethod
     def of(cls, arrays: dict[str, Tensor], core_of: Callable[[Tensor], Tensor], wells: int) -> "CountedPassages":
-        """From a landscape's arrays. `core_of` is negative outside the cores."""
+        """Read the recording from a landscape's arrays. `core_of` is negative outside the cores."""
         states = arrays[STATES].double() + arrays[f"{STATES}/origin"]
         return cls(states, arrays[LAPSES], _cores(core_of, states), wells)
 
@@ -105,7 +105,7 @@ class CountedPassages:
         return (jumps - jumps.sum(1).diag()) / stays, variances.sqrt() / stays
 
     def count(self, source: int, target: Target) -> Counted:
-        """From entering a well's core until the target is reached, by any way."""
+        """Count the mean time from entering a well's core until the target is reached, by any path."""
         sets = self.sets(source, target)
         waits = _waits(sets, self.lapses)
         if not (count := len(waits)):

@@ -29,7 +29,7 @@ def is_condition(text: str) -> bool:
 def region_of(
     condition: str | Callable[[np.ndarray], Any], names: Sequence[str], eliminated: Mapping[str, np.ndarray]
 ) -> Region:
-    """From text such as "x > 2 or y < 0", or from a function of (n, d) arrays."""
+    """Make the test of a region from text such as "x > 2 or y < 0", or from a function of (n, d) arrays."""
     if isinstance(condition, str):
         text = re.sub(r"\bor\b", "|", re.sub(r"\band\b", "&", condition))
         if re.search(r"[<>][^&|,<>]+[<>]", text):

@@ -66,7 +66,7 @@ class Shooter:
 
     @property
     def cost(self) -> float:
-        """Of a usual shot, in the simulator's units."""
+        """The cost of a usual shot, in the simulator's units."""
         return 1.5 * self.descent * (self.simulator.cost / self.simulator.step + LOOK / self.interval)
 
     def margins(self, interval: float) -> Tensor:

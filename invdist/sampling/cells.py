@@ -16,7 +16,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor, count: int, generator: torch.Generator) -> "Cells":
-        """By k-means, from the far-flung starts of k-means++, which give a small separate cluster its own cell."""
+        """Cluster by k-means, from the far-flung starts of k-means++, which give a small group its own cell."""
         x = x[torch.randperm(len(x), generator=generator)[:CONSIDERED]]
         mean, spread = x.mean(0), x.std(0).clamp(min=1e-300)
         z = ((x - mean) / spread).float()

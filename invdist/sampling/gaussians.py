@@ -24,7 +24,7 @@ class Gaussians:
 
     @classmethod
     def fitted(cls, z: Tensor, count: int, generator: torch.Generator) -> "Gaussians":
-        """To (n, d) points whose variables are each about standard normal, on a fresh batch at each iteration."""
+        """Fit to (n, d) points whose variables are each about standard normal, with a fresh batch at each step."""
         lifted = torch.cat([z, torch.ones_like(z[:, :1])], 1)
         if count == 1:
             return cls._matching((lifted.T @ lifted)[None])
@@ -48,14 +48,14 @@ class Gaussians:
 
     @classmethod
     def _matching(cls, sums: Tensor) -> "Gaussians":
-        """From each component's sums of (z, 1)(z, 1)ᵀ. One with few points is drawn towards its own diagonal."""
+        """Match each component's sums of (z, 1)(z, 1)ᵀ. One with few points is drawn towards its own diagonal."""
         (counts, means, covariances), dim = Moments.of_sums(sums, least=1e-3), sums.shape[1] - 1
         doubt = (dim / (dim + counts))[:, None] ** 2
         padding = doubt * covariances.diagonal(dim1=1, dim2=2) + 0.1 * doubt**2 + 1e-8
         return cls(means, torch.linalg.cholesky(covariances + padding.diag_embed()), counts / counts.sum())
 
     def with_tails(self) -> "Gaussians":
-        """With a broader twin of each component, and one Gaussian over everything."""
+        """Add a broader twin of each component, and one Gaussian over everything."""
         dim = self.means.shape[1]
         everywhere = torch.eye(dim, dtype=torch.float64)[None] * (1 + 1 / dim)
         factors = torch.cat([self.factors, self.factors * (1 + TWIN_WIDENING / dim**0.75), everywhere])
@@ -99,11 +99,11 @@ class Gaussians:
 
 
 def _monomials(z: Tensor) -> Tensor:
-    """Those of degree up to two, in the order of `triu_indices` over (z, 1)."""
+    """List the monomials of degree up to two, in the order of `triu_indices` over (z, 1)."""
     rows = torch.cat([z, torch.ones_like(z[:, :1])], 1).T.contiguous()
     return torch.cat([rows[k] * rows[k:] for k in range(len(rows))]).T
 
 
 def _floored(logs: Tensor) -> Tensor:
-    """Less each row's largest, in single precision, and kept from the denormal numbers that slow a processor down."""
+    """Subtract each row's largest, in single precision, and stay clear of slow denormal numbers."""
     return (logs - logs.amax(1, keepdim=True)).float().clamp_(min=-60)

@@ -57,7 +57,7 @@ class Mixture:
         return torch.stack(columns, 1) - self.box.dim / 2 * math.log(2 * math.pi)
 
     def log_density(self, x: Tensor) -> Tensor:
-        """Differentiable. The cut is worked out only for the components that matter at each state."""
+        """Compute it differentiably. The cut is worked out only for the components that matter at each state."""
         (count, dim), parts = self.means.shape, []
         whitening, heights, cuts = self._terms
         capped = (self.box.upper - self.means < 4.5 * self.factors.norm(dim=2)).any(0).nonzero()[:, 0]
@@ -143,12 +143,12 @@ class Mixture:
         return Mixture(self.means.repeat(2, 1), torch.cat([self.factors, broader]), shares, self.box)
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
-        """With the other's components, which get this share."""
+        """Add the other's components, which get this share."""
         shares = torch.cat([(1 - share) * self.shares, share * other.shares])
         return Mixture(torch.cat([self.means, other.means]), torch.cat([self.factors, other.factors]), shares, self.box)
 
     def widened(self, directions: Tensor, factor: float) -> "Mixture":
-        """So many times as wide along (d, k) directions, with the same law of the rest given those."""
+        """Widen by a factor along (d, k) directions, and keep the law of the rest given those."""
         along = torch.linalg.qr(self.factors.mT @ directions).Q
         roots = self.factors @ (torch.eye(self.box.dim) + (factor - 1) * along @ along.mT)
         return Mixture(self.means, torch.linalg.cholesky(roots @ roots.mT), self.shares, self.box)

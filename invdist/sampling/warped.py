@@ -33,7 +33,7 @@ class WarpedMixture:
 
     @classmethod
     def fitted(cls, x: Tensor, box: Box, generator: torch.Generator) -> "WarpedMixture":
-        """To these (n, d) states, and with broader tails than they have."""
+        """Fit to these (n, d) states, with broader tails than they have."""
         x, least = x[torch.randperm(len(x), generator=generator)[:CONSIDERED]], 20 * box.dim
         regions, count = next((regions, count) for most, regions, count in dimensions.MIXTURE_SIZES if box.dim <= most)
         labels = Cells.of(x, max(1, min(regions, len(x) // (10 * least))), generator).labels(x)

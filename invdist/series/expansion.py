@@ -56,7 +56,7 @@ class Expansion:
             self.degree, self.bend = degree, bend
 
     def potential(self, degree: int, least: int = 3) -> GaussianPotential:
-        """With the terms of the weights from `least` up to the degree."""
+        """Make V from the terms of the weights from `least` up to the degree."""
         network, linear = GaussianPotential(self.sde.dim, degree), self.linear
         state = {"mean": linear.mean, "spread": linear.spread, "whitening": linear.whitening}
         state |= {"eps": torch.tensor(self.sde.eps, dtype=torch.float64), "bend": torch.from_numpy(self.bend)}

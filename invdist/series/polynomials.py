@@ -49,12 +49,12 @@ class Series:
         return int(np.searchsorted(self.weights, weight, "right"))
 
     def padded(self, series: np.ndarray, weight: int | None = None) -> np.ndarray:
-        """Cut, or filled with zeros, to this weight; by default the highest."""
+        """Cut the series, or fill it with zeros, to this weight; by default the highest."""
         size = len(self.terms) if weight is None else self.size(weight)
         return np.pad(series[..., :size], [(0, 0)] * (series.ndim - 1) + [(0, max(size - series.shape[-1], 0))])
 
     def product(self, a: np.ndarray, b: np.ndarray, weight: int, summed: bool = False) -> np.ndarray:
-        """Up to the weight, which both must reach. If `summed`, over the one axis that they have before their last."""
+        """Multiply up to a weight that both reach. If `summed`, add over the one axis before their last."""
         first, second, gather = self._products(weight)
         terms = np.einsum("ip,ip->p", a[:, first], b[:, second]) if summed else a[..., first] * b[..., second]
         return (gather @ terms.T).T
@@ -64,7 +64,7 @@ class Series:
         return np.stack([slope @ whole for slope in self.slope])
 
     def divergence(self, field: np.ndarray) -> np.ndarray:
-        """Over the first axis."""
+        """Compute the divergence over the first axis."""
         size = field.shape[-1]
         return np.sum([(slope[:size, :size] @ part.T).T for slope, part in zip(self.slope, field, strict=True)], 0)
 

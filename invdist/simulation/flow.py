@@ -39,7 +39,7 @@ class Flow:
         return projected_on_walls(self.drift, self.box, 0.05 / self.rate)(x)
 
     def distance(self, x: Tensor, targets: Tensor) -> Tensor:
-        """From each state to the nearest target."""
+        """Measure the distance from each state to the nearest target."""
         return torch.cdist(self.embedded(x), self.embedded(targets)).amin(1)
 
     def embedded(self, x: Tensor) -> Tensor:

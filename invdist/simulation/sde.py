@@ -44,7 +44,7 @@ class SDE:
 
     @property
     def is_written(self) -> bool:
-        """As equations, which the compiled simulator can run."""
+        """Whether it is given as equations, which the compiled simulator can run."""
         return self.graph is not None and (self.noise is None or self.noise.graph is not None)
 
     def diffusion_at(self, x: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class Simulator:
 
     @classmethod
     def around(cls, sde: SDE, x: Tensor) -> "Simulator":
-        """With a step that resolves the drift and the noise at most of these (n, d) states."""
+        """Choose a step that resolves the drift and the noise at most of these (n, d) states."""
         some = x[:: math.ceil(len(x) / 128)]
         radii = spectral_radii(sde.drift, some)
         fastest = float(radii.quantile(0.9)) if len(radii) else 0.0
@@ -61,7 +61,7 @@ class Simulator:
 
     @cached_property
     def cost(self) -> float:
-        """Of one walker's step, in products. Budgets are counted in these, so that no clock enters a result."""
+        """The cost of one walker's step, in products. Budgets count these, so that no clock enters a result."""
         if not self.sde.is_written:
             return TORCH_COST * self.sde.dim**0.5 * (1 if self.sde.noise is None else 3)
         model, stages = self._equations, 1 if self.sde.noise is None else 2
@@ -93,7 +93,7 @@ class Simulator:
     def run_with_kicks(
         self, x: Tensor, interval: float, count: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """As `run`, and the noise sqrt(2ε) ∫ σ dW of each interval, which walls hide. Only where `has_kicks`."""
+        """Run, and also give each interval's noise sqrt(2ε) ∫ σ dW, which walls hide. It needs `has_kicks`."""
         assert self.has_kicks
         kicks = np.zeros((count, *x.shape))
         records = self._compiled_run(x, float(interval), count, generator, kicks)

@@ -16,7 +16,7 @@ UNHELD = 0.3  # A variable's damping, over that which would account for its spre
 
 
 def is_stiff(sde: SDE, x: Tensor, ratio: float = STIFF) -> bool:
-    """At most of these (n, d) states, and in a model that the implicit kernel can run."""
+    """Tell whether the drift is stiff at most of these (n, d) states, and the implicit kernel can run it."""
     is_ito = sde.noise is None or not sde.noise.stratonovich
     if not sde.is_written or not is_ito or not 1 < sde.dim <= dimensions.IMPLICIT_STEPS:
         return False

@@ -37,7 +37,7 @@ OBJECTIVES = {"known": PaperKnownDynamics, "trajectory": PaperPartiallyKnownDyna
 
 
 def known(task: Task) -> Landscape:
-    """Also the density baseline, which starts from the equations too."""
+    """Run the recipe for known dynamics, or the density baseline, which starts from the equations too."""
     task.require_plain("solver=paper")
     mode, seed = str(task.options.mode), task.options.seed
     problem = from_equations(task.system, task.box, mode, task.eps, seed)
@@ -47,7 +47,7 @@ def known(task: Task) -> Landscape:
 
 
 def trajectory(task: Task) -> Landscape:
-    """Also the quasipotential, which differs only in its objective."""
+    """Run the recipe for trajectories, or the quasipotential, which differs only in its objective."""
     task.require_plain("solver=paper")
     data, seed = task.noise_free_runs(), task.options.seed
     potential, drift = _trained(task, data.trajectories)

@@ -49,7 +49,7 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
 
 
 def gaussian_may_suit(problem: Problem) -> bool:
-    """In one or two variables a mesh is as quick and gives passage times too, so only reaction networks try."""
+    """Leave one or two variables to the mesh, which is as quick and gives times too, but for reactions."""
     if problem.system is None or problem.sde.region.has_angles:
         return False
     return problem.sde.dim > dimensions.QUADRATURE or problem.system.is_chemical
@@ -83,7 +83,7 @@ def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
 
 
 def mesh_suits(problem: Problem) -> bool:
-    """In one or two variables it is the quickest and the most accurate.
+    """Take the mesh in one or two variables, where it is the quickest and the most accurate.
 
     In three it resolves wells in seconds, but not the thin tube around a cycle, unless the variables are angles.
     """
@@ -95,12 +95,12 @@ def mesh_suits(problem: Problem) -> bool:
 
 
 def simulation_suits(problem: Problem) -> bool:
-    """It carries no error bars over from resampled data, and cannot mend a drift that was badly fitted."""
+    """Rule out noisy data, whose error bars it cannot carry over, and a drift that was badly fitted."""
     return problem.resample is None and all(check.passed for check in problem.checks)
 
 
 def residual_suits(problem: Problem) -> bool:
-    """It is a hundred times more accurate than a simulation, so it goes first unless it is bound to fail."""
+    """Try it unless it is bound to fail, since it is a hundred times more accurate than a simulation."""
     if not simulation_suits(problem):
         return True
     if problem.search_error is not None or problem.search.jumps:  # The residual does not fix V across a jump.

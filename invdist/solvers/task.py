@@ -40,7 +40,7 @@ class Task:
 
     @cached_property
     def system(self) -> System:
-        """With a domain, which is found now if it has none."""
+        """The system with a domain, which is found now if it has none."""
         assert isinstance(self.source, System), "Only a method that takes data is given any."
         if self.source.box is not None:
             return self.source
@@ -63,7 +63,7 @@ class Task:
         return torch.eye(self.box.dim, dtype=torch.float64) if self.source.diffusion is None else self.source.diffusion
 
     def require_plain(self, what: str) -> None:
-        """For a method that knows neither noise that depends on the state, nor angles, nor slanted walls."""
+        """Refuse noise that depends on the state, angles and slanted walls, for a method that knows none."""
         features = {
             "noise that depends on the state": isinstance(self.source, System) and self.source.noise is not None,
             "periodic variables": self.box.has_angles,

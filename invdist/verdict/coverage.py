@@ -59,7 +59,7 @@ class Coverage:
         return [check, *self.domain_checks()]
 
     def with_walls_at_edge(self, region: Box) -> Box:
-        """With walls at the data's edge. Just beyond it, a stiff drift's guess can already throw a path away."""
+        """Put walls at the data's edge. Just beyond it, a stiff drift's guess can already throw a path away."""
         lower, upper = self.states.aminmax(dim=0)
         box = region.spanning(
             region.lower.where(region.walls[:, 0], lower), region.upper.where(region.walls[:, 1], upper)
@@ -67,7 +67,7 @@ class Coverage:
         return replace(box, walls=~box.periodic[:, None].repeat(1, 2))
 
     def edge_check(self, probes: Tensor, domain: Box) -> Check:
-        """Those walls are not the system's, which `domain` has, so the process must seldom meet them."""
+        """Check that the process seldom meets the walls at the data's edge, unless `domain` has them too."""
         lower, upper = self.states.aminmax(dim=0)
         near = torch.stack([probes - lower, upper - probes], 2) < EDGE * (upper - lower)[:, None]
         share = (near & ~domain.walls & ~domain.periodic[:, None]).any(2).any(1).double().mean()

@@ -87,7 +87,7 @@ class Evidence:
 
 
 def probability_intervals(log_masses: Tensor, errors: Tensor) -> list[tuple[float, float]]:
-    """They are symmetric in the log odds, which have these errors, and so stay between 0 and 1."""
+    """Make intervals that are symmetric in the log odds, which have these errors, and so stay between 0 and 1."""
     others = log_masses.expand(len(log_masses), -1).masked_fill(torch.eye(len(log_masses)).bool(), -math.inf)
     odds, reach = log_masses - others.logsumexp(1), NINETY_PERCENT * errors
     return [(low, high) for low, high in torch.stack([odds - reach, odds + reach], 1).sigmoid().tolist()]

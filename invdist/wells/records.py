@@ -76,7 +76,7 @@ def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barr
 
 
 def path_over(barrier: Barrier, wells: list[Well], density: Density, sde: SDE) -> Tensor:
-    """Up along g + D∇V, traced backwards from the saddle, and down along g − D∇V, which is the drift."""
+    """Trace the path up along g + D∇V, backwards from the saddle, and down along g − D∇V, which is the drift."""
     saddle, box = torch.from_numpy(barrier.position), density.support
     downhill = Flow(sde.flux_drift, box)
     backwards = Flow(lambda x: sde.flux_drift(x) - 2 * sde.flux_velocity(x, density.gradient(x)), box, downhill.rate)
@@ -85,7 +85,7 @@ def path_over(barrier: Barrier, wells: list[Well], density: Density, sde: SDE) -
 
 
 def _leg(flow: Flow, saddle: Tensor, well: Well) -> Tensor:
-    """From the saddle to the well. With noise, the flow's own saddle is a little off V's, so the start may be too."""
+    """Follow the flow from the saddle to the well. Its own saddle is a little off V's, so the start may be too."""
     box, orbit = flow.box, torch.from_numpy(well.orbit)
 
     def to_orbit(x: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class EnergySurface:
 
     @classmethod
     def over(cls, density: Density, x: Tensor) -> "EnergySurface":
-        """With spreads in proportion to the wells' widths, which makes them round, and as large as the states' own."""
+        """Choose spreads that make the wells round, and are as large overall as the states' own."""
         overall = x.std(0)
         slopes = density.gradient(x[:: max(1, len(x) // 1024)]).abs().nanmedian(0).values / density.eps
         widths = (1 / slopes).fmin(overall)

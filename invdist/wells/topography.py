@@ -222,7 +222,7 @@ def _passes(basins: Basins, routes: list[Tensor], generator: torch.Generator) ->
 
 
 def _first_strings(basins: Basins, routes: list[Tensor], generator: torch.Generator) -> Tensor:
-    """Between the nearest minima of neighbouring groups: bent to either side, and the long way round each circle."""
+    """Lay strings between neighbouring groups' nearest minima: bent to either side, and round each circle."""
     surface, box = basins.surface, basins.surface.box
     members = [basins.anchors[basins.owners == group] for group in basins.owners.unique()]
     between = [[surface.distances(first, second) for second in members] for first in members]

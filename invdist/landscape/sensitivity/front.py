@@ -26,7 +26,7 @@ NEGLIGIBLE = 0.01  # Of the largest sensitivity; and of the probability, for a w
 def sensitivities(
     land: PassageQueries, quantity: str, of: Sequence[Any], parameters: str | Iterable[str] | None
 ) -> Sensitivities:
-    """As `Landscape.sensitivity`."""
+    """Check the question, compute its slopes, and mark those that are not to be taken as they stand."""
     changes, shown = asking.changes_of(land, parameters)
     question, title, eliminated = asking.question_of(land, changes, quantity, of)
     with ProgressBar("sensitivities"):
@@ -69,7 +69,7 @@ def _moves_of_total(land: PassageQueries, changes: Changes, variable: str) -> np
 
 
 def _vanishing(land: PassageQueries, changes: Changes, question: Question) -> dict[str, str]:
-    """For each parameter whose sensitivity is taken where a well is about to vanish, which well."""
+    """Name the well that is about to vanish, for each parameter that brings it near its fold."""
     wells = question.wells or [k for k, well in enumerate(land.wells()) if well.probability > NEGLIGIBLE]
     found: dict[str, str] = {}
     for well in wells:

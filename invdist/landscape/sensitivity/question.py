@@ -59,7 +59,7 @@ class Changes:
         self.kept: dict[Any, Any] = {}
 
     def sde(self, name: str, log_factor: float, base: SDE | None = None) -> SDE:
-        """With that quantity times exp(log_factor). `base` is the landscape's SDE, perhaps on another region."""
+        """Make the SDE with that quantity times exp(log_factor). `base` is the landscape's, on any region."""
         base = base or self.base
         if name != EPS:
             assert self.factors is not None
@@ -73,7 +73,7 @@ class Changes:
         return base if self.factors is None else self.factors.sde(base, {})
 
     def among(self, names: Sequence[str]) -> "Changes":
-        """Only these, and ε. The same names give the same object, with what it has kept."""
+        """Keep only these changes, and ε. The same names give the same object, with what it has kept."""
         chosen = tuple(name for name in self.names[:-1] if name in names)
         if len(chosen) == len(self.names) - 1:
             return self
@@ -93,5 +93,5 @@ class Changes:
 
     @staticmethod
     def in_model(name: str) -> str:
-        """As `factors` knows it."""
+        """Translate a name to the one that `factors` knows."""
         return EPS if name == EPS_OF_MODEL else name

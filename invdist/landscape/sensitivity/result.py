@@ -71,7 +71,7 @@ class Sensitivities(Tabular, dict[str, Estimate]):
 
 
 def with_its_error(value: float, error: float) -> str:
-    """As 45.9 ± 3.5. Unlike a time, a sensitivity may well be smaller than its error."""
+    """Write 45.9 ± 3.5. Unlike a time, a sensitivity may well be smaller than its error."""
     if not 0 < error < math.inf:
         return "unknown" if error else number(value)
     if error < abs(value):

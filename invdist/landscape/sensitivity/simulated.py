@@ -42,7 +42,7 @@ def _rate_slopes(land: PassageQueries, changes: Changes, precision: float) -> Ra
 
 
 def _log_weights(rates: Tensor) -> Tensor:
-    """From the odds, so that a well with nearly all the probability keeps its digits."""
+    """Compute the log weights from the odds, so that a well with nearly all the probability keeps its digits."""
     weights = chain.stationary(rates)
     return -(weights @ (1 - torch.eye(rates.shape[-1], dtype=rates.dtype)) / weights).log1p()
 
@@ -58,7 +58,7 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
 
 
 def _of_barrier(land: PassageQueries, changes: Changes, question: Question, rates: RateSlopes) -> Estimate:
-    """From Eyring and Kramers's rate, prefactor × exp(−height/ε)."""
+    """Infer a barrier's slopes from those of Eyring and Kramers's rate, prefactor × exp(−height/ε)."""
     barrier, eps = question.barrier, land.eps
     assert barrier is not None
     of_rate = rates.of(lambda k: k[..., barrier.source, [barrier.target]].log(), [barrier.source], question.rough)
@@ -72,7 +72,7 @@ def _of_barrier(land: PassageQueries, changes: Changes, question: Question, rate
 
 
 def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question) -> np.ndarray:
-    """Of λ sqrt(det J at the bottom / |det J| at the saddle), where λ is the unstable rate; 0 if there is no saddle."""
+    """Differentiate log(λ sqrt(det J at the bottom / |det J| at the saddle)), with λ the unstable rate; or give 0."""
     assert question.barrier is not None
     ends = torch.from_numpy(np.stack([land.wells()[question.barrier.source].position, question.barrier.position]))
 

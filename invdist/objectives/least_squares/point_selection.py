@@ -82,7 +82,7 @@ class CandidateResiduals:
         return sides, torch.where(sides.wall, 1, OPEN_SIDE) * (relevance[chosen] / (1 + push.square())).sqrt() / scale
 
     def _anchors(self, mean: float, free_constant: bool, generator: torch.Generator) -> Anchors:
-        """With no equation to hold it, V would wander, and sink into wells of its own that feed the true ones."""
+        """Pin V where no equation holds it, or it would sink into wells of its own that feed the true ones."""
         z = torch.cat([self.candidates.remote, self.points.z[self.height > FAR]])
         height = self._height_at(z)
         chosen = _draw(1 / (1 + height.clamp(min=0)), self.count // 6, generator)

@@ -141,7 +141,7 @@ class Gaussian(Route):
 
 
 def _box_around(potential: GaussianPotential, space: Box, reach: float) -> Box:
-    """Out to so many standard deviations of each bent variable, as far as the walls allow."""
+    """Make the box out to so many standard deviations of each bent variable, as far as the walls allow."""
     shifts = reach * potential.whitening.T.sum(0)
     lower, upper = potential.states(torch.stack([-shifts, shifts]))[0].clamp(*space.limits)
     return space.spanning(lower, upper)

@@ -47,7 +47,7 @@ def _times(rates: Tensor) -> Tensor:
 
 
 def _probes(sde: SDE, linear: LinearNoise, depth: float, generator: torch.Generator) -> Tensor:
-    """In z: both ends of each variable, the most nonlinear first; the nearest points of slanted walls; and others."""
+    """Choose probes in z: both ends of each variable, the most nonlinear first; slanted walls; and others."""
     rays = torch.cat([linear.root, -linear.root, -sde.region.cuts[:, :-1] @ linear.root])
     rays = torch.cat([rays, torch.randn(AT_RANDOM, sde.dim, generator=generator, dtype=torch.float64)])
     z = math.sqrt(2 * depth) * rays / rays.norm(dim=1, keepdim=True)

@@ -46,7 +46,7 @@ def mesh_checks(difference: Difference, edge_level: float) -> list[Check]:
 
 
 def flux_checks(density: MeshDensity, sde: SDE, depth: float) -> list[Check]:
-    """Under the invariant density, as much probability crosses any surface one way as the other.
+    """Check that as much probability crosses any surface one way as the other, as it must under p.
 
     These use the interpolant's own gradient, and the model in the user's variables. So they share no difference,
     boundary condition or change of coordinates with the scheme. Each net flux is a share of the sum of the sizes of its

@@ -103,7 +103,7 @@ class MeshRefinement(Stage):
 
 
 def difference(solver: MeshSolver, fine: MeshSolution, coarse: MeshSolution) -> Difference:
-    """Up to the depth that is wanted, within the user's domain, and below the level of the open edge."""
+    """Compare two solutions up to the wanted depth, within the user's domain, and below the open edge."""
     grid = fine.grid
     log_volume, masses = log_volumes(solver.chart, grid.points), softmax(np.log(grid.volumes) - fine.u)
     change = coarse.on(grid) - fine.u

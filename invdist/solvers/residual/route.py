@@ -1,6 +1,5 @@
 """The residual route: train V on its equation, and check it on points that the training has not seen."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +34,7 @@ LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 class Residual(Route):
     warm_start: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
     effort = 1.0  # Times the user's.
-    zero_noise = False  # Whether V is checked as a quasipotential: against the equation's limit as ε → 0.
+    is_quasipotential = False  # If so, V is checked against the equation's limit as ε → 0.
 
     def suits(self) -> bool:
         return policy.residual_suits(self.problem)
@@ -79,9 +78,9 @@ class Residual(Route):
         depth = DEPTH if problem.resample is None else DEPTH_IF_NOISY
         probes = equation_checks.probe_points(density, sde, points, depth, generator)
         checks = equation_checks.residual_checks(
-            density, sde, portrait, probes, 0 if self.zero_noise else sde.eps, generator
+            density, sde, portrait, probes, 0 if self.is_quasipotential else sde.eps, generator
         )
-        if not self.zero_noise:
+        if not self.is_quasipotential:
             checks += equation_checks.simulation_checks(density, sde, portrait, generator)
         if len(portrait.attractors) > 1:
             checks.append(equation_checks.balance_check(density, sde, portrait, points, generator))
@@ -114,19 +113,6 @@ class Residual(Route):
         return bool(verdict.failed & SOLVER_CHECKS)
 
 
-class Trained(Residual):
-    """A V that was trained in some other way, with the residual route's checks."""
-
-    def __init__(
-        self, problem: Problem, options: Options, fit: Callable[[Residual], Candidate], zero_noise: bool
-    ) -> None:
-        super().__init__(problem, options, Session())
-        self._fit, self.zero_noise = fit, zero_noise
-
-    def fit(self, attempt: int) -> Candidate:
-        return self._fit(self)
-
-
 @torch.no_grad()
 def assess(
     problem: Problem,
@@ -152,11 +138,14 @@ def assess(
         name: The landscape's `route`.
     """
 
-    def fit(route: Residual) -> Candidate:
-        candidate = route.candidate(network, support, seed, solution)
-        return replace(candidate, resolution=LEARNED) if rough else candidate
+    class Trained(Residual):
+        is_quasipotential = zero_noise
 
-    return best_landscape([(name, Trained(problem, Options(seed=seed, resamples=resamples), fit, zero_noise))])
+        def fit(self, attempt: int) -> Candidate:
+            candidate = self.candidate(network, support, seed, solution)
+            return replace(candidate, resolution=LEARNED) if rough else candidate
+
+    return best_landscape([(name, Trained(problem, Options(seed=seed, resamples=resamples), Session()))])
 
 
 class _LeaveIfHopeless(pl.Callback):

@@ -19,7 +19,7 @@ def solve_fast(
     stage: str = "potential",
     rough: PotentialNetwork | None = None,
 ) -> "FastSolution":
-    """Given a `rough` solution, only polish it further."""
+    """Train V on its equation; or, given a `rough` solution, only polish that further."""
     objective, data, box = posed(sde, portrait, settings, seed, rough)
     train(objective, data, session, stage, len(objective.plan.schedule) + objective.plan.polish_steps)
     return FastSolution(objective.network, box, lambda: objective.final_constraint(data.batch(objective.steps_done)))

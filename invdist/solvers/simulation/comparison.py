@@ -248,7 +248,7 @@ def _by_splitting(
 
 
 def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Generator) -> Check:
-    """In ε, below the top of the bulk. The (n, d) states x, with these weights, are a sample of the true p."""
+    """Check how far V sinks below the bulk where no path went. The weighted states x are a sample of the true p."""
     rows = torch.randperm(len(x), generator=generator)[:VISITED]
     x, weights, surface = x[rows], weights[rows], EnergySurface(density, x.std(0))
     heights, order = surface.height(x).sort()

@@ -83,7 +83,7 @@ def portrait_of_run(run: Equilibrium) -> PhasePortrait | None:
 
 
 def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:
-    """By implicit steps, if the model is stiff and a trial shows that explicit ones cannot afford its slow modes."""
+    """Run by implicit steps, if the model is stiff and a trial shows that explicit ones cannot afford it."""
     if not is_stiff(simulator.sde, x):
         return None
     trial = equilibrium(simulator, x, work / 4, generator, 0)
@@ -103,7 +103,7 @@ def _lost(share: float) -> InputError:
 
 
 def _starts(problem: Problem, box: Box, count: int, generator: torch.Generator) -> Tensor:
-    """Evenly on the attractors if they are known. If not, at the model's own start and scattered around it."""
+    """Spread starts evenly on the attractors if they are known, and else at and around the model's own start."""
     if problem.search_error is None and not problem.search.is_too_stiff:
         orbits = [attractor.orbit for attractor in problem.search.portrait.attractors]
         places = torch.rand(count, generator=generator).tolist()

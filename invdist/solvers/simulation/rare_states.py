@@ -186,7 +186,7 @@ class RareStates(Route):
             land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 
     def _error_on_passes(self, simulated: States, modelled: States, offsets: Tensor) -> float:
-        """Over each level of each exit, less the disagreement of the well's own weight and the second run's error."""
+        """Compare p with the second run on each level of each exit, beyond its weight's error and that run's."""
         errors, chance = [], self.validation.counts().rates(stream(0, "chance"))[1:].sum(2).log().std(0).nan_to_num(0)
         cells = [self.sets.nearest(states.x)[1] for states in (simulated, modelled)]
         for k, origin in enumerate(self.sets.sets):
@@ -203,7 +203,7 @@ class RareStates(Route):
 
 
 def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
-    """At most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
+    """Thin to at most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
     )

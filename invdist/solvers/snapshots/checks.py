@@ -21,7 +21,7 @@ NEIGHBOUR_COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 200)
 
 
 def prediction_checks(data: SnapshotData, weights: Tensor, drift: Drift) -> list[Check]:
-    """Of a drift that has seen no held-out velocity. Outliers count for as little here as in the fit."""
+    """Check a drift on velocities that it has not seen. Outliers count for as little here as in the fit."""
     x, v, w = data.x[data.held_out], data.v[data.held_out], weights[data.held_out]
     errors = w * (v - drift(x)).square().sum(1)
     variance = w @ (v - w @ v / w.sum()).square().sum(1)
@@ -99,7 +99,7 @@ def extent_checks(cover: Cover, cells: Tensor, draws: Tensor) -> list[Check]:
 
 
 def _share_far_from(cells: Tensor, draws: Tensor) -> Tensor:
-    """By distances to the cells themselves, since the region fitted to a few cells can be far too wide."""
+    """Measure it by distances to the cells themselves, since a region fitted to a few can be far too wide."""
     z, drawn = ((part - cells.mean(0)) / cells.std(0) for part in (cells[:5000], draws))
     spacings, gaps = ((x - z[nearest_rows(x, z, rank)[:, -1]]).norm(dim=1) for x, rank in ((z, 2), (drawn, 1)))
     return (gaps > max(SHORTEST_GAP, 1.5 * float(spacings.quantile(0.95)))).double().mean()

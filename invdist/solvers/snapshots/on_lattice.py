@@ -123,7 +123,7 @@ def _connected(lattice: Lattice, log_inside: np.ndarray, depth: float) -> np.nda
 
 
 def _padded(lattice: Lattice, values: Tensor) -> Tensor:
-    """As the coefficients of cubic B-splines, the values are smoothed a little, and never overshoot."""
+    """Take the values as coefficients of cubic B-splines, which smooth a little and never overshoot."""
     return torch.from_numpy(np.pad(values.numpy().reshape(lattice.grid.shape), 1, "edge")).flatten()
 
 

@@ -102,7 +102,7 @@ def least_wall(cell_region: CellRegion, velocities: Tensor, diffusion: Tensor) -
 
 
 def with_margin(cover: Cover, drift: KernelDrift, generator: torch.Generator) -> CellRegion:
-    """With each patch as wide as the drift leads back to the cells from, or unchanged if it leads out anywhere.
+    """Widen each patch as far as the drift leads back to the cells from; or none, if it leads out anywhere.
 
     A wall close to the cells would bend the sides of a well whose own drift needs none.
     """

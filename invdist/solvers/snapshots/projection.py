@@ -66,7 +66,7 @@ class ByProjection(Route):
         return Candidate(density, replace(sde, region=support), resolution, portrait, [note])
 
     def checks(self, candidate: Candidate) -> Verdict:
-        """Against a second run from the cells, if its walkers forget their starts. Else nothing weighs the wells."""
+        """Compare p with a second run from the cells, if its walkers forget their starts. Else nothing can."""
         assert self.problem.states is not None
         cells, simulator, generator = self.problem.states, self.simulator, stream(self.options.seed, "witness")
         interval = math.ceil(self.settings.effort * FIRST_STEPS * 2**STAGES / 200) * simulator.step
@@ -84,7 +84,7 @@ class ByProjection(Route):
 
 
 def _simulator(sde: SDE, cells: Tensor) -> Simulator:
-    """With a step that suits where the walkers go."""
+    """Make a simulator whose step suits where the walkers go."""
     first = Simulator.around(sde, cells)
     x = first.run(cells[:128], FIRST_STEPS * first.step, 1, stream(0, "pilot"))[0]
     control = Simulator.around(sde, x[x.isfinite().all(1)]).control

@@ -35,7 +35,7 @@ class VelocityFit:
     axes: Tensor
 
     def resample(self, count: int, seed: int) -> list[KernelDrift]:
-        """By the wild bootstrap: each cell's miss is added to its velocity again, with a random sign."""
+        """Refit by the wild bootstrap: each cell's miss is added to its velocity again, with a random sign."""
         v, generator = self.data.v, stream(seed, "resampled velocities")
         misses, drifts = v - self.drift(self.data.x), list[KernelDrift]()
         for first in range(0, count, RESAMPLES_AT_ONCE):

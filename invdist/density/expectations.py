@@ -14,23 +14,27 @@ SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that m
 
 
 def expectation(
-    density: Density, function: Callable[[Tensor], Tensor], wells: Tensor, well_errors: Tensor
+    density: Density, function: Callable[[Tensor], Tensor], wells: Tensor, well_errors: Tensor, of_data: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The mean of a function from (n, d) states to (n, ...) values, and its standard error.
 
     Args:
         wells: Each particle's.
         well_errors: The standard errors of the logs of the wells' odds.
+        of_data: (resamples, particles): the deviations of log p that other data would give, which cover those too.
     """
     particles = density.particles
     values = function(particles.x)
     mean, error = density.mean(function, values)
     weights = particles.weights.view(-1, *[1] * (values.ndim - 1))
     terms = (weights * (values - mean)).where(weights > 0, 0)
-    by_well = terms.new_zeros(len(well_errors), *mean.shape).index_add(0, wells, terms)
-    # Each well's odds are against all the others, so with two wells one error would be counted twice.
-    shifts = (by_well * well_errors.view(-1, *[1] * mean.ndim)).abs()
-    error = torch.hypot(error, shifts.amax(0) if len(shifts) <= 2 else shifts.square().sum(0).sqrt())
+    if of_data is not None:
+        error = torch.hypot(error, torch.tensordot(of_data, terms, 1).norm(dim=0))
+    else:
+        by_well = terms.new_zeros(len(well_errors), *mean.shape).index_add(0, wells, terms)
+        # Each well's odds are against all the others, so with two wells one error would be counted twice.
+        shifts = (by_well * well_errors.view(-1, *[1] * mean.ndim)).abs()
+        error = torch.hypot(error, shifts.amax(0) if len(shifts) <= 2 else shifts.norm(dim=0))
     tail = _cut_tail(density, terms.abs())
     if ((tail > error / 2) & (tail > 1e-3 * terms.abs().sum(0))).any():
         warnings.warn(

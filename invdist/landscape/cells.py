@@ -33,7 +33,7 @@ class CellQueries(PassageQueries):
             found = self._mean_outcomes(
                 states.reshape(-1, self.dim), torch.eye(len(self._wells)).double(), None, "fates"
             )
-        return Estimate(*(part.reshape(*states.shape[:-1], -1).numpy() for part in found))
+        return Estimate(*(part.reshape(*states.shape[:-1], len(self._wells)).numpy() for part in found))
 
     def annotate(self, cells: Any) -> dict[str, np.ndarray]:
         """Each cell's V, well and fate probabilities. An AnnData also gets them in `obs`, as "invdist_V" and so on.

@@ -109,7 +109,8 @@ class Queries(Solution):
     def expectation(self, function: Callable[[np.ndarray], Any]) -> Estimate:
         """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value.
 
-        The error covers sampling and the wells' weights. It warns if a tail beyond the domain could move the mean.
+        The error covers sampling, the wells' weights and the scatter of any data. It warns if a tail beyond the
+        domain could move the mean.
         """
 
         def on_tensor(x: Tensor) -> Tensor:
@@ -119,8 +120,16 @@ class Queries(Solution):
             return values
 
         wells = self.basins.nearest(self.density.particles.x)
-        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors)
+        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors, self._log_p_deviations)
         return Estimate(mean.numpy()[()], error.numpy()[()])
+
+    @cached_property
+    @torch.no_grad()
+    def _log_p_deviations(self) -> Tensor | None:
+        """What resampled data would change log p by at each particle, up to a constant."""
+        if self.error_bars is None:
+            return None
+        return -self.error_bars.deviations(self.density.particles.x).nan_to_num(0, 0, 0) / self.eps
 
     def marginal(self, *axes: Any, bins: int = 60, range: Any = None) -> Marginal:
         """The density of one or two axes, as a smooth histogram.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import FrozenInstanceError, dataclass, field
 from enum import Flag, auto
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -68,6 +69,10 @@ class Solution:
         """Forbid any further assignment, but to the labels. `fit` and `load` end with this."""
         vars(self)["_is_frozen"] = True
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached engines out of a pickle, since they hold closures. They are made again when needed."""
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached_property)}
 
     def __setattr__(self, name: str, value: object) -> None:
         if "_is_frozen" in vars(self) and name in self.__dataclass_fields__.keys() - LABELS:

@@ -23,7 +23,8 @@ from invdist.simulation.simulator import Simulator
 PATHS_AT_ONCE, MOST_BATCHES = 2048, 6
 BUDGET = 2.5e6  # Steps of all paths together, after which no more are started.
 STEPS_PER_LOOK, MOST_LOOKS = 2, 6000  # With rarer looks, paths cross a shallow core unseen.
-LONGER_STEP = 2.5  # Where a path ends depends little on the step, so long as that is stable.
+LONGER_STEP = 2.5  # Where a path ends depends little on the step, so long as that is stable and meets no wall.
+SHORTER_STEP = 0.5  # A wall's bias is of first order.
 STATES_PER_PATH = 12
 WIDTH, BATCH, TRAINING_STEPS, RATE = 48, 512, 1200, 0.01
 
@@ -36,7 +37,8 @@ def regressed_fates(sde: SDE, cores: SampledCores, x: Tensor) -> Tensor:
         return torch.stack([fates, errors])
     starts, visits, ends = x[outside], list[Tensor](), list[Tensor]()
     usual = Simulator.around(sde, torch.cat([starts[:: 1 + len(starts) // 1024], cores.states.flatten(0, 1)]))
-    simulator = Simulator(sde, usual.control._replace(step=LONGER_STEP * usual.step))
+    factor = SHORTER_STEP if sde.region.has_walls else LONGER_STEP
+    simulator = Simulator(sde, usual.control._replace(step=factor * usual.step))
     while simulator.steps_taken < BUDGET and len(ends) < MOST_BATCHES:
         chosen = starts[torch.randint(len(starts), (PATHS_AT_ONCE,), generator=generator)]
         for part, more in zip((visits, ends), _paths(simulator, cores, chosen, generator), strict=True):

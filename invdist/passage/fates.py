@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.ndimage import label
+from scipy.ndimage import binary_erosion
 from torch import Tensor
 
 from invdist.markov.generator import NOWHERE
@@ -20,8 +20,10 @@ from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 
 SIDES = {1: 2000, 2: 300}  # Of a lattice, by the number of variables.
-HEADROOM = 12  # In ε. A lattice reflects the paths so far above the highest state that was asked about.
-FEW, PRECISION = 8, 0.01  # So few states are each shot from, to this standard error, unless another is wanted.
+HEADROOM, WIDENING = 12, 1.3  # A lattice ends so many ε above the highest state, or on a box so much wider.
+MOST_LOST = 0.003  # It does not serve a state from which more of the paths reach that end.
+FEW, PRECISION = 8, 0.01  # So few states are each shot from to this standard error. More share as many shots.
+CLASSIFIED = 0.03  # The usual error of the classifier, which takes over where shots would be less precise.
 FIRST_SHOTS = 32
 MOST_AT_ONCE = 2**21  # Walkers times variables, which bounds the memory.
 
@@ -47,6 +49,7 @@ def mean_outcomes(
         (2, n, k): the means and their errors.
     """
     found, waiting = x.new_full((2, len(x), outcomes.shape[1]), torch.nan), x.isfinite().all(1)
+    precision = precision or _affordable(waiting)
 
     def take(estimates: Tensor) -> None:
         found[:, waiting] = estimates @ outcomes
@@ -56,12 +59,19 @@ def mean_outcomes(
         take(mesh.chances(x[waiting]))
     if _suits_a_lattice(sde) and waiting.any():
         fine, coarse = (_on_lattice(sde, cores(), x[waiting], SIDES[sde.dim] // thinning) for thinning in (1, 2))
-        take(torch.stack([fine, (fine - coarse).abs()]))
-    if precision is None and waiting.sum() > FEW:
+        kept = fine.sum(1, keepdim=True)
+        take(torch.stack([fine / kept, (fine - coarse).abs() + (1 - kept).abs()]))
+    if (precision := precision or _affordable(waiting)) is None:
         take(regressed_fates(sde, cores(), x[waiting]))
     if waiting.any():
         found[:, waiting] = _by_shots(shooter(), x[waiting], outcomes, precision or PRECISION)
     return found
+
+
+def _affordable(waiting: Tensor) -> float | None:
+    """The precision that shots give the states which are waiting, or None if the classifier would do better."""
+    precision = PRECISION * max(1, int(waiting.sum()) / FEW) ** 0.5
+    return precision if precision <= CLASSIFIED else None
 
 
 def _suits_a_lattice(sde: SDE) -> bool:
@@ -71,18 +81,21 @@ def _suits_a_lattice(sde: SDE) -> bool:
 
 
 def _on_lattice(sde: SDE, cores: SampledCores, x: Tensor, side: int) -> Tensor:
-    lattice = Lattice.over(sde.region.including(x), sde.diffusion, side)
+    """(n, wells). The lattice's edge absorbs, so the chances fall short of 1 by a bound on what it cuts off."""
+    box = sde.region.widened(WIDENING)
+    lattice, inside = Lattice.over(box, sde.diffusion, side), box.contains(x)
     heights, labels = cores.surface.height(lattice.nodes), np.full(len(lattice.nodes), NOWHERE)
     low = heights <= cores.levels.max()
     labels[low] = cores(lattice.nodes[low])
     # A core may be narrower than a cell.
     labels[lattice.grid.nearest((cores.states[:, 0] @ lattice.whitening).numpy())] = np.arange(len(cores))
-    top = torch.cat([cores.surface.height(x), cores.levels]).max() + HEADROOM
-    parts = label(((heights < top).numpy() | (labels != NOWHERE)).reshape(lattice.grid.shape))[0].ravel()
-    active = np.isin(parts, parts[labels != NOWHERE])
+    top = torch.cat([cores.surface.height(x[inside]), cores.levels]).max() + HEADROOM
+    below = ((heights < top).numpy() | (labels != NOWHERE)).reshape(lattice.grid.shape)
+    active, on_edge = below.ravel(), (below & ~binary_erosion(below)).ravel()
+    labels[on_edge & (labels == NOWHERE)] = len(cores)
     arrivals = lattice.generator(active, sde.drift, sde.eps).arrivals(labels[active], -heights.numpy()[active])
-    found = lattice.interpolated(arrivals.chances, active, x)
-    return found / found.sum(1, keepdim=True)
+    found = lattice.interpolated(arrivals.chances[:, : len(cores)], active, x)
+    return found.where((inside & (found.sum(1) > 1 - MOST_LOST))[:, None], torch.nan)
 
 
 def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, maximum_filter
 from torch import Tensor
 
 from invdist.density.on_mesh import MeshDensity
@@ -65,18 +65,11 @@ class MeshPassages:
 
     def chances(self, x: Tensor) -> Tensor:
         """(2, n, wells): the chance of reaching each core first, and its error. NaN where the mesh does not reach."""
-        fine, coarse = (self._interpolated(*solved, x) for solved in self._chances)
-        return torch.stack([fine, (fine - coarse).abs() + LEAST_ERROR * fine * (1 - fine)])
-
-    def _interpolated(self, mesh: MeshChain, chances: list[np.ndarray], x: Tensor) -> Tensor:
-        grid, s = mesh.grid, self.density.network.chart.coordinates(self.density.support.wrap(x.nan_to_num())).numpy()
-        places = [
-            np.interp(column, edges, np.arange(len(edges))) for column, edges in zip(s.T, grid.edges, strict=True)
-        ]
-        padding = [(0, int(periodic)) for periodic in grid.periodic]
-        values = [map_coordinates(np.pad(c.reshape(grid.shape), padding, "wrap"), places, order=1) for c in chances]
-        held = torch.from_numpy(mesh.number[grid.nearest(s)] >= 0) & self.density.support.contains(x)
-        return torch.from_numpy(np.stack(values, 1)).where(held[:, None] & x.isfinite().all(1, True), torch.nan)
+        (mesh, fields), support = self._chances, self.density.support
+        s = self.density.network.chart.coordinates(support.wrap(x.nan_to_num())).numpy()
+        held = torch.from_numpy(mesh.number[mesh.grid.nearest(s)] >= 0) & support.contains(x) & x.isfinite().all(1)
+        values, errors = (torch.from_numpy(_interpolated(mesh.grid, field, s)) for field in fields)
+        return torch.stack([values, errors + LEAST_ERROR * values * (1 - values)]).where(held[:, None], torch.nan)
 
     def chain(self, nodes: float, sde: SDE | None = None, theta: Tensor | None = None) -> MeshChain:
         """Build the chain on a grid like the landscape's, with about so many nodes at which V was solved for."""
@@ -100,12 +93,19 @@ class MeshPassages:
         return mesh.arrivals(labels, lambda s: cores(torch.from_numpy(s)).numpy())
 
     @cached_property
-    def _chances(self) -> list[tuple[MeshChain, list[np.ndarray]]]:
-        found = []
-        for mesh in (self.chain(2 * NODES[self.sde.dim][0] / thinning**self.sde.dim) for thinning in (1, RATIO)):
+    def _chances(self) -> tuple[MeshChain, tuple[np.ndarray, np.ndarray]]:
+        """The finer of two meshes, and on its grid the (nodes, wells) chances and their errors."""
+
+        def on_grid(mesh: MeshChain) -> np.ndarray:
             solved, values = mesh.number[:-1] >= 0, self.between_cores(mesh).chances[mesh.number[:-1]]
-            found.append((mesh, [filled(mesh.grid, column, solved, 0 * column, 0.0) for column in values.T]))
-        return found
+            return np.stack([filled(mesh.grid, column, solved, 0 * column, 0.0).ravel() for column in values.T], 1)
+
+        fine, coarse = (self.chain(2 * NODES[self.sde.dim][0] / thinning**self.sde.dim) for thinning in (1, RATIO))
+        values = on_grid(fine)
+        gaps = np.abs(values - _interpolated(coarse.grid, on_grid(coarse), fine.grid.points))
+        # At one node the two meshes can agree by chance, but not at its neighbours too.
+        errors = maximum_filter(gaps.reshape(*fine.grid.shape, -1), (3,) * self.sde.dim + (1,))
+        return fine, (values, errors.reshape(values.shape))
 
     @cached_property
     def _basins_of_nodes(self) -> np.ndarray:
@@ -157,6 +157,14 @@ class MeshPassages:
             nodes, coarse = nodes * growth, fine
             if nodes > most or ((np.abs(correction) / 2 * fine).sum(1) <= GOOD_ENOUGH * fine.sum(1)).all():
                 return fine * np.exp(np.where(np.abs(correction) < 1, correction, 0)), errors
+
+
+def _interpolated(grid: Grid, values: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """Interpolate (nodes, k) values linearly at (n, d) coordinates."""
+    places = [np.interp(column, edges, np.arange(len(edges))) for column, edges in zip(s.T, grid.edges, strict=True)]
+    padding = [(0, int(periodic)) for periodic in grid.periodic]
+    fields = (np.pad(column.reshape(grid.shape), padding, "wrap") for column in values.T)
+    return np.stack([map_coordinates(field, places, order=1) for field in fields], 1)
 
 
 def _log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:

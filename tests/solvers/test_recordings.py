@@ -266,3 +266,10 @@ def test_tracks_that_are_mostly_measurement_noise_give_a_finite_noise():
     fitted = fit_noisy_drift(data, Session(), 0)
     noise = fit_noise(fitted.residuals, fitted.data, recorded, Task(recorded, Options("noisy"), Session()))
     assert 0 < noise.eps < 1 and noise.sigma(data.states).isfinite().all()
+
+
+def test_the_error_of_a_mean_is_the_scatter_of_the_data():
+    rows, carry = 20_000, 0.9
+    value, error = fit(autoregression(rows, 1, carry), -np.log(carry)).expectation(lambda x: np.c_[x, x**2])
+    scatter = np.sqrt(np.array([(1 + carry) / (1 - carry), 2 * (1 + carry**2) / (1 - carry**2)]) / rows)
+    assert error == pytest.approx(scatter, rel=0.4) and (np.abs(value - [0, 1]) < 3 * error).all()

@@ -1,0 +1,55 @@
+"""Fates and committors agree with quadratures and with plain simulations, whichever engine gives them."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import invdist
+from invdist import System
+
+
+@pytest.fixture(scope="module")
+def line():
+    return invdist.fit(System.from_equations({"x": "x - x^3 - 0.1"}), 0.05)
+
+
+def test_paths_that_swing_beyond_every_grid_are_followed():
+    land, starts = invdist.fit(System.from_equations({"x": "y", "y": "x - x^3 - y"}), 0.02), [[3.0, 0], [3.5, 0]]
+    random, (x, y), ends = np.random.default_rng(0), np.repeat(starts, 2000, 0).T, np.zeros(4000)
+    for _ in range(4000):
+        kicks = np.sqrt(2 * 0.02 * 0.004) * random.normal(size=(2, len(x)))
+        y = y + 0.004 * (x - x * x * x - y) + kicks[1]
+        x = x + 0.004 * y + kicks[0]
+        ends = np.where((ends == 0) & (np.hypot(np.abs(x) - 1, y) < 0.15), np.sign(x), ends)
+    simulated, right = (ends > 0).reshape(2, -1).mean(1), int(land.wells()[1].position[0] > 0)
+    assert land.committor(starts, 1 - right, right, precision=0.02) == pytest.approx(simulated, abs=0.07)
+    assert land.fates(starts).value[:, right] == pytest.approx(simulated, abs=0.05)
+
+
+def test_a_very_far_state_leaves_the_others_their_answers(line):
+    assert line.committor([-3, 1e5, 3], 0, 1)[[0, 2]] == pytest.approx([0, 1], abs=1e-6)
+
+
+def test_no_states_have_no_fates(line):
+    assert line.fates(np.empty((0, 1))).value.shape == (0, 2)
+
+
+def test_a_landscape_can_be_pickled_after_it_has_simulated(line):
+    before = line.committor([-30, 0.1], 0, 1)
+    assert pickle.loads(pickle.dumps(line)).committor([-30, 0.1], 0, 1) == pytest.approx(before)
+
+
+def test_a_coarse_mesh_knows_its_error_where_the_next_agrees_with_it_by_chance():
+    land = invdist.fit(System.from_equations({"x": "x - x^3 - 0.1", "y": "-y", "z": "-2*z"}), 0.05)
+    x = np.linspace(-0.3, 0.5, 81)
+    found = land.fates(np.c_[x, 0 * x, 0 * x])
+
+    def resistance(end):
+        return quad(lambda x: np.exp((x**4 / 4 - x**2 / 2 + 0.1 * x) / 0.05), -0.95, end)[0]
+
+    # The shallow core begins between these two places.
+    most, least = (np.array([resistance(end) for end in x]) / resistance(edge) for edge in (0.7, 0.95))
+    value, error = found.value[:, 1], found.error[:, 1]
+    assert ((least - 2 * error < value) & (value < most + 2 * error)).all() and error.max() < 0.05

@@ -36,6 +36,7 @@ def best_landscape(routes: Iterable[tuple[str, AnyRoute[Any]]], retries: int = 0
                 candidate, started = route.fit(attempt), time.perf_counter()
                 with ProgressBar("checking the fit"):
                     verdict = route.checks(candidate)
+                verdict = replace(verdict, checks=[*verdict.checks, *candidate.checks])
                 checking += time.perf_counter() - started
                 attempts.append(_Attempt(name, route, route.problem, candidate, verdict))
                 if verdict.trusted or attempt == retries or not route.retry(verdict):

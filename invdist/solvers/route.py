@@ -7,7 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.checks import Verdict
+from invdist.checks import Check, Verdict
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density, normalised
 from invdist.dynamics.attractors import Attractor
@@ -22,6 +22,7 @@ from invdist.settings.options import Options
 from invdist.simulation.sde import SDE
 from invdist.solvers.problem import Givens, Problem
 from invdist.solvers.supervision import Session
+from invdist.verdict.boundary import boundary_checks
 from invdist.verdict.equation_checks import BALANCE, balance_check
 from invdist.wells.intervals import Evidence
 from invdist.wells.surface import EnergySurface
@@ -46,6 +47,7 @@ class Candidate:
         arrays: Whatever else is to be saved with the landscape, by name.
         topography: Finds the minima and passes, where V is known on a lattice.
         traits: Of this V, beside the problem's own.
+        checks: Those that were made with it. They join the route's.
     """
 
     density: Density
@@ -58,6 +60,7 @@ class Candidate:
     arrays: dict[str, Tensor] = field(default_factory=dict)
     topography: Callable[[EnergySurface, list[Attractor]], Topography] | None = None
     traits: Trait = Trait(0)
+    checks: list[Check] = field(default_factory=list)
 
 
 class AnyRoute(Generic[Posed]):
@@ -106,7 +109,13 @@ class AnyRoute(Generic[Posed]):
 
 
 class Route(AnyRoute[Problem]):
-    """A route for a process whose drift is at hand, given or fitted."""
+    """A route for a process whose drift is at hand, given or fitted.
+
+    Attributes:
+        checks_boundary: Whether `normalised` checks V at the open sides and the angles' ends.
+    """
+
+    checks_boundary: ClassVar[bool] = True
 
     def normalised(self, potential: StoredNetwork, support: Box | None = None, seed: int | None = None) -> Candidate:
         """Normalise V around the drift's attractors, on the box that it holds on: by default the searched region."""
@@ -114,7 +123,8 @@ class Route(AnyRoute[Problem]):
         self.generator = stream(self.options.seed if seed is None else seed, "verdict")
         self.points = self._fresh_points(sde, portrait)
         density = normalised(potential, sde.eps, support or sde.region, portrait, self.points.walked)
-        return Candidate(density, sde, SOLVED, portrait, notes)
+        checks = boundary_checks(density, stream(self.options.seed, "boundary")) if self.checks_boundary else []
+        return Candidate(density, sde, SOLVED, portrait, notes, checks=checks)
 
     def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
         """Measure the basins' imbalance, unless a check has. It is about the error in the log of their weights."""

@@ -46,6 +46,18 @@ def test_the_documented_route_is_drawn_and_says_when_it_fails(documented):
         invdist.fit(System.from_equations({"x": "-x + sin(9*x)"}), 0.1, route="polynomial")
 
 
+@pytest.mark.parametrize(
+    ("system", "failure"),
+    [
+        (System.from_equations({"x": "1 + 0*x"}, domain=(0, 6), periodic=["x"]), "Jump of p at the end of a period"),
+        (System.from_equations({"x": "x^3 - x"}, domain=(-0.9, 0.9)), "Probability at the open edge"),
+    ],
+)
+def test_a_formula_that_solves_the_equation_but_not_on_its_state_space_is_not_trusted(documented, system, failure):
+    with pytest.warns(invdist.UntrustedWarning, match=failure):
+        assert not invdist.fit(system, 0.1, route="polynomial").verdict.trusted
+
+
 class Released(Mesh):
     def finish(self, land):
         assert self.problem.refusal is None and self.problem.survey.portrait.attractors

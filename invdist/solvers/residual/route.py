@@ -32,6 +32,8 @@ LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 
 
 class Residual(Route):
+    checks_boundary = False  # Its network is periodic, and its own checks simulate what crosses the edge.
+
     warm_start: PotentialNetwork | None = None  # The last attempt's V, if the next is only to polish it.
     effort = 1.0  # Times the user's.
     is_quasipotential = False  # If so, V is checked against the equation's limit as ε → 0.

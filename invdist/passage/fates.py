@@ -21,6 +21,7 @@ from invdist.simulation.sde import SDE
 
 SIDES = {1: 2000, 2: 300}  # Of a lattice, by the number of variables.
 HEADROOM, WIDENING = 12, 1.3  # A lattice ends so many ε above the highest state, or on a box so much wider.
+BEYOND = 3  # Nodes further, since V may rise that much within one cell.
 MOST_LOST = 0.003  # It does not serve a state from which more of the paths reach that end.
 FEW, PRECISION = 8, 0.01  # So few states are each shot from to this standard error. More share as many shots.
 CLASSIFIED = 0.03  # The usual error of the classifier, which takes over where shots would be less precise.
@@ -60,7 +61,8 @@ def mean_outcomes(
     if _suits_a_lattice(sde) and waiting.any():
         fine, coarse = (_on_lattice(sde, cores(), x[waiting], SIDES[sde.dim] // thinning) for thinning in (1, 2))
         kept = fine.sum(1, keepdim=True)
-        take(torch.stack([fine / kept, (fine - coarse).abs() + (1 - kept).abs()]))
+        fine, coarse = fine / kept.where(kept > 1 - MOST_LOST, torch.nan), coarse / coarse.sum(1, keepdim=True)
+        take(torch.stack([fine, (fine - coarse).abs() + (1 - kept).abs()]))
     if (precision := precision or _affordable(waiting)) is None:
         take(regressed_fates(sde, cores(), x[waiting]))
     if waiting.any():
@@ -90,12 +92,12 @@ def _on_lattice(sde: SDE, cores: SampledCores, x: Tensor, side: int) -> Tensor:
     # A core may be narrower than a cell.
     labels[lattice.grid.nearest((cores.states[:, 0] @ lattice.whitening).numpy())] = np.arange(len(cores))
     top = torch.cat([cores.surface.height(x[inside]), cores.levels]).max() + HEADROOM
-    below = ((heights < top).numpy() | (labels != NOWHERE)).reshape(lattice.grid.shape)
+    below = lattice.grid.dilated((heights < top).numpy() | (labels != NOWHERE), BEYOND).reshape(lattice.grid.shape)
     active, on_edge = below.ravel(), (below & ~binary_erosion(below)).ravel()
     labels[on_edge & (labels == NOWHERE)] = len(cores)
     arrivals = lattice.generator(active, sde.drift, sde.eps).arrivals(labels[active], -heights.numpy()[active])
     found = lattice.interpolated(arrivals.chances[:, : len(cores)], active, x)
-    return found.where((inside & (found.sum(1) > 1 - MOST_LOST))[:, None], torch.nan)
+    return found.where(inside[:, None], torch.nan)
 
 
 def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:

@@ -1,7 +1,11 @@
 """The errors that users are meant to read. The command line prints them without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+import sysconfig
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 
 class InvdistError(Exception):
@@ -12,8 +16,12 @@ class InputError(InvdistError, ValueError):
     """A setting, model or data file that cannot be used."""
 
 
+class NoDensityError(InputError):
+    """A system that has been shown to have no invariant density, so that no other route need be tried."""
+
+
 class FitError(InvdistError, RuntimeError):
-    """A fit that gave no landscape."""
+    """A fit that gave no landscape, or a question that could not be answered."""
 
 
 class UntrustedWarning(UserWarning):
@@ -26,6 +34,20 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.exit_status = 128 + signal_number
+
+
+@contextmanager
+def explained(work: str, remedy: str) -> Iterator[None]:
+    """Turn a breakdown of the numerics into a FitError. An error in the user's own function stays as it is."""
+    try:
+        yield
+    except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError) as error:
+        own = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+        files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+        if isinstance(error, InvdistError) or not all(f.startswith(own) or f.endswith(".pyx") for f in files):
+            raise
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]:.100}".rstrip(": ")
+        raise FitError(f"{work} broke down ({cause}). {remedy}") from error
 
 
 def suggestion(name: str, known: Iterable[str], prefix: str = "") -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from invdist.dynamics.fate import refuse_run_down
 from invdist.dynamics.natural_walls import with_natural_walls
-from invdist.errors import InputError, UntrustedWarning, suggestion
+from invdist.errors import InputError, UntrustedWarning, explained, suggestion
 from invdist.landscape.landscape import Landscape
 from invdist.progress import ProgressBar, showing_progress
 from invdist.settings.data import DataSettings
@@ -20,10 +20,11 @@ from invdist.settings.options import Options
 from invdist.settings.routes import imported
 from invdist.snapshots.snapshots import Snapshots
 from invdist.solvers.inputs import Recorded, Sampled, box_of_data
+from invdist.solvers.pipeline import ANOTHER_WAY
 from invdist.solvers.supervision import Session
 from invdist.solvers.task import Task
 from invdist.systems.arguments import as_sigma
-from invdist.systems.molecules import size_notes, suggested_eps
+from invdist.systems.molecules import reduction_checks, size_notes, suggested_eps
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 from invdist.undisturbed import undisturbed
@@ -128,7 +129,7 @@ def solve(
             refuse_run_down(sde, source.names, source.eliminated, source.initial)
         given = source
     task, started = Task(given, options, session, density, previous=_usable(start, source)), time.perf_counter()
-    with undisturbed(), showing_progress(session.progress), ProgressBar("fitting"):
+    with undisturbed(), showing_progress(session.progress), ProgressBar("fitting"), explained("The fit", ANOTHER_WAY):
         land: Landscape = imported(method_for(mode, options.solver_name).function)(task)
     land = dataclasses.replace(
         land,
@@ -150,6 +151,7 @@ def _with_model(land: Landscape, system: System) -> Landscape:
     if system.is_chemical:
         note, doubts = size_notes(system.parts, land.eps, land.density.particles.mean(land.density.particles.x)[0])
         notes, verdict = [*notes, note], dataclasses.replace(verdict, warnings=[*verdict.warnings, *doubts])
+    verdict = dataclasses.replace(verdict, checks=[*verdict.checks, *reduction_checks(system.parts)])
     return dataclasses.replace(
         land,
         notes=notes,

@@ -1,6 +1,7 @@
 """Numbers as a reader would write them: no more digits than are known, and no rounding errors."""
 
 import math
+from collections.abc import Sequence
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -48,3 +49,8 @@ def ticks(low: float, high: float, most: int) -> list[float]:
 
 def _times_ten(exponent: int) -> str:
     return "\u00a0×\u00a010" + str(exponent).translate(_RAISED)
+
+
+def state(names: Sequence[str], values: Sequence[float]) -> str:
+    """Write the first few variables of a state, as "x = 1, y = 0.25"."""
+    return ", ".join(f"{name} = {value:.3g}" for name, value in zip(names[:6], values, strict=False))

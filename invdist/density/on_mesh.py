@@ -24,6 +24,7 @@ REPLICAS, DRAWS = 8, 2**14  # Independent sets of stratified draws, whose scatte
 NEGLIGIBLE = 22.0  # A cell that is lighter than the lightest basin by this logarithm is not weighed.
 RIDGE_MOVES, RIDGE_POINTS = 4, 4000
 TEMPERING = 0.2  # Half of the draws follow this power of the cells' probabilities, and so fill the tails.
+TAIL_FALL = 4.0  # Or a lower power, with which their logarithm falls by no more than this up to the depth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ class MeshDensity(Density):
     def draw(self, count: int, generator: torch.Generator) -> Particles:
         """Stratified by the cells, in pairs that mirror each other in their cell."""
         pairs, masses = (count + 1) // 2, self.cells[0]
-        chances = (softmax(masses) + softmax(TEMPERING * masses)) / 2
+        chances = (softmax(masses) + softmax(min(TEMPERING, TAIL_FALL / float(self.network.depth)) * masses)) / 2
         marks = (np.arange(pairs) + _uniform(generator, 1)) / pairs
         cells = np.searchsorted(chances.cumsum(), marks).clip(max=len(masses) - 1)
         cells, shares = cells[torch.randperm(pairs, generator=generator)], _uniform(generator, pairs, self.support.dim)
@@ -188,6 +189,15 @@ class MeshDensity(Density):
         log_masses = np.append(masses[whole], masses[cut.repeat(count)] + log_shares)
         s, labels = np.vstack([centres.points[whole], s]), np.append(labels[whole], basin_of(s))
         return Labelled(self.states(s), torch.from_numpy(log_masses), torch.from_numpy(labels), len(whole))
+
+    def cell_means(self, thetas: Tensor, x: Tensor) -> Tensor:
+        """(n, splines): the mean under p of each of some other splines, over the cell of each state."""
+        network, shape = self.network, [size for count in self.network.cells for size in (count, 3)]
+        (axes, log_masses), inner = self._quadrature(3, network.grid.edges), tuple(range(1, len(shape), 2))
+        weights, s = softmax(log_masses.reshape(shape), inner), network.chart.coordinates(x).numpy()
+        cells = tuple(np.searchsorted(e[1:-1], column) for e, column in zip(network.grid.edges, s.T, strict=True))
+        means = [(weights * network.on_axes(axes, theta).reshape(shape)).sum(inner)[cells] for theta in thetas]
+        return torch.from_numpy(np.stack(means, 1))
 
     def deviations(self, x: Tensor) -> Tensor:
         """(1, n): what the last coarser mesh would add to V/ε. That is several times this mesh's own error."""

@@ -1,9 +1,12 @@
 """Check that every start leads to one rest point. It shares no box, starts or stepper with the search."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from invdist.box import Box
+from invdist.dynamics.far_points import far_rest_points
 from invdist.dynamics.linear_noise import LinearNoise
 from invdist.dynamics.search import where_the_drift_bends
 from invdist.simulation.derivatives import jacobian, newton
@@ -17,7 +20,7 @@ FARTHEST = 1e3  # In sizes of each variable.
 
 
 def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: torch.Generator) -> Tensor:
-    """Draw starts from three deviations to a thousand sizes away, all over the domain, and where a pit may lie."""
+    """Draw starts from three deviations to a thousand sizes away, all over the domain, and at far points and pits."""
     count, space = min(max(int(JACOBIAN_BUDGET / sde.dim**3), FEWEST_STARTS), MOST_STARTS) // 3, sde.region
     shares = torch.rand(2, count, sde.dim, generator=generator, dtype=torch.float64)
     normal = torch.randn(2 * count, sde.dim, generator=generator, dtype=torch.float64)
@@ -27,8 +30,8 @@ def starts_around(sde: SDE, linear: LinearNoise, domain: Box | None, generator: 
     box = domain or space.spanning(*(linear.mean + 10 * torch.stack([-near, near])).clamp(*space.limits))
     probes = min(2**16, 2**21 // sde.dim)
     bends = where_the_drift_bends(Flow(sde.drift, box, 1.0), probes, generator)[: count // 2]
-    x = torch.cat([x, box.uniform(count, generator), bends])
-    return inside(x, space, linear.mean, generator)
+    x = inside(torch.cat([x, box.uniform(count, generator), bends]), space, linear.mean, generator)
+    return torch.cat([far_rest_points(sde, linear.mean, _sizes(linear)), x])
 
 
 def _sizes(linear: LinearNoise) -> Tensor:
@@ -48,8 +51,8 @@ def inside(x: Tensor, space: Box, centre: Tensor, generator: torch.Generator) ->
     return x.where(reach > 1, centre + (x - centre) * reach * (1 - gaps[:, :1]))
 
 
-def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
-    """Find where the starts end that do not come to the rest point; only the first, if some rest or escape.
+def other_ends(sde: SDE, linear: LinearNoise, x: Tensor, known: Sequence[LinearNoise] = ()) -> Tensor:
+    """Find where the starts end that come to no `known` rest point, nor this; only the first, if some rest or escape.
 
     The steps are linearly implicit Euler's, of one and of two halves, whose difference is their error.
     """
@@ -59,6 +62,9 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
         return x[:0]  # A linear drift has one rest point.
     fastest, slowest = float(linear.eigenvalues.abs().max()), -float(linear.eigenvalues.real.max())
     dt = x.new_full((len(x), 1), 0.1 / fastest)
+
+    def is_away(x: Tensor) -> Tensor:
+        return torch.stack([each.whitened(x).square().sum(1) > 4 for each in (linear, *known)]).all(0)
 
     def velocity(x: Tensor) -> Tensor:
         """Compute the drift in standard deviations, sliding along the walls."""
@@ -72,7 +78,7 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
         return x
 
     for _ in range(STEPS):
-        away = linear.whitened(x).square().sum(1) > 4
+        away = is_away(x)
         x, dt = x[away], dt[away]
         lost = (dt[:, 0] > 1e9 / slowest) | (x.abs() > FARTHEST**4 * _sizes(linear)).any(1)  # At rest, or escaped.
         if lost.any() or not len(x):
@@ -90,7 +96,7 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor) -> Tensor:
         is_clear = ((space.clamp(better) == better) & (walled == fine)).all(1, keepdim=True)
         x = better.where(is_clear, walled).where(error <= 1, x)
         dt = dt * (0.9 / error.sqrt()).clamp(0.1, 4)
-    return x[linear.whitened(x).square().sum(1) > 4]
+    return x[is_away(x)]
 
 
 def attracting(sde: SDE, linear: LinearNoise, ends: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.box import Box
 from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.errors import InputError
 from invdist.simulation.derivatives import jacobian
@@ -119,6 +120,25 @@ def refuse_collapse(simulator: Simulator, names: Sequence[str], eliminated: Mapp
         )
 
 
+def named_walls(
+    box: Box, names: Sequence[str], eliminated: Mapping[str, Tensor]
+) -> list[tuple[str, float, Tensor, Tensor]]:
+    """List each wall a·x + b ≥ 0 as the variable that it bounds, that variable's value there, a and b."""
+    axes, sides = torch.eye(box.dim, dtype=torch.float64), zip((1, -1), box.limits, strict=True)
+    walls = [
+        (names[k], float(end[k]) + 0.0, sign * axes[k], -sign * end[k]) for sign, end in sides for k in range(box.dim)
+    ]
+    # An eliminated variable says more than the free one that shares its wall.
+    shared = [(name, 0.0, row[:-1], row[-1]) for name, row in eliminated.items() if _is_wall(box, row)]
+    return [wall for wall in shared + walls if wall[3].isfinite()]
+
+
+def _is_wall(box: Box, row: Tensor) -> bool:
+    if len(axes := row[:-1].nonzero()[:, 0]) != 1:
+        return bool((box.cuts == row).all(1).any())
+    return bool(box.limits[int(row[axes] < 0)][axes].isclose(-row[-1] / row[axes]))
+
+
 def _refuse_trapped(
     sde: SDE,
     names: Sequence[str],
@@ -128,18 +148,14 @@ def _refuse_trapped(
     close: Callable[[Tensor], Tensor],
 ) -> None:
     """`close` gives the distance at which a state has reached a wall, from the εD across that wall."""
-    box, axes = sde.region, torch.eye(sde.dim, dtype=x.dtype)
-    sides = zip((1, -1), box.limits, strict=True)
-    walls = [(names[k], sign * axes[k], -sign * side[k]) for sign, side in sides for k in range(box.dim)]
-    walls += [(name, row[:-1], row[-1]) for name, row in eliminated.items() if (box.cuts == row).all(1).any()]
-    for name, normal, offset in (wall for wall in walls if wall[2].isfinite()):
+    box = sde.region
+    for name, level, normal, offset in named_walls(box, names, eliminated):
         gaps = x @ normal + offset
         on_wall = box.clamp(x - gaps[:, None] * normal / normal.square().sum())
         noise, noise_there = (sde.eps * sde.diffusion_at(y) @ normal @ normal for y in (typical, on_wall))
         push, push_there = (sde.drift(y) @ normal for y in (typical, on_wall))
         trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
         if (trapped & (gaps <= close(noise) + 1e-9 * offset.abs())).double().mean() > 0.1:
-            level = 0.0 if name in eliminated else float(-offset / normal.sum()) + 0.0
             raise InputError(
                 f"{NO_DISTRIBUTION} with a density: {name} runs down to {level:g}, where neither the drift nor the "
                 "noise can move it. Clamp it there to solve the rest, or give it a supply or constant noise; if "

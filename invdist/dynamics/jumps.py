@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ def jump_checks(sde: SDE) -> list[Check]:
     if sde.noise is not None:
         parts[JUMP_IN_NOISE] = lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) / sde.domain.widths**2
     for name, function in parts.items():
-        if (size := _largest_jump(function, sde.domain)) > SMALLEST:
+        if (size := largest_jump(function, *anywhere(sde.domain).chunk(2))) > SMALLEST:
             advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
             return [
                 Check.at_most(
@@ -36,26 +37,51 @@ def jump_checks(sde: SDE) -> list[Check]:
     return []
 
 
-def _largest_jump(function: Callable[[Tensor], Tensor], box: Box) -> float:
-    """Find the largest jump along random lines through the box, as a share of that component's typical size."""
-    ends = box.clamp(box.uniform(2 * LINES, stream(0, "jumps"))).view(2, LINES, 1, -1)
-    lines = ends[0].lerp(ends[1], torch.linspace(0, 1, NODES + 1, dtype=ends.dtype)[:, None])
-    left, right = lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1)
-    at_left, at_right = function(left), function(right)
+def anywhere(box: Box) -> Tensor:
+    """Draw the ends of some lines through a box."""
+    return box.clamp(box.uniform(2 * LINES, stream(0, "jumps")))
+
+
+def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> float:
+    """Find the largest jump of an (n, k) function along these lines, as a share of that component's typical size."""
+    lines = starts[:, None].lerp(ends[:, None], torch.linspace(0, 1, NODES + 1, dtype=ends.dtype)[:, None])
+    return float(
+        jumps_along(function, lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1))[1].nan_to_num(0, 0).max()
+    )
+
+
+def jumps_along(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """Bisect short segments for the place of a jump, as a share of their length, and for its relative size.
+
+    The size is 0 where there is none, and infinite at a pole.
+    """
+    at_left, at_right = function(starts), function(ends)
     size = at_left.abs().nanmedian(0).values.maximum(1e-3 * at_left.abs().nanmean(0))
     size = size + 1e-9 * size.max() + 1e-300  # A component that cancels to zero jumps by its rounding.
 
     def change(first: Tensor, second: Tensor) -> Tensor:
         return ((first - second).abs() / size).nan_to_num(0, 0, 0).amax(1, keepdim=True)
 
-    for _ in range(BISECTIONS):
-        if not (kept := change(at_left, at_right)[:, 0] > SMALLEST).any():
-            return 0.0
-        left, right, at_left, at_right = (part[kept] for part in (left, right, at_left, at_right))
-        middle = (left + right) / 2
-        at_middle = function(middle)
+    (places, sizes), rows = starts.new_zeros(2, len(starts)), torch.arange(len(starts))
+    for halving in range(1, BISECTIONS + 1):
+        kept = change(at_left, at_right)[:, 0] > SMALLEST
+        rows, at_left, at_right = rows[kept], at_left[kept], at_right[kept]
+        if not len(rows):
+            break
+        at_middle = function(starts[rows].lerp(ends[rows], places[rows, None] + 0.5**halving))
         earlier = change(at_left, at_middle) > change(at_middle, at_right)
-        left, at_left = left.where(earlier, middle), at_left.where(earlier, at_middle)
-        right, at_right = middle.where(earlier, right), at_middle.where(earlier, at_right)
-    bounded = (torch.maximum(at_left.abs(), at_right.abs()) < 1e6 * size).all(1)  # A pole is no jump.
-    return float((change(at_left, at_right)[:, 0] * bounded).max())
+        places[rows] += ~earlier[:, 0] * 0.5**halving
+        at_left, at_right = at_left.where(earlier, at_middle), at_middle.where(earlier, at_right)
+    bounded = (torch.maximum(at_left.abs(), at_right.abs()) < 1e6 * size).all(1)
+    sizes[rows] = change(at_left, at_right)[:, 0].where(bounded, torch.inf)
+    return places.where(sizes > SMALLEST, 0.5), sizes
+
+
+def mean_along(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> Tensor:
+    """Average an (n, k) function over short segments, by Gauss's rule to either side of any jump."""
+    places = jumps_along(function, starts, ends)[0][:, None]
+    return sum(
+        (high - low) * weight / 2 * function(starts.lerp(ends, low + (high - low) * (1 + node) / 2))
+        for low, high in ((0 * places, places), (places, 1 + 0 * places))
+        for node, weight in zip(*np.polynomial.legendre.leggauss(2), strict=True)
+    )  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""Find more starts for `find_phase_portrait`: in small basins, far away, and between the attractors."""
+"""Find more starts for `find_phase_portrait`: in small basins, and between the attractors."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from invdist.box import Box
 from invdist.dynamics.attractors import distances
-from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait, saddles_among, spread_starts
-from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
@@ -22,7 +19,6 @@ STEPS = 160
 FEWEST_STARTS, MOST_STARTS = 512, 2**15
 CLIMBS = 8  # Rounds of moving the probes towards where the drift bends most.
 NEWTON_WORK = 3e7  # In guesses times d³.
-LOOKOUTS = (3000, 200, 15)  # In widths of a box.
 FOLLOWED = 96  # Of the states that arrive at no known attractor, so many are followed to their ends.
 
 
@@ -47,7 +43,7 @@ def _unexplained_states(sde: SDE, portrait: PhasePortrait, generator: torch.Gene
     flow, count = portrait.flow, search_size(sde)
     sharp = where_the_drift_bends(flow, 4 * count, generator)
     x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
-    resting = _stable_points(flow, x[: _affordable(sde.dim) // 2])
+    resting = _stable_points(flow, x[: affordable(sde.dim) // 2])
     if sde.dim <= dimensions.QUADRATURE:  # So many starts of Newton's method fill a plane.
         return flow.distinct(resting[_gaps(portrait, resting) > 0.005], 0.02)[:FOLLOWED]
     quiet = Simulator.around(replace(sde, eps=0.0), x)
@@ -65,7 +61,7 @@ def _unexplained_states(sde: SDE, portrait: PhasePortrait, generator: torch.Gene
 def with_more_saddles(portrait: PhasePortrait, generator: torch.Generator) -> PhasePortrait:
     """Seek more saddles by Newton's method, from random states in the box between each two attractors."""
     flow, bottoms = portrait.flow, torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
-    count = _affordable(flow.box.dim)
+    count = affordable(flow.box.dim)
     first, second = bottoms[torch.randint(len(bottoms), (2, count), generator=generator)]
     common, own = torch.rand(2, count, flow.box.dim, generator=generator, dtype=torch.float64)
     x = first + common[:, :1].lerp(own, common[:, -1:]) * flow.box.shortest(second - first)
@@ -77,26 +73,13 @@ def with_more_saddles(portrait: PhasePortrait, generator: torch.Generator) -> Ph
     return replace(portrait, saddles=portrait.saddles + saddles_among(flow, portrait.attractors, x, slopes, False)[0])
 
 
-def with_distant_wells(sde: SDE, box: Box) -> Box:
-    """Widen the box to the stable points that lie many of its widths away. With weak noise, it holds just one well."""
-    generator = stream(0, "distant wells")
-    for factor in LOOKOUTS:
-        wide = confined(box.widened(factor), sde.region)
-        points, slopes = Flow(sde.drift, wide).rest_points(spread_starts(wide, 128, generator), 20)
-        # Beside the rates in so wide a box, a slow state passes for one at rest.
-        misses = (torch.linalg.solve_ex(slopes, sde.drift(points))[0] / box.widths).abs().amax(1)
-        points = points[(torch.linalg.eigvals(slopes).real.amax(1) < 0) & (misses < 1e-3) & wide.contains(points)]
-        if not box.contains(points).all():
-            return confined(box.including(points).widened(1.2), sde.region)
-    return box
-
-
 def _stable_points(flow: Flow, x: Tensor) -> Tensor:
     points, slopes = flow.rest_points(x, 20, isolated=True)
     return points[torch.linalg.eigvals(slopes).real.amax(1) < -1e-4 * flow.rate]
 
 
-def _affordable(dim: int) -> int:
+def affordable(dim: int) -> int:
+    """Count the starts of Newton's method that a search can afford."""
     return min(max(int(NEWTON_WORK / dim**3), 32), 2048)
 
 

@@ -67,7 +67,8 @@ class Landscape(CellQueries):
         Args:
             quantity: "probability", for d log P / d log θ; "passage_time", for d log T / d log θ; "barrier", for
                 d height / d log θ of the lowest between two wells; or "mean", for d E[x] / d log θ.
-            of: The well; the source and the target; or the variable, or a function of (n, d) arrays.
+            of: The well; the source and the target, which for a time may be a region; or the variable, or a function
+                of (n, d) arrays.
             parameters: By default every named parameter, and "eps". "terms" puts a factor on each reaction or additive
                 term instead. A list chooses some, by name.
 

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from invdist.density.on_mesh import MeshDensity
-from invdist.errors import InputError, UntrustedWarning, suggestion
+from invdist.errors import InputError, UntrustedWarning, explained, suggestion
 from invdist.estimate import Estimate
 from invdist.landscape.counted import COUNTED, CountedTimes
 from invdist.landscape.queries import Queries
@@ -21,14 +20,13 @@ from invdist.landscape.result_tables import PairEstimate
 from invdist.landscape.solution import Trait
 from invdist.markov import chain
 from invdist.passage.cores import SampledCores
-from invdist.passage.escapes import Region
+from invdist.passage.entries import states_in
 from invdist.passage.fates import mean_outcomes
-from invdist.passage.from_wells import counts_between, states_in, times_to_region
+from invdist.passage.from_wells import counts_between, sets_with_region, times_to_region
 from invdist.passage.kinetics import (
     COUNTABLE,
     METHODS,
     ROUGH,
-    UNFINISHED,
     Kinetics,
     caveats,
     estimate,
@@ -36,14 +34,16 @@ from invdist.passage.kinetics import (
     simulated_kinetics,
     with_data_errors,
 )
+from invdist.passage.mesh_regions import RegionOnMesh
 from invdist.passage.on_mesh import MeshPassages
 from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
-from invdist.passage.regions import is_condition, region_of
+from invdist.passage.regions import Condition, Region, is_condition, region_of
 from invdist.passage.shots import Shooter
 from invdist.progress import ProgressBar
-from invdist.simulation.sde import SDE
 
-Target = int | str | Callable[[np.ndarray], Any]
+Target = int | Condition
+OTHER_METHOD = 'Try method="splitting", or fit again with a larger solver.effort.'
+GOOD_SOLVE = 0.04  # A simulation is tried too where a mesh leaves a larger relative error in a time to a region.
 
 
 class PassageQueries(Queries):
@@ -73,8 +73,8 @@ class PassageQueries(Queries):
 
         Args:
             source: A well's number or name.
-            target: Likewise; or a region, as a condition such as "x > 2 or y < 0", or as a function from (n, d)
-                states to n truth values.
+            target: Likewise; or a region, as a condition such as "x > 2 or y < b", which may use the model's
+                parameters, or as a function from (n, d) states to n truth values.
             method: Between wells: "landscape" for V on the ridges and short simulations from there; "splitting",
                 which does not rely on V's values; or "auto", for a linear solve on a mesh, and else the first where
                 V is good enough. A recording's times are "counted" in it, where it holds enough passages.
@@ -85,13 +85,24 @@ class PassageQueries(Queries):
         Raises:
             InputError: For a condition that cannot be read, that holds nowhere, or that holds in the source.
         """
-        if callable(target) or (isinstance(target, str) and target not in self.well_labels() and is_condition(target)):
-            region = region_of(target, self.names, self.eliminated)
-            return self._time_to_region(self.well_number(source), region, method)
+        if self.is_region(target):
+            with explained("The computation of this time", OTHER_METHOD):
+                return self._time_to_region(self.well_number(source), self.region(target), method)  # type: ignore[arg-type]
         source, target = self._two_wells(source, target)
         times = self._times(method)
         self._warn(self.passage_caveats(source, target, method=method))
         return Estimate(float(times.value[source, target]), float(times.error[source, target]))
+
+    def is_region(self, target: Target) -> bool:
+        """Tell whether the target of a passage is a region, and not a well."""
+        return callable(target) or (
+            isinstance(target, str) and target not in self.well_labels() and is_condition(target)
+        )
+
+    def region(self, condition: Condition) -> Region:
+        """Read a condition on the variables, which may use the model's parameters."""
+        parameters = self.about.get("parameters", {}) | (self.definition.values if self.definition else {})
+        return region_of(condition, self.names, self.eliminated, parameters)
 
     def passage_times(self, *, method: str = "auto") -> Estimate:
         """Every `passage_time`, as (wells, wells) arrays with a row for each source."""
@@ -196,7 +207,7 @@ class PassageQueries(Queries):
     @torch.no_grad()
     def _kinetics(self, method: str) -> Kinetics:
         if (found := self._known_kinetics(method)) is None:
-            with ProgressBar("passage times"):
+            with ProgressBar("passage times"), explained("The computation of the rates", OTHER_METHOD):
                 found = self._found_kinetics(method)
             if self.error_bars is not None:
                 found = with_data_errors(found, self.error_bars, self._wells, self._barriers, self.eps)
@@ -221,7 +232,8 @@ class PassageQueries(Queries):
         if len(self._wells) == 1:
             return torch.stack([outcomes, 0 * outcomes]).where(valid[:, None], torch.nan)
         engines = (self.mesh_passages, lambda: self._cores, lambda: self._shooter)
-        return mean_outcomes(x.where(valid[:, None], torch.nan), outcomes, precision, sde, *engines)
+        with explained("The computation of the chances", "Fit again with a larger solver.effort."):
+            return mean_outcomes(x.where(valid[:, None], torch.nan), outcomes, precision, sde, *engines)
 
     def _split(self) -> Kinetics:
         sets, counts = counts_between(self._process, self._wells, self._barriers)
@@ -237,18 +249,19 @@ class PassageQueries(Queries):
             self._warn(self._doubts(["density"]) + found[1])
             return found[0]
         mesh, of_data = self.mesh_passages if method == "auto" else None, self._error_of_data(source, inside[0])
-        solved = mesh and mesh.time_to(source, region)
-        if solved and solved[1] < ROUGH * solved[0]:
-            self._warn(self._doubts())
-            return Estimate(solved[0], math.hypot(solved[1], of_data * solved[0]))
-        times, counts = times_to_region(self._process, self._wells, self._barriers, region, inside)
-        value, error = map(float, estimate(times[:, source]))
-        doubts = self._doubts()
-        if not error < ROUGH * value or counts.unfinished > UNFINISHED:
+        solved, doubts = mesh and RegionOnMesh.of(mesh, source, region, inside), list[str]()
+        value, error = solved.time(region) if solved else (math.nan, math.inf)
+        if not error < GOOD_SOLVE * value:
+            sets, watch = sets_with_region(self._process, self._wells, self._barriers, region, inside)
+            times, own = times_to_region(sets, watch)
+            if any(well.kind != "point" for well in self._wells):
+                own.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
+            simulated = estimate(times[:, source])
+            if not error < value * (ROUGH if own else simulated.error / simulated.value):
+                value, error, doubts = float(simulated.value), float(simulated.error), own
+        if not error < ROUGH * value:
             doubts.append("Too few paths reached the region for this time to be more than an order of magnitude.")
-        if any(well.kind != "point" for well in self._wells):
-            doubts.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
-        self._warn(doubts)
+        self._warn(self._doubts() + doubts)
         return Estimate(value, math.hypot(error, of_data * value if of_data else 0))
 
     def _error_of_data(self, source: int, end: Tensor) -> float:
@@ -264,12 +277,6 @@ class PassageQueries(Queries):
         """Each well's, in ε."""
         heights = [[b.height for b in self._barriers if b.source == k] for k in range(len(self._wells))]
         return [min(own, default=math.inf) / self.eps for own in heights]
-
-    @property
-    def _process(self) -> SDE:
-        """A simulation may leave the support, and must still meet the domain's walls."""
-        sde, support = self.sde("A passage"), self.density.support
-        return replace(sde, region=self.box.including(torch.stack([support.lower, support.upper])))
 
     @cached_property
     @torch.inference_mode(False)

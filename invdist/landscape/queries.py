@@ -1,6 +1,8 @@
 """The fitted result, and what can be asked of it."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.checks import Verdict
 from invdist.density.expectations import expectation
+from invdist.density.flux import WalkersFlux, mesh_flux_errors
 from invdist.density.marginals import Marginal, Marginals
 from invdist.density.normalised import CHUNK
-from invdist.errors import InputError, InvdistError
+from invdist.density.on_mesh import MeshDensity
+from invdist.errors import InputError, InvdistError, UntrustedWarning, explained
 from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.solution import Solution, Trait
-from invdist.passage.action import path_through
+from invdist.passage.paths import TransitionPaths
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
@@ -23,7 +28,7 @@ from invdist.settings.validation import require_count
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.wells.naming import Contrast, well_number
-from invdist.wells.records import Barrier, Well, lowest_route, path_over
+from invdist.wells.records import Barrier, Well
 from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import ORBIT_STARTS, Basins
 
@@ -75,13 +80,43 @@ class Queries(Solution):
         return self.density.log_normaliser
 
     def flux(self, x: Any) -> Any:
-        """The stationary probability current J = p (f − ε div D + D∇V)."""
-        sde = self.sde("flux")
+        """The stationary probability current J = p (f − ε div D + D∇V), which `flux_error` gives the error of.
 
-        def current(x: Tensor) -> Tensor:
-            return self._log_prob(x).exp()[:, None] * sde.flux_velocity(x, self.density.gradient(x))
+        Where V was learned from a simulation its slopes are too rough for that, and walkers correct it. It warns if
+        other walkers then contradict it.
+        """
+        values = self._on_states(lambda x: self._log_prob(x).exp()[:, None] * self.flux_velocity(x), x)
+        if Trait.ROUGH_GRADIENT in self.traits and not (check := self._walkers_flux.check).passed:
+            warnings.warn(Verdict([check]).reasons[0], UntrustedWarning, stacklevel=2)
+        return values
 
-        return self._on_states(current, x)
+    def flux_error(self, x: Any) -> Any:
+        """The standard error of each component of `flux`, for the drift as it was given or fitted.
+
+        On a mesh it is the difference from a coarser one. Otherwise it is p times the usual miss of J/p that simulated
+        walkers show, which speaks for the bulk of p.
+        """
+
+        def errors(x: Tensor) -> Tensor:
+            if not isinstance(self.density, MeshDensity):
+                return self._log_prob(x).exp()[:, None] * self._walkers_flux.errors
+            return self._log_prob(x).exp()[:, None] * mesh_flux_errors(self.density, self.sde("flux"), x)
+
+        return self._on_states(errors, x)
+
+    def flux_velocity(self, x: Tensor) -> Tensor:
+        """J/p at (n, d) tensors. It is finite where p underflows."""
+        if Trait.ROUGH_GRADIENT in self.traits:
+            return self._walkers_flux(x)
+        return self.sde("flux").flux_velocity(x, self.density.gradient(x))
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    @explained("The simulation of the flux", "Fit again with another seed.")
+    def _walkers_flux(self) -> WalkersFlux:
+        self._require_drift("flux")
+        return WalkersFlux(self.density, self._process, corrected=Trait.ROUGH_GRADIENT in self.traits)
 
     def diffusion_at(self, x: Any) -> Any:
         """D = σσᵀ at each state: (n, d) gives (n, d, d)."""
@@ -139,7 +174,8 @@ class Queries(Solution):
             bins: Along each.
             range: A (low, high) for each. By default it holds the bulk of p, and every well and saddle.
         """
-        return self._marginals(self.names, axes, bins, self.eliminated, range)
+        with explained("The marginal", "Try fewer bins, or another range."):
+            return self._marginals(self.names, axes, bins, self.eliminated, range)
 
     @cached_property
     def _marginals(self) -> Marginals:
@@ -183,7 +219,7 @@ class Queries(Solution):
 
     @cached_property
     def basins(self) -> Basins:
-        """A function from (n, d) tensors to the number of the well that each state descends to."""
+        """A function from (n, d) states, as an array or a tensor, to the number of the well that each state descends to."""
         density, spread = self.density, self.arrays.get("wells/spread")
         surface = EnergySurface.over(density, density.particles.x) if spread is None else EnergySurface(density, spread)
         # Format 1 has no anchors, and its wells' orbits serve.
@@ -209,24 +245,15 @@ class Queries(Solution):
 
     def transition_path(self, source: int | str, target: int | str) -> np.ndarray:
         """(k, d): the likeliest path from one well to another, for small ε. Wells go by number or name."""
-        sde = self.sde("transition_path")
-        source, target = self._two_wells(source, target)
-        route = lowest_route(self._barriers, source, target)
-        return torch.cat([self._path_over(barrier, sde) for barrier in route]).numpy()
+        self._require_drift("transition_path")
+        with torch.no_grad(), explained("The search for the path", "See barriers() for the saddles between the wells."):
+            return self._paths.between(*self._two_wells(source, target)).numpy()
 
-    def _path_over(self, barrier: Barrier, sde: SDE) -> Tensor:
-        """A V that was learned from a simulation has slopes too rough to follow uphill, so the drift alone decides."""
-        source, target = self._wells[barrier.source], self._wells[barrier.target]
-        if Trait.ROUGH_GRADIENT not in self.traits or not source.kind == target.kind == "point":
-            return path_over(barrier, self._wells, self.density, sde)
-        given = (
-            np.array([source.position, target.position]),
-            barrier.position,
-            self.drift_saddles(),
-            self.contrast.widths,
-        )
-        with torch.no_grad():
-            return path_through(sde, *map(torch.from_numpy, given))
+    @cached_property
+    def _paths(self) -> TransitionPaths:
+        saddles, scale = map(torch.from_numpy, (self.drift_saddles(), self.contrast.widths))
+        parts = (self.sde("transition_path"), self.density, self._wells, self._barriers, saddles, scale)
+        return TransitionPaths(*parts, is_rough=Trait.ROUGH_GRADIENT in self.traits)
 
     def entropy_production(self) -> Estimate:
         """The rate ∫ J·(εD)⁻¹J / p, in nats for each unit of time. It is infinite if the noise is degenerate."""
@@ -249,6 +276,12 @@ class Queries(Solution):
         return SDE(
             self._require_drift(what), diffusion, self.eps, self.box, self.density.support, self.state_noise, graph
         )
+
+    @property
+    def _process(self) -> SDE:
+        """A simulation may leave the support, and must still meet the domain's walls."""
+        sde, support = self.sde("A passage"), self.density.support
+        return replace(sde, region=self.box.including(torch.stack([support.lower, support.upper])))
 
     def _two_wells(self, source: int | str, target: int | str) -> tuple[int, int]:
         if len(self._wells) < 2 or self.well_number(source) == self.well_number(target):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from invdist.dynamics.jumps import mean_along
 from invdist.meshes.chart import Chart
 from invdist.simulation.sde import SDE
 
@@ -38,6 +39,20 @@ def coefficients(sde: SDE, chart: Chart, s: np.ndarray) -> Coefficients:
         drift = (slopes * (drift + (diffusion * spreading[:, None]).sum(2))[:, None]).sum(2)
         diffusion = slopes @ diffusion @ slopes.mT
     return Coefficients(drift.numpy(), diffusion.numpy())
+
+
+def mean_drift(sde: SDE, chart: Chart, s: np.ndarray, extents: np.ndarray, axis: int) -> np.ndarray:
+    """Average one component of a drift that jumps over boxes around (n, d) coordinates, along two diagonals of each.
+
+    Unlike its value at a point, that follows a jump which moves by less than a cell.
+    """
+
+    def drift(s: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(coefficients(sde, chart, s.clamp(*chart.ends.T).numpy()).drift[:, [axis]])
+
+    diagonals = (extents / 2, extents / 2 * np.where(np.arange(s.shape[1]) == axis, -1, 1))
+    means = [mean_along(drift, torch.from_numpy(s - half), torch.from_numpy(s + half)) for half in diagonals]
+    return (means[0] + means[1])[:, 0].numpy() / 2
 
 
 def log_volumes(chart: Chart, s: np.ndarray) -> np.ndarray:

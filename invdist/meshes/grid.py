@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import BSpline, PchipInterpolator, make_interp_spline
 
+CROWDING = 0.1  # The nodes for each e-fold of the distance from a spot, as a share of those that an axis had.
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -78,6 +80,15 @@ class Grid:
         inside = self.periodic[axis] | (places >= 0) & (places < self.shape[axis])
         return np.where(inside[self.indices[axis]], np.arange(self.size) + moves[self.indices[axis]], -1)
 
+    def around_edges(self, axis: int, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the (n, d) middles and extents of the boxes around the edges that start at these nodes."""
+        behind, ahead = (
+            np.stack([np.nan_to_num(self.offsets(k, step))[self.indices[k, nodes]] for k in range(self.dim)], 1) / 2
+            for step in (-1, 1)
+        )
+        behind[:, axis], ahead[:, axis] = 0, 2 * ahead[:, axis]
+        return self.points[nodes] + (behind + ahead) / 2, ahead - behind
+
     def nearest(self, s: np.ndarray) -> np.ndarray:
         """The node nearest to each of (n, d) points, whose angles lie within their periods."""
         places = [np.searchsorted((e[1:] + e[:-1]) / 2, column) for e, column in zip(self.edges, s.T, strict=True)]
@@ -98,6 +109,28 @@ class Grid:
             cells = len(edges) - 1
             inner = PchipInterpolator(np.arange(cells + 1), edges)(np.linspace(0, cells, round(factor * cells) + 1))
             axes.append(np.concatenate([edges[:1], inner[1:-1], edges[-1:]]))
+        return Grid(tuple(axes), self.periodic)
+
+    def crowded(self, spots: Sequence[tuple[int, float, float]]) -> "Grid":
+        """Move a share of the nodes towards each (axis, place, size), with cells that widen with the distance."""
+        axes = list(self.edges)
+        for axis in {spot[0] for spot in spots}:
+            edges, own = axes[axis], np.array([spot[1:] for spot in spots if spot[0] == axis])
+            near = own[:, :1] + own[:, 1:] * np.sinh(np.linspace(-20, 20, 2001))
+            s = np.union1d(near.clip(edges[0], edges[-1]), edges)
+            shares = PchipInterpolator(edges, np.linspace(0, 1, len(edges)))(s)
+            shares += CROWDING * np.arcsinh((s - own[:, :1]) / own[:, 1:]).sum(0) / len(own) ** 0.5
+            axes[axis] = np.interp(np.linspace(shares[0], shares[-1], len(edges)), shares, s)
+        return Grid(tuple(axes), self.periodic)
+
+    def through(self, point: np.ndarray, moved: np.ndarray) -> "Grid":
+        """Stretch the grid a little, so that its node nearest to a point comes to lie at `moved`. Its sides stay."""
+        axes = list(self.edges)
+        for axis, (edges, place) in enumerate(
+            zip(self.edges, self.indices[:, self.nearest(point[None])[0]], strict=True)
+        ):
+            if 0 < place < len(edges) - 1 and edges[0] < moved[axis] < edges[-1]:
+                axes[axis] = np.interp(edges, edges[[0, place, -1]], [edges[0], moved[axis], edges[-1]])
         return Grid(tuple(axes), self.periodic)
 
     def spline(self, values: np.ndarray, axis: int, degree: int = 3) -> BSpline:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from invdist.dynamics.jumps import mean_along
 from invdist.meshes.chart import Chart
 from invdist.meshes.coefficients import log_volumes
 from invdist.meshes.grid import Grid
@@ -12,13 +13,22 @@ GAUSS = np.polynomial.legendre.leggauss(4)
 HIGHEST = 1e6  # The most that U changes within a cell. Where the model is undefined, it rises by this much.
 
 
-def line_potential(sde: SDE, chart: Chart, grid: Grid) -> np.ndarray:
+def line_potential(sde: SDE, chart: Chart, grid: Grid, jumps: bool = False) -> np.ndarray:
     """−log P at the nodes. With no flux, p ∝ exp(∫ f/εD)/D; round a circle, the flux is what makes p periodic."""
     edges = grid.edges[0]
     halves = np.diff(edges)[:, None] / 2
-    drift, log_variance, log_volume = _model(sde, chart, (edges[:-1, None] + halves * (1 + GAUSS[0])).ravel())
+
+    def slope(s: torch.Tensor) -> torch.Tensor:
+        drift, log_variance, log_volume = _model(sde, chart, s.numpy().ravel())
+        return torch.from_numpy(drift * np.exp(log_volume - log_variance)).view_as(s)
+
     with np.errstate(all="ignore"):
-        slopes = (drift * np.exp(log_volume - log_variance)).reshape(len(halves), -1)
+        if jumps:
+            means = mean_along(slope, *(torch.from_numpy(ends)[:, None] for ends in (edges[:-1], edges[1:])))[
+                :, 0
+            ].numpy()
+        else:
+            means = slope(torch.from_numpy(edges[:-1, None] + halves * (1 + GAUSS[0]))).numpy() @ GAUSS[1] / 2
         # Closer to a wall than rounding resolves, p stays the power of the distance that it is there.
         beyond = (edges - edges.clip(*chart.resolved[0].tolist()))[:, None]
         _, log_variance, log_volume = _model(sde, chart, edges)
@@ -26,7 +36,7 @@ def line_potential(sde: SDE, chart: Chart, grid: Grid) -> np.ndarray:
         if beyond.any():
             inside = _model(sde, chart, edges - beyond[:, 0] - np.sign(beyond[:, 0]))
             local += np.abs(beyond[:, 0]) * (local - inside[1] + inside[2])
-        rises = -(halves * slopes) @ GAUSS[1]
+        rises = -np.diff(edges) * means
     defined = np.isfinite(rises)
     outwards = np.where(np.arange(len(rises)) < np.median(np.flatnonzero(defined)), -1, 1) if defined.any() else 1
     rises = np.where(defined, rises, outwards * HIGHEST).clip(-HIGHEST, HIGHEST)

@@ -24,6 +24,7 @@ from invdist.simulation.sde import SDE
 ROUGH_NODES = {1: 500, 2: 8000, 3: 8000}
 MOST_MOVES = 40  # Of the box. A tail that falls as the square of the distance takes about 25.
 MOST_STALLS = 4  # Moves in a row that do not raise the level on its edge.
+CHAIN_NODES = 2  # For each of Newton's, as a single solve gives the chain's law.
 SPARSEST = 0.1  # The least share of a grid's nodes that take part.
 FURTHEST_LOG = 690.0  # The logarithm of the least distance from a wall that a float holds.
 FADING = 10.0  # Over the last so many ε below the top, U's bends count less and less for the spacing.
@@ -116,6 +117,10 @@ class MeshSolver:
         grid = spacing.grid(nodes)
         if grid.dim == 1:
             return self._rough(grid)
+        if self.takes_chain(grid):
+            u, defined = self.by_chain(grid := spacing.grid(CHAIN_NODES * nodes))
+            solved = defined & _taking_part(grid, u, last.top)
+            return self._solution(grid, filled(grid, u, solved, u), solved, 0.0)
         grid = spacing.grid(nodes / max(_taking_part(grid, last.on(grid), last.top).mean(), SPARSEST))
         start = last.on(grid)
         equation = self.equation(grid, _taking_part(grid, start, last.top), continued=not is_guess)
@@ -140,6 +145,19 @@ class MeshSolver:
             return replace(last, unsettled=np.inf)
         return self._solution(grid, filled(grid, u, solved, start), solved, unsettled)
 
+    def takes_chain(self, grid: Grid) -> bool:
+        """Tell whether finite volumes give U. They are exact across a jump, but know no correlated noise."""
+        if not self.jumps:
+            return False
+        e = np.nan_to_num(coefficients(self.sde, self.chart, grid.points[:: 1 + grid.size // 997]).diffusion)
+        variances = np.einsum("nii->ni", e)
+        return bool(variances.any(0).all() and np.allclose(np.abs(e).sum(2), variances, rtol=1e-9, atol=0))
+
+    def by_chain(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """Compute U by finite volumes, and whether the model is defined at each node."""
+        pins = [grid.nearest(orbit[:1])[0] for orbit in self.orbits]
+        return starts.by_chain(self.sde, self.chart, grid, pins, self.jumps)
+
     def equation(self, grid: Grid, taking_part: np.ndarray, continued: bool = True) -> MeshEquation:
         terms = Terms(self.sde, self.chart, grid, np.flatnonzero(taking_part), self.jumps)
         return MeshEquation(self.chart, grid, terms, continued)
@@ -161,9 +179,10 @@ class MeshSolver:
 
     def _rough(self, grid: Grid) -> MeshSolution:
         if grid.dim == 1:
-            return self._solution(grid, line_potential(self.sde, self.chart, grid), np.ones(grid.size, bool), 0.0)
-        pins = [grid.nearest(orbit[:1])[0] for orbit in self.orbits]
-        return self._solution(grid, *starts.by_chain(self.sde, self.chart, grid, pins), np.inf)
+            return self._solution(
+                grid, line_potential(self.sde, self.chart, grid, self.jumps), np.ones(grid.size, bool), 0.0
+            )
+        return self._solution(grid, *self.by_chain(grid), np.inf)
 
     def _solution(self, grid: Grid, u: np.ndarray, solved: np.ndarray, unsettled: float) -> MeshSolution:
         u = u - u.min()

@@ -1,4 +1,4 @@
-"""First guesses of U, which find the box and start Newton's method. They need not be accurate."""
+"""First guesses of U, which find the box and start Newton's method. Across a jump, the chain's is also the last."""
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from invdist.errors import FitError
 from invdist.markov.generator import FLOOR
 from invdist.meshes.chart import Chart
-from invdist.meshes.coefficients import coefficients
+from invdist.meshes.coefficients import coefficients, mean_drift
 from invdist.meshes.finite_volumes import scharfetter_gummel
 from invdist.meshes.grid import Grid
 from invdist.simulation.sde import SDE
@@ -16,10 +16,10 @@ MOST_PINS = 300
 TUBE = 10.0  # A cycle's own deviation, in those of the first guess across it.
 
 
-def by_chain(sde: SDE, chart: Chart, grid: Grid, pins: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def by_chain(sde: SDE, chart: Chart, grid: Grid, pins: list[int], jumps: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Compute U from the stationary law of the finite-volume chain, and whether the model is defined at each node.
 
-    `pins` are nodes in the wells that are known.
+    `pins` are nodes in the wells that are known. With `jumps`, the drift is averaged around each edge.
     """
     model = coefficients(sde, chart, grid.points)
     nodes = np.flatnonzero(model.finite)
@@ -28,13 +28,17 @@ def by_chain(sde: SDE, chart: Chart, grid: Grid, pins: list[int]) -> tuple[np.nd
 
     def on_edges(axis: int, behind: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         drift, diffusion = model.drift[:, axis], model.diffusion[:, axis, axis]
-        return (drift[behind] + drift[ahead]) / 2, (diffusion[behind] + diffusion[ahead]) / 2
+        drift = (drift[behind] + drift[ahead]) / 2
+        if jumps:
+            exact = mean_drift(sde, chart, *grid.around_edges(axis, behind), axis)
+            drift = np.where(np.isfinite(exact), exact, drift)
+        return drift, (diffusion[behind] + diffusion[ahead]) / 2
 
-    jumps = scharfetter_gummel(grid, model.finite, on_edges)
-    held = np.union1d(jumps.traps(bias=0.5), np.searchsorted(nodes, pins).clip(max=len(nodes) - 1)).astype(int)
+    generator = scharfetter_gummel(grid, model.finite, on_edges)
+    held = np.union1d(generator.traps(bias=0.5), np.searchsorted(nodes, pins).clip(max=len(nodes) - 1)).astype(int)
     if len(held) > MOST_PINS:
         raise FitError("The drift has too many attractors for a mesh. Give a smaller domain, with walls.")
-    masses = jumps.stationary(held)
+    masses = generator.stationary(held)
     u = np.log(grid.volumes[nodes] / (masses / masses.max()).clip(FLOOR))
     return np.where(model.finite, u[np.cumsum(model.finite) - 1], u.max()), model.finite
 

@@ -1,6 +1,7 @@
 """How a solution on a mesh changes with its SDE, from the linearised equation."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,17 +14,19 @@ from invdist.meshes.solver import MeshSolver
 from invdist.simulation.sde import SDE
 
 
-def changes_of(solver: MeshSolver, solution: MeshSolution, others: Iterable[SDE]) -> np.ndarray:
-    """(others, nodes): to first order and but for a constant, what each other SDE adds to U."""
+def changes_of(solver: MeshSolver, solution: MeshSolution, pairs: Iterable[tuple[SDE, SDE]]) -> np.ndarray:
+    """(pairs, nodes): to first order and but for a constant, what U gains from the first SDE of a pair to its second."""
     grid, chart, u = solution.grid, solver.chart, solution.u
     if grid.dim == 1:
-        own = line_potential(solver.sde, chart, grid)
-        return np.array([line_potential(other, chart, grid) - own for other in others])
+        return np.array([np.subtract(*(line_potential(s, chart, grid, solver.jumps) for s in p[::-1])) for p in pairs])
+    if solver.takes_chain(grid):
+        rises = (np.subtract(*(replace(solver, sde=s).by_chain(grid)[0] for s in pair[::-1])) for pair in pairs)
+        return np.array([filled(grid, rise, solution.solved, 0 * u, 0.0) for rise in rises])
     equation = solver.equation(grid, solution.solved)
-    nodes, (drift, diffusion) = equation.terms.nodes, equation.terms.model
+    nodes = equation.terms.nodes
     solved, slopes = np.isin(np.arange(grid.size), nodes), equation.slopes(u[nodes])
-    models = (coefficients(other, chart, grid.points[nodes]) for other in others)
-    velocities = [np.nan_to_num(f - drift + np.einsum("nij,nj->ni", e - diffusion, slopes)) for f, e in models]
+    models = ([coefficients(sde, chart, grid.points[nodes]) for sde in pair] for pair in pairs)
+    velocities = [np.nan_to_num(g - f + np.einsum("nij,nj->ni", d - e, slopes)) for (f, e), (g, d) in models]
     heights = np.where(solved, u, u.max() + 1)
     wells = Wells.of(grid, heights, solver.orbit_nodes(grid, solved), solution.depth)
     changes = np.zeros((len(velocities), grid.size))

@@ -86,18 +86,3 @@ class _Links:
         for part in reversed(solved):
             moves.insert(0, part[..., -1:] - part[..., :-1] @ moves[0])
         return torch.stack([moves[-1], *moves], 1)[..., 0].nan_to_num(0, 0, 0)
-
-
-def path_through(sde: SDE, ends: Tensor, near: Tensor, saddles: Tensor, scale: Tensor) -> Tensor:
-    """The path of least action between the (2, d) ends, over the drift's saddle that is nearest to a point.
-
-    It is held at the saddle, or it could slide into another channel. If none of the (k, d) saddles is nearer to that
-    point than the ends are, it is held at the point.
-    """
-    box = sde.region
-    offsets = box.shortest(torch.cat([ends, saddles]) - near)
-    nearest = int((offsets / scale).norm(dim=1).argmin())
-    start, end = near + offsets[:2]
-    saddle = near if nearest < 2 else near + offsets[nearest]
-    up, down = least_action(sde, sde.drift, torch.stack([start, saddle, saddle, end]).view(2, 2, -1), scale).nodes
-    return box.wrap(torch.cat([up, down[1:]]))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from invdist.density.normalised import Particles
@@ -50,12 +51,20 @@ class Cores:
         return torch.full_like(wells, NOWHERE).index_put((rows,), wells[rows])
 
 
-def median_levels(heights: np.ndarray, log_masses: np.ndarray, wells: np.ndarray, count: int) -> Tensor:
-    """Find the height that halves each well's probability, from weighted states. Every well needs one."""
+def median_levels(
+    heights: np.ndarray, log_masses: np.ndarray, wells: np.ndarray, count: int, blur: float = 0
+) -> Tensor:
+    """Find the height that halves each well's probability, from weighted states. Every well needs one.
+
+    With each height blurred by so much, the level moves smoothly with V, and not in jerks from state to state.
+    """
     order, levels = heights.argsort(), []
     for own in (order[wells[order] == well] for well in range(count)):
         masses = np.exp(log_masses[own] - log_masses[own].max())
         levels.append(np.interp(masses.sum() / 2, masses.cumsum() - masses / 2, heights[own]))
+        for _ in range(5 if blur else 0):  # Newton's method
+            below = expit((levels[-1] - heights[own]) / blur)
+            levels[-1] -= blur * np.clip(masses @ (below - 0.5) / (masses @ (below * (1 - below)) + 1e-300), -2, 2)
     return torch.tensor(levels, dtype=torch.float64)
 
 

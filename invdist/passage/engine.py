@@ -11,8 +11,9 @@ from torch import Tensor
 
 from invdist.markov import chain
 from invdist.passage.counts import Counts
-from invdist.passage.escapes import REPLICAS, Escapes, Region, Sample
+from invdist.passage.escapes import REPLICAS, Escapes, Sample
 from invdist.passage.metastable import MetastableSets
+from invdist.passage.watching import Watch
 from invdist.progress import ProgressBar
 from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
@@ -27,7 +28,7 @@ class Splitting:
     """One run of the engine.
 
     Args:
-        region: A further target, from which walkers are put back.
+        watch: On a further target, from which walkers are put back.
         finer: Whether to halve the time step.
         states: The independent states that are wanted of the bulk, if its shape is to be learned too.
     """
@@ -36,12 +37,12 @@ class Splitting:
         self,
         sets: MetastableSets,
         generator: torch.Generator,
-        region: Region | None = None,
+        watch: Watch | None = None,
         finer: bool = False,
         states: int = 0,
     ) -> None:
         self.sets, self.generator, self.states = sets, generator, states
-        self.escapes = [Escapes(sets, k, region, finer, states > 0, generator) for k in range(len(sets))]
+        self.escapes = [Escapes(sets, k, watch, finer, states > 0, generator) for k in range(len(sets))]
 
     def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
         """Split until the weights and the rates that matter have this relative error, or so many products are spent."""

@@ -6,15 +6,14 @@ unit of time is the rate of escape (Hill's relation). A sample of those walkers 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from invdist.markov.generator import NOWHERE
-from invdist.passage.exits import PathExit
 from invdist.passage.metastable import MetastableSets
+from invdist.passage.watching import Watch
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 
@@ -22,14 +21,13 @@ REPLICAS = 12  # Independent ensembles, whose scatter gives the errors.
 LEAST_EACH = 6  # Walkers in a bin of one replica.
 SWEEP_WORK = 6e6  # In the simulator's products. With less, a sweep's time would go on Python.
 BOOKKEEPING = (400, 45)  # The cost of binning and resampling a walker: fixed, and for each variable.
+WATCHING = 3  # The cost of watching a walker for a region, in multiples of that.
 MOVE = 1.2  # The root mean square change of the coordinate in a sweep, in levels, that the sweep's length aims at.
 NEAR = 4  # Levels from an exit's end, within which a walker may be in another core.
 FAR_SIDE = 5  # Levels behind a well, in which walkers are split too if p is to be learned.
 FOLLOWED = 600  # Escapes of a round that are followed to a core.
 PATIENCE = 60  # In relaxation times, after which one of those is given up.
 KEPT_STATES = 6e5  # Of all the sets together, at most.
-
-Region = Callable[[Tensor], Tensor]  # Whether each of (n, d) states lies in it.
 
 
 class Sample(NamedTuple):
@@ -54,7 +52,7 @@ class Escapes:
 
     Args:
         sets, source: All the sets, and the number of this one.
-        region: A further target, numbered after the sets.
+        watch: On a further target, which is numbered after the sets.
         finer: Whether to halve the step.
         bulk: Whether to keep about as many walkers in the well as on the way out, for the shape of p.
 
@@ -69,12 +67,12 @@ class Escapes:
         self,
         sets: MetastableSets,
         source: int,
-        region: Region | None,
+        watch: Watch | None,
         finer: bool,
         bulk: bool,
         generator: torch.Generator,
     ) -> None:
-        self.sets, self.source, self.region, self.generator = sets, source, region, generator
+        self.sets, self.source, self.watch, self.generator = sets, source, watch, generator
         self.origin = origin = sets.sets[source]
         self.simulator = origin.simulator.halved() if finer else origin.simulator
         self.levels = torch.tensor([exit.levels for exit in origin.exits] or [1])
@@ -103,7 +101,7 @@ class Escapes:
     def run(self, duration: float, adapt: bool = False) -> None:
         """Go on for so long. If `adapt`, the length of a sweep is tuned on the way."""
         ensemble, left, elapsed = self.ensemble, list[Sample](), 0.0
-        (progress, exits), limits = self.origin.progress(ensemble.x), self._limits
+        (progress, exits), limits = self.origin.progress(ensemble.x), self.limits
         while elapsed < duration:
             parents = self.resample(progress, exits)
             before, interval = progress[parents], self.steps * self.simulator.step
@@ -111,16 +109,18 @@ class Escapes:
             if (lost := moved.sum(1).isnan()).any():  # They are put back, and count as escapes that reached no core.
                 self.unfinished += float(ensemble.weights[lost].sum())
                 moved[lost] = ensemble.x[lost]
-            ensemble.x = moved
+            touched, ensemble.x = self.touched(ensemble.x, moved, interval), moved
+            self.arrivals[:, -1].index_add_(0, self.replicas[touched], ensemble.weights[touched])
             progress, exits = self.origin.progress(ensemble.x)
             if adapt:
                 self._adapt(progress - before)
             # A walker that is low on every exit can only have left by an unknown one, and can wait to be found.
-            near = (progress > self.levels[exits] - NEAR) | (self.sweeps % NEAR == 0) | (self.region is not None)
+            near = (progress > self.levels[exits] - NEAR) | (self.sweeps % NEAR == 0)
             gone = progress >= limits[exits]
-            gone[near] |= self._target_of(ensemble.x[near], self.source, interval) != NOWHERE
-            if len(rows := gone.nonzero()[:, 0]):
-                left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(rows))
+            gone[near] |= self.sets.cores(ensemble.x[near], self.source) != NOWHERE
+            if (gone := gone & ~touched).any():
+                left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(gone))
+            if len(rows := (gone | touched).nonzero()[:, 0]):
                 ensemble.x[rows] = self.restarts(len(rows))
                 progress[rows], exits[rows] = self.origin.progress(ensemble.x[rows])
             elapsed, self.work = elapsed + interval, self.work + len(parents) * self.walker_cost
@@ -153,42 +153,31 @@ class Escapes:
 
     @property
     def walker_cost(self) -> float:
-        return (
-            self.steps * self.simulator.cost
-            + BOOKKEEPING[0]
-            + BOOKKEEPING[1] * (self.sets.sde.dim + int(self.levels.sum()) / 8)
-        )
+        keeping = BOOKKEEPING[0] + BOOKKEEPING[1] * (self.sets.sde.dim + int(self.levels.sum()) / 8)
+        return self.steps * self.simulator.cost + keeping * (1 + WATCHING * (self.watch is not None))
 
     @property
-    def _limits(self) -> Tensor:
+    def limits(self) -> Tensor:
         """The coordinate at which a walker has left by each exit. Only the region itself ends the way to it."""
         leaves = [exit.levels - 1e-9 if exit.target < len(self.sets) else math.inf for exit in self.origin.exits]
         return torch.tensor(leaves or [math.inf], dtype=torch.float64)
+
+    def touched(self, before: Tensor, after: Tensor, interval: float) -> Tensor:
+        """Draw which walkers have touched the region, if there is one, on their way between these states."""
+        if self.watch is None:
+            return torch.zeros(len(after), dtype=torch.bool)
+        return self.watch.touched(before, after, interval, self.generator)
 
     def restarts(self, count: int) -> Tensor:
         return self.starts[torch.randint(len(self.starts), (count,), generator=self.generator)]
 
     def _adapt(self, moves: Tensor) -> None:
-        """A region must be looked for often, since a walker leaves it again at once."""
-        wanted = MOVE if self.region is None else MOVE / 2
+        """A bridge knows no drift, so the way to a region takes shorter sweeps."""
+        wanted = MOVE if self.watch is None else MOVE / 2
         ratio = float(moves.square().mean().sqrt()) / wanted
         longest = max(1, int(self.origin.relaxation / 3 / self.simulator.step))
         if not 0.8 < ratio < 1.2:
             self.steps = min(max(1, self.steps + (1 if ratio < 1 else -1) * (1 + self.steps // 8)), longest)
-
-    def _target_of(self, x: Tensor, besides: int, interval: float) -> Tensor:
-        targets = self.sets.cores(x, besides)
-        if self.region is None:
-            return targets
-        # A path may touch the region between two looks. Broadie, Glasserman and Kou's shift makes up for that.
-        inside, sde = self.region(x), self.sets.sde
-        for exit in self.origin.exits:
-            if exit.target == len(self.sets) and isinstance(exit, PathExit):
-                along = sde.diffusion_at(exit.path[-1:])[0] @ exit.normals[:, -1]
-                variance = (along @ exit.normals[:, -1]).clamp(min=1e-300)
-                shift = 0.5826 * (2 * sde.eps * interval / variance).sqrt() * along
-                inside = inside | self.region(sde.region.wrap(x + shift))
-        return targets.masked_fill(inside, len(self.sets))
 
     def _store(self, states: Sample) -> None:
         """Keep the states every so many sweeps, and half as often whenever the store is full."""
@@ -211,9 +200,9 @@ class Escapes:
         longest, control = max(one.relaxation for one in around), self.simulator.control
         simulator = Simulator(self.sets.sde, control._replace(step=max(one.simulator.step for one in around), turn=0.3))
         simulator = self.simulator if control.fastest else simulator
-        elapsed, interval = 0.0, self.steps * self.simulator.step
+        elapsed, interval, touched = 0.0, self.steps * self.simulator.step, torch.zeros(len(going.x), dtype=torch.bool)
         while True:
-            targets = self._target_of(going.x, NOWHERE, interval)
+            targets = self.sets.cores(going.x).masked_fill(touched, len(self.sets))
             arrived = targets != NOWHERE
             entered, going = going._replace(exits=targets).take(arrived), going.take(~arrived)
             self.arrivals.index_put_((entered.replicas, entered.exits), entered.weights, accumulate=True)
@@ -223,7 +212,8 @@ class Escapes:
             interval = max(interval, min(elapsed / 4, longest / 8), elapsed / 40)
             moved = simulator.run(going.x, interval, 1, self.generator)[0]
             elapsed, self.work = elapsed + interval, self.work + len(moved) * simulator.cost * interval / simulator.step
-            going = going._replace(x=moved.where(moved.isfinite(), going.x))
+            moved = moved.where(moved.isfinite(), going.x)
+            touched, going = self.touched(going.x, moved, interval), going._replace(x=moved)
             self.time.index_add_(0, going.replicas, interval * going.weights)
             on = self.levels[going.exits].double() + 1
             self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on, going.replicas))

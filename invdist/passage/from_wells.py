@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
-from invdist.density.normalised import Density
-from invdist.errors import InputError
 from invdist.markov import chain
 from invdist.passage.counts import Counts
 from invdist.passage.engine import Splitting
-from invdist.passage.escapes import Region
-from invdist.passage.exits import PathGuess
+from invdist.passage.entries import entry_points
+from invdist.passage.exits import PathExit, PathGuess
+from invdist.passage.kinetics import UNFINISHED
 from invdist.passage.metastable import MetastableSets
-from invdist.passage.regions import entry_points
+from invdist.passage.regions import Region
 from invdist.passage.upstream import upstream_sets
+from invdist.passage.watching import Watch
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.wells.records import Barrier, Well
 
 PRECISION = 0.03
 RATES_BUDGET = 1.8e11  # In the simulator's products: about a minute.
-SEARCHED, CANDIDATES = 2**16, 32  # Uniform states in which a region is sought, and those of them that are kept.
+TOO_FINE = "The region is too small or too thin for the simulation to resolve, so this time may be wrong."
 
 
 def sets_of_wells(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> MetastableSets:
@@ -33,29 +33,11 @@ def counts_between(sde: SDE, wells: list[Well], barriers: list[Barrier]) -> tupl
     return sets, Splitting(sets, stream(0, "splitting for rates")).run(PRECISION, RATES_BUDGET)
 
 
-def states_in(region: Region, density: Density, wells: list[Well], source: int) -> Tensor:
-    """Find some states of a region, the likeliest first.
-
-    Raises:
-        InputError: If it already holds in the source, or nowhere.
-    """
-    support = density.support
-    anywhere = [box.clamp(box.uniform(SEARCHED, stream(0, "region"))) for box in (support, support.widened(4))]
-    x = support.wrap(torch.cat([*_orbits(wells), density.particles.x, *anywhere]))
-    x = x[region(x)]
-    if region(torch.from_numpy(wells[source].orbit)).any():
-        raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
-    if not len(x):
-        raise InputError("The condition holds at no state in or near the domain. Check its numbers, and the walls.")
-    x = x[:: 1 + len(x) // 4096]
-    return x[density.potential(x).argsort()[:CANDIDATES]]
-
-
-def times_to_region(
+def sets_with_region(
     sde: SDE, wells: list[Well], barriers: list[Barrier], region: Region, inside: Tensor
-) -> tuple[Tensor, Counts]:
-    """(1 + draws, wells): the mean time from each well, and draws that scatter as its error does."""
-    orbits, guesses, generator = _orbits(wells), _guesses(sde, wells, barriers), stream(0, "splitting for a region")
+) -> tuple[MetastableSets, Watch]:
+    """Give each well exits into a region too, of which some states are `inside`."""
+    orbits = _orbits(wells)
 
     def guesses_into(source: int, states: Tensor) -> list[PathGuess]:
         bottom = orbits[source][:1]
@@ -65,11 +47,24 @@ def times_to_region(
         points = entry_points(region, sde.region, bottom[0], offsets.T @ offsets / len(offsets), inside)
         return [PathGuess(source, len(wells), torch.cat([bottom, point[None]]), False) for point in points]
 
-    counts = Splitting(MetastableSets(sde, orbits, guesses, guesses_into), generator, region).run(
-        PRECISION, RATES_BUDGET
-    )
-    rates = torch.nn.functional.pad(counts.rates(generator), (0, 0, 0, 1))
-    return chain.mean_times(rates)[:, :-1, -1], counts
+    sets = MetastableSets(sde, orbits, _guesses(sde, wells, barriers), guesses_into)
+    exits = [e for one in sets.sets for e in one.exits if e.target == len(sets) and isinstance(e, PathExit)]
+    if exits:
+        entries, normals = torch.stack([e.path[-1] for e in exits]), torch.stack([e.normals[:, -1] for e in exits])
+    else:
+        entries, normals = inside[:1], (inside[:1] - sets.anchors.mean(0)) / sets.scale**2
+    return sets, Watch.at(region, sde, entries, normals, sets.scale)
+
+
+def times_to_region(sets: MetastableSets, watch: Watch) -> tuple[Tensor, list[str]]:
+    """(1 + draws, wells): the mean time from each well, and draws that scatter as its error does; and any doubts."""
+    run = Splitting(sets, generator := stream(0, "splitting for a region"), watch)
+    counts, doubts = run.run(PRECISION, RATES_BUDGET), []
+    if counts.unfinished > UNFINISHED:
+        doubts.append("Some paths reached neither a well nor the region, so this time is only an order of magnitude.")
+    if not watch.resolves(max(one.steps * one.simulator.step for one in run.escapes)):
+        doubts.append(TOO_FINE if watch.region.margins else f"{TOO_FINE} Give it as text, which is followed closer.")
+    return chain.mean_times(torch.nn.functional.pad(counts.rates(generator), (0, 0, 0, 1)))[:, :-1, -1], doubts
 
 
 def _orbits(wells: list[Well]) -> list[Tensor]:

@@ -11,6 +11,7 @@ from invdist.markov.generator import NOWHERE
 from invdist.passage.engine import BURN_IN
 from invdist.passage.escapes import NEAR, REPLICAS, Escapes
 from invdist.passage.metastable import MetastableSets
+from invdist.passage.watching import Watch
 from invdist.simulation.derivatives import spectral_radii
 
 COMMITTED = 0.8  # In relaxation times past an exit's last plane. The noise then no longer decides where a walker goes.
@@ -33,7 +34,7 @@ class Moves(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """The escapes of one round. A group is the number of a replica times the number of sets, plus that of a target."""
+    """The escapes of one round. A group is the number of a replica times the number of targets, plus its own."""
 
     arrivals: Tensor  # (groups,): the weight that arrived.
     time: float
@@ -49,6 +50,7 @@ class Lineages:
         sets, source: All the sets, and the number of this one.
         memory: How far back a lineage is traced from when it last was low on every exit, in relaxation times.
         resolution: The longest move, times the fastest rate.
+        watch: On a further target.
 
     Attributes:
         interval: Of a move.
@@ -56,10 +58,17 @@ class Lineages:
     """
 
     def __init__(
-        self, sets: MetastableSets, source: int, memory: float, resolution: float, generator: torch.Generator
+        self,
+        sets: MetastableSets,
+        source: int,
+        memory: float,
+        resolution: float,
+        watch: Watch | None,
+        generator: torch.Generator,
     ) -> None:
         self.sets, self.source, self.generator = sets, source, generator
-        self.origin, self.escapes = sets.sets[source], Escapes(sets, source, None, False, False, generator)
+        self.origin, self.escapes = sets.sets[source], Escapes(sets, source, watch, False, False, generator)
+        self.targets = len(sets) + (watch is not None)
         climb = (BURN_IN + int(self.escapes.levels.max()) / 4) * self.origin.relaxation
         self.escapes.run(climb, adapt=True)
         self.simulator, self.work = self.escapes.simulator, self.escapes.work
@@ -87,14 +96,15 @@ class Lineages:
         while elapsed < duration and (rows - first) * (3 * self.sets.sde.dim + 3) < MOST_NUMBERS:
             parents = escapes.resample(progress, exits)
             self._latest, self._beyond = self._latest[parents], self._beyond[parents]
-            rows = self._sweep(progress[parents] <= self.origin.edge, rows)
+            before, rows = ensemble.x, self._sweep(progress[parents] <= self.origin.edge, rows)
             progress, exits = self.origin.progress(ensemble.x)
-            past = progress >= escapes.levels[exits] - 1e-9
+            past = progress >= escapes.limits[exits]
             self._beyond = (self._beyond + self.count * self.interval) * past
             near = (progress > escapes.levels[exits] - NEAR) | (len(self._layers) // self.count % NEAR == 0)
             targets = torch.full_like(exits, NOWHERE).index_put((near,), self.sets.cores(ensemble.x[near], self.source))
+            targets[escapes.touched(before, ensemble.x, self.count * self.interval)] = len(self.sets)
             if len(gone := (targets != NOWHERE).nonzero()[:, 0]):
-                groups = escapes.replicas[gone] * len(self.sets) + targets[gone]
+                groups = escapes.replicas[gone] * self.targets + targets[gone]
                 arrived.append((self._latest[gone], groups, ensemble.weights[gone]))
                 ensemble.x[gone], self._beyond[gone] = escapes.restarts(len(gone)), 0
                 progress[gone], exits[gone] = self.origin.progress(ensemble.x[gone])
@@ -117,7 +127,7 @@ class Lineages:
 
     def _traced(self, arrived: list[tuple[Tensor, Tensor, Tensor]], elapsed: float) -> Traced:
         """Keep only the moves that a later escape may be traced through."""
-        moves, count = Moves(*map(torch.cat, zip(*self._layers, strict=True))), REPLICAS * len(self.sets)
+        moves, count = Moves(*map(torch.cat, zip(*self._layers, strict=True))), REPLICAS * self.targets
         nothing = (self._latest[:0], self._latest[:0], self.escapes.ensemble.weights[:0])
         last, groups, weights = map(torch.cat, zip(nothing, *arrived, strict=True))
         owners, rows = self._ancestry(moves, last)

@@ -9,16 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from invdist.markov.generator import Arrivals, Generator
-from invdist.meshes.coefficients import coefficients, log_volumes
+from invdist.meshes.coefficients import coefficients, log_volumes, mean_drift
 from invdist.meshes.grid import Grid, product
 from invdist.networks.mesh import MeshPotential
+from invdist.passage.regions import Region
 from invdist.simulation.sde import SDE
 
 GAUSS = np.polynomial.legendre.leggauss(4)
-BISECTIONS = 12  # For where an edge enters a set.
+BISECTIONS = 24  # For where an edge enters a set.
 STEEPEST = 30.0  # The most that log p is taken to change along an edge.
 
 Sets = Callable[[np.ndarray], np.ndarray]  # From (n, d) coordinates to the number of the set of each, or −1.
@@ -40,10 +42,11 @@ class MeshChain:
 
     Args:
         theta: The spline's coefficients, if not its own.
+        jumps: Whether the drift is discontinuous.
     """
 
-    def __init__(self, sde: SDE, network: MeshPotential, grid: Grid, theta: Tensor | None = None) -> None:
-        self.sde, self.network, self.grid, self.theta = sde, network, grid, theta
+    def __init__(self, sde: SDE, network: MeshPotential, grid: Grid, theta: Tensor | None, jumps: bool) -> None:
+        self.sde, self.network, self.grid, self.theta, self.jumps = sde, network, grid, theta, jumps
         self.u = self._heights(grid.axes)
         self.nodes = np.flatnonzero(network.solved.numpy()[network.grid.nearest(grid.points)])
         self.number = np.full(grid.size + 1, -1)
@@ -56,26 +59,55 @@ class MeshChain:
             families += [self._edges(axis, other, sign) for (axis, other), sign in pairs]
         self.edges = Edges(*map(np.concatenate, zip(*families, strict=True)))
 
-    def arrivals(self, labels: np.ndarray, sets: Sets | None = None) -> Arrivals:
+    def arrivals(self, labels: np.ndarray, sets: Sets) -> Arrivals:
         """Solve for the arrivals, with the borders of the `sets` placed between the nodes."""
         first, second = self.edges[:2]
-        conductances, free = self._conductances(labels, sets), np.flatnonzero(labels < 0)
-        # Any conductance serves to take out the divergence, so long as no edge with a current lacks one.
-        spread = np.abs(conductances) + np.abs(self.edges.currents) + 1e-9 * np.abs(self.edges.weights).max(initial=0)
-        forward, backward = self._scales
-        divergence = np.bincount(first, forward * self.edges.currents, len(labels))
-        divergence -= np.bincount(second, backward * self.edges.currents, len(labels))
-        currents, potential = self.edges.currents, np.zeros(len(labels))
-        if currents.any():
-            potential[free] = self._generator(spread, 0 * spread).solver(free)(divergence[free, None])[:, 0]
-            currents = currents + spread * (potential[second] - potential[first])
+        conductances = self._conductances(self._outside(labels, sets))
+        currents = self._without_divergence(conductances, np.flatnonzero(labels < 0))
         # Centred differences would ring where the flow leaves a set.
-        bordering = ((labels[first] < 0) != (labels[second] < 0)) & (sets is not None)
-        generator = self._generator(
-            np.where(bordering, np.maximum(conductances, np.abs(currents) / 2), conductances), currents
-        )
+        bordering = (labels[first] < 0) != (labels[second] < 0)
+        conductances = np.where(bordering, np.maximum(conductances, np.abs(currents) / 2), conductances)
+        return self._generator(conductances, currents).arrivals(labels, self.log_masses)
 
-        return generator.arrivals(labels, self.log_masses)
+    def entries(self, region: Region, looks: int) -> np.ndarray:
+        """(2, edges): where each edge enters a region of coordinates, from its first node and from its second.
+
+        That is a share of its length: 0 from a node inside, and infinite if the edge passes the region by.
+        """
+        (first, second, offsets, *_), inside = self.edges, region(torch.from_numpy(self.s)).numpy()
+        ends, found = torch.from_numpy(np.stack([self.s[first], self.s[first] + offsets])), np.zeros((2, len(first)))
+        rows = np.flatnonzero(~inside[first])
+        found[0, rows] = region.first_entry(*ends[:, rows], looks).numpy()
+        found[1], rows = np.where(inside[second], 0, np.inf), np.flatnonzero(~inside[second] & np.isfinite(found[0]))
+        found[1, rows] = region.first_entry(*ends.flip(0)[:, rows], looks).numpy()
+        return np.where(np.isfinite(found).any(0), np.minimum(found, 1 - np.minimum(found, 1)[::-1]), np.inf)
+
+    def arrivals_at(self, labels: np.ndarray, region: int, entries: np.ndarray) -> Arrivals:
+        """Solve with a region as the last set. An edge that enters it ends there, even with no node inside."""
+        (first, second), (forward, backward), target = self.edges[:2], self._scales, len(labels)
+        cut, shares = np.isfinite(entries[0]), entries.clip(1e-6, 1)
+        ahead, behind = (
+            self._conductances(np.stack(ends, 1)) for ends in ((0 * shares[0], shares[0]), (1 - shares[1], 1 + 0 * cut))
+        )
+        currents = self._without_divergence(np.where(cut, np.minimum(ahead, behind), ahead), np.flatnonzero(labels < 0))
+        ahead, behind = (np.where(cut, np.maximum(part, np.abs(currents) / 2), part) for part in (ahead, behind))
+        rates = np.concatenate([forward * (ahead + currents / 2), backward * (behind - currents / 2)])
+        ends = np.where(np.tile(cut, 2), target, np.append(second, first))
+        generator = Generator.of(np.append(first, second), ends, rates, target + 1)
+        return generator.arrivals(np.append(labels, region), np.append(self.log_masses, 0))
+
+    def _without_divergence(self, conductances: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Give the currents, changed so that they conserve probability at the free nodes."""
+        (first, second), (forward, backward), currents = self.edges[:2], self._scales, self.edges.currents
+        if not currents.any():
+            return currents
+        # Any conductance serves to take out the divergence, so long as no edge with a current lacks one.
+        spread = np.abs(conductances) + np.abs(currents) + 1e-9 * np.abs(self.edges.weights).max(initial=0)
+        potential = np.zeros(len(self.u))
+        divergence = np.bincount(first, forward * currents, len(self.u))
+        divergence -= np.bincount(second, backward * currents, len(self.u))
+        potential[free] = self._generator(spread, 0 * spread).solver(free)(divergence[free, None])[:, 0]
+        return currents + spread * (potential[second] - potential[first])
 
     @property
     def log_masses(self) -> np.ndarray:
@@ -113,6 +145,8 @@ class MeshChain:
             weights = (e[:, axis, axis] / offsets[:, axis] - across) / offsets[:, axis]
             self._coupled |= bool(across.any())
             if grid.dim > 1 or grid.periodic[0]:  # On a line there is no flux.
+                if self.jumps:
+                    drift[:, axis] = np.nan_to_num(mean_drift(self.sde, chart, *grid.around_edges(axis, nodes), axis))
                 for k in range(grid.dim):
                     nudge = 1e-4 * (np.arange(grid.dim) == k)
                     spreading = (log_volumes(chart, middles + nudge) - log_volumes(chart, middles - nudge)) / 2e-4
@@ -131,19 +165,22 @@ class MeshChain:
         )
         return forward, backward
 
-    def _conductances(self, labels: np.ndarray, sets: Sets | None) -> np.ndarray:
-        """The weight over ∫ 1/p along the part of each edge that lies outside the sets."""
-        first, second, offsets, middles, weights, _ = self.edges
-        ends = np.tile([0.0, 1.0], (len(first), 1))
-        if sets is not None:
-            cut = np.flatnonzero((labels[first] < 0) != (labels[second] < 0))
-            outside, inside = 1.0 * (labels[first[cut]] >= 0), 1.0 * (labels[first[cut]] < 0)
-            side = inside.astype(int)
-            for _ in range(BISECTIONS if len(cut) else 0):
-                half = (outside + inside) / 2
-                is_in = sets(self.s[first[cut]] + half[:, None] * offsets[cut]) >= 0
-                outside, inside = np.where(is_in, outside, half), np.where(is_in, half, inside)
-            ends[cut, side] = (outside + inside) / 2
+    def _outside(self, labels: np.ndarray, sets: Sets) -> np.ndarray:
+        """(edges, 2): the stretch of each edge that lies outside the sets, in shares of its length."""
+        first, second, offsets, *_ = self.edges
+        ends, cut = np.tile([0.0, 1.0], (len(first), 1)), np.flatnonzero((labels[first] < 0) != (labels[second] < 0))
+        outside, inside = 1.0 * (labels[first[cut]] >= 0), 1.0 * (labels[first[cut]] < 0)
+        side = inside.astype(int)
+        for _ in range(BISECTIONS if len(cut) else 0):
+            half = (outside + inside) / 2
+            is_in = sets(self.s[first[cut]] + half[:, None] * offsets[cut]) >= 0
+            outside, inside = np.where(is_in, outside, half), np.where(is_in, half, inside)
+        ends[cut, side] = (outside + inside) / 2
+        return ends
+
+    def _conductances(self, ends: np.ndarray) -> np.ndarray:
+        """Compute each edge's weight over ∫ 1/p, between these (edges, 2) shares of its length."""
+        first, second, _, middles, weights, _ = self.edges
         t = ends[:, :1] + np.diff(ends) * (1 + GAUSS[0]) / 2
         behind, ahead = ((self.u[nodes] - middles).clip(-STEEPEST, STEEPEST)[:, None] for nodes in (first, second))
         rises = (2 * t - 1) * (behind * (t - 1) + ahead * t)

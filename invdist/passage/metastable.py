@@ -198,11 +198,16 @@ def _lowest_exits(exits: list[Exit]) -> list[Exit]:
 
 
 def sets_of_portrait(sde: SDE, portrait: PhasePortrait) -> MetastableSets:
-    """Make a set of each attractor. The flow from a saddle, reversed, is the first guess of the path up."""
-    portrait, guesses = with_more_saddles(portrait, stream(0, "saddles")), []
-    orbits = [attractor.orbit for attractor in portrait.attractors]
+    """Make a set of each attractor."""
+    guesses = guesses_of_portrait(sde, with_more_saddles(portrait, stream(0, "saddles")))
+    return MetastableSets(sde, [attractor.orbit for attractor in portrait.attractors], guesses)
+
+
+def guesses_of_portrait(sde: SDE, portrait: PhasePortrait) -> list[PathGuess]:
+    """Take the flow from each saddle, reversed, as the first guess of the path up."""
+    guesses = []
     for saddle in portrait.saddles:
         for down, source, target in zip(saddle.paths, saddle.ends, saddle.ends[::-1], strict=True):
-            bottom = down[-1:] + sde.region.shortest(orbits[source][:1] - down[-1:])
+            bottom = down[-1:] + sde.region.shortest(portrait.attractors[source].orbit[:1] - down[-1:])
             guesses.append(PathGuess(source, target, torch.cat([bottom, down.flip(0)])))
-    return MetastableSets(sde, orbits, guesses)
+    return guesses

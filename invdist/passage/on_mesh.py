@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates, maximum_filter
 from torch import Tensor
 
 from invdist.density.on_mesh import MeshDensity
+from invdist.dynamics.jumps import jump_checks
 from invdist.markov import chain
 from invdist.markov.generator import Arrivals
 from invdist.meshes.basins import descents
@@ -26,7 +27,6 @@ NODES: dict[int, tuple[float, float]] = {1: (3000, 16_000), 2: (16_000, 90_000),
 RATIO = 1.5  # Of the cells' widths in two meshes.
 GOOD_ENOUGH = 0.01  # With a larger relative error, the mesh is refined.
 LEAST_ERROR = 2e-4
-HEADROOM = 8.0  # In ε: a region must begin no higher than this above the depth that V was wanted to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,18 @@ class MeshPassages:
 
     The scheme is of second order, so two meshes give Richardson's extrapolation, and half of its correction is taken
     as its error. That of V itself comes from solving again with the V of the fit's coarser mesh.
+
+    Attributes:
+        spots: At which the grids are made finer, as `Grid.crowded` takes them.
+        start: A well on whose very bottom the grids have a node.
     """
 
     sde: SDE
     density: MeshDensity
     wells: list[Well]
     basins: Callable[[Tensor], Tensor]
+    spots: tuple[tuple[int, float, float], ...] = ()
+    start: int | None = None
 
     @property
     def holds_the_wells(self) -> bool:
@@ -48,20 +54,14 @@ class MeshPassages:
         network = self.density.network
         return bool(network.solved[network.grid.nearest(self._bottom_coordinates)].all())
 
+    @cached_property
+    def jumps(self) -> bool:
+        return bool(jump_checks(self.sde))
+
     def rates(self) -> Tensor:
         """(1 + chain.DRAWS, wells, wells): the rates between the cores, then draws that scatter as their errors do."""
-        rates, errors = map(torch.from_numpy, self._extrapolated(lambda mesh: self.between_cores(mesh).rates))
+        rates, errors = map(torch.from_numpy, self.extrapolated(lambda mesh: self.between_cores(mesh).rates))
         return rates * (errors * chain.normal_draws(stream(0, "mesh rates"), len(rates), 1)).exp()
-
-    def time_to(self, source: int, region: Callable[[Tensor], Tensor]) -> tuple[float, float] | None:
-        """Solve for the time from a well's bottom, with its error; None if the mesh does not reach the region."""
-        mesh = self.chain(NODES[self.sde.dim][0])
-        inside = region(self._states(mesh.s)).numpy()
-        reach = float(self.density.network.depth) + HEADROOM
-        if inside.sum() < 3**self.sde.dim or mesh.u[inside].min() > mesh.u.min() + reach:
-            return None
-        value, error = self._extrapolated(lambda mesh: self._time_to(mesh, source, region))
-        return float(value[0, 0]), float(value[0, 0] * error[0, 0])
 
     def chances(self, x: Tensor) -> Tensor:
         """(2, n, wells): the chance of reaching each core first, and its error. NaN where the mesh does not reach."""
@@ -74,19 +74,21 @@ class MeshPassages:
     def chain(self, nodes: float, sde: SDE | None = None, theta: Tensor | None = None) -> MeshChain:
         """Build the chain on a grid like the landscape's, with about so many nodes at which V was solved for."""
         network = self.density.network
-        grid = network.grid.scaled((nodes / int(network.solved.sum())) ** (1 / self.sde.dim))
-        return MeshChain(sde or self.sde, network, grid, theta)
+        grid = network.grid.scaled((nodes / int(network.solved.sum())) ** (1 / self.sde.dim)).crowded(self.spots)
+        if self.start is not None:
+            grid = grid.through(self._bottom_coordinates[self.start], self._bottoms_of(sde, theta)[self.start])
+        return MeshChain(sde or self.sde, network, grid, theta, self.jumps)
 
-    def between_cores(self, mesh: MeshChain) -> Arrivals:
-        """Solve for the chances and the rates between the cores, which are laid out in the chart's coordinates."""
-        network, grid, bottoms = self.density.network, mesh.grid, self._bottoms(mesh)
+    def between_cores(self, mesh: MeshChain, blur: float = 0.0) -> Arrivals:
+        """Solve for the chances and the rates between the cores. `blur` is as in `median_levels`."""
+        network, grid, bottoms = self.density.network, mesh.grid, self.bottoms(mesh)
         owners, theta = self._owners(grid), network.theta if mesh.theta is None else mesh.theta
         owners[mesh.nodes[bottoms]] = np.arange(len(bottoms))
         heights = network.on_axes(grid.axes, theta)[mesh.nodes]
         cores = Cores(
             lambda s: torch.from_numpy(owners[grid.nearest(s.numpy())]),
             lambda s, _: network.at(s, theta),
-            median_levels(heights, mesh.log_masses, owners[mesh.nodes], len(bottoms)),
+            median_levels(heights, mesh.log_masses, owners[mesh.nodes], len(bottoms), blur),
         )
         labels = cores(torch.from_numpy(mesh.s)).numpy()
         labels[bottoms] = np.arange(len(bottoms))
@@ -116,33 +118,30 @@ class MeshPassages:
     def _owners(self, grid: Grid) -> np.ndarray:
         return self._basins_of_nodes[self.density.network.grid.nearest(grid.points)]
 
-    def _bottoms(self, mesh: MeshChain) -> np.ndarray:
+    def bottoms(self, mesh: MeshChain) -> np.ndarray:
         """The chain's nodes that are nearest to the wells' bottoms."""
-        return mesh.number[mesh.grid.nearest(self._bottom_coordinates)]
+        return mesh.number[mesh.grid.nearest(self._bottoms_of(mesh.sde, mesh.theta))]
 
     @cached_property
     def _bottom_coordinates(self) -> np.ndarray:
         x = self.density.support.wrap(torch.from_numpy(np.array([well.position for well in self.wells])))
         return self.density.network.chart.coordinates(x).numpy()
 
+    def _bottoms_of(self, sde: SDE | None, theta: Tensor | None) -> np.ndarray:
+        """Follow the start's bottom to that of a nearly equal SDE and spline, by one step of Newton's method."""
+        network, bottoms = self.density.network, self._bottom_coordinates.copy()
+        if self.start is None or sde in (None, self.sde) or self.wells[self.start].kind != "point":
+            return bottoms
+        s = torch.from_numpy(bottoms[self.start])
+        slopes = [torch.func.grad(lambda s, own=own: network.at(s[None], own)[0]) for own in (network.theta, theta)]
+        if torch.linalg.eigvalsh(curvature := torch.func.jacrev(slopes[0])(s))[0] > 0:
+            bottoms[self.start] -= torch.linalg.solve(curvature, slopes[1](s) - slopes[0](s)).numpy()
+        return bottoms
+
     def _states(self, s: np.ndarray) -> Tensor:
         return self.density.support.wrap(self.density.states(s))
 
-    def _time_to(self, mesh: MeshChain, source: int, region: Callable[[Tensor], Tensor]) -> np.ndarray:
-        """(1, 1). With one node for each well, the chain of those and the region is exact."""
-        count = len(self.wells)
-
-        def target(s: np.ndarray) -> np.ndarray:
-            return np.where(region(self._states(s)).numpy(), count, -1)
-
-        labels, bottoms = target(mesh.s), self._bottoms(mesh)
-        outside = np.flatnonzero((labels[bottoms] < 0) | (np.arange(count) == source))
-        labels[bottoms[outside]] = outside
-        kept = np.append(outside, count)
-        rates = torch.from_numpy(mesh.arrivals(labels, target).rates[np.ix_(kept, kept)])
-        return chain.mean_times(rates)[outside.tolist().index(source), -1].numpy().reshape(1, 1)
-
-    def _extrapolated(self, solve: Callable[[MeshChain], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def extrapolated(self, solve: Callable[[MeshChain], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A matrix of positive numbers, and their relative errors."""
         network, growth = self.density.network, RATIO**self.sde.dim
         nodes, most = NODES[self.sde.dim]

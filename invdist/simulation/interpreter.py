@@ -41,7 +41,7 @@ def evaluate(codes: np.ndarray, numbers: np.ndarray, r: np.ndarray) -> None:
                 r[out, i] = 1 / r[a, i]
         elif op == SQRT:
             for i in range(lanes):
-                r[out, i] = math.sqrt(r[a, i] + 1e-300)
+                r[out, i] = math.sqrt(r[a, i] + 1e-300) - 1e-150
         elif op == EXP:
             for i in range(lanes):
                 r[out, i] = exp(r[a, i])

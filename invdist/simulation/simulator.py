@@ -170,14 +170,16 @@ class Simulator:
                 return stiff_kernel.advance(*walkers, control.levels, *task)
             return kernel.advance(*walkers, centre, *task, records[:0] if kicks is None else kicks)
 
-        if threads == 1 and work < 10 * THREAD_WORK:
+        is_compiled = bool((stiff_kernel if control.fastest else kernel).advance.signatures)
+        if is_compiled and threads == 1 and work < 10 * THREAD_WORK:
             self.steps_taken += part(0)
             return torch.from_numpy(records)
-        with ThreadPoolExecutor(threads) as pool:  # Compiled code ignores signals, so this thread only waits.
-            try:
-                self.steps_taken += sum(pool.map(part, range(0, len(x), share)))
-            finally:
-                stop[0] = 1
+        pool = ThreadPoolExecutor(threads)  # Compiled code and its compiler ignore signals, so this thread only waits.
+        try:
+            self.steps_taken += sum(pool.map(part, range(0, len(x), share)))
+        finally:
+            stop[0] = 1
+            pool.shutdown(wait=False)
         return torch.from_numpy(records)
 
     def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:

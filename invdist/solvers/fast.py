@@ -1,16 +1,19 @@
 """The default solver: fit the drift if it is not known, and try the routes to V until one passes its checks."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from invdist.datamodules.trajectory import outlying_starts
+from invdist.dynamics.tails import refuse_flat_plain
+from invdist.errors import FitError, explained
 from invdist.landscape.landscape import Landscape
 from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES, imported
 from invdist.solvers.drift import from_trajectories
 from invdist.solvers.inputs import from_equations
 from invdist.solvers.pipeline import best_landscape
-from invdist.solvers.policy import wanted_route, was_passed_over
+from invdist.solvers.policy import route_order, wanted_route, was_passed_over
 from invdist.solvers.problem import Problem
 from invdist.solvers.route import Route
 from invdist.solvers.task import Task
@@ -57,9 +60,18 @@ def fast_settings(task: Task) -> FastSettings:
 def _routes(problem: Problem, task: Task) -> Iterator[tuple[str, Route]]:
     """The route that was asked for, or those that suit the problem, the cheapest first."""
     wanted = wanted_route(fast_settings(task))
-    for name in [wanted] if wanted in ROUTES else ROUTES:
+    for name in [wanted] if wanted in ROUTES else route_order(problem):
         route: Route = imported(ROUTES[name])(problem, task.options, task.session)
+        if route.is_network and problem.system is not None:  # A quick route may have found a pit deep enough to hold.
+            refuse_flat_plain(problem.sde, problem.names, problem.system.initial)
         if name != wanted and route.is_network and was_passed_over(name, problem):
             continue
-        if name == wanted or ((wanted == "auto" or route.is_network) and route.suits()):
+        if name == wanted or ((wanted == "auto" or route.is_network) and _suits(route)):
             yield name, route
+
+
+def _suits(route: Route) -> bool:
+    """A route that breaks down in finding out does not."""
+    with suppress(FitError), explained("", ""):
+        return route.suits()
+    return False

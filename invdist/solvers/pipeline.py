@@ -7,16 +7,21 @@ from typing import Any, NamedTuple
 
 import torch
 
-from invdist.checks import Verdict
-from invdist.errors import FitError, InputError
+from invdist.checks import Check, Verdict
+from invdist.dynamics.attractors import distances
+from invdist.errors import FitError, InputError, NoDensityError, explained
 from invdist.landscape.assembly import assemble
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
+from invdist.notation import state
 from invdist.progress import ProgressBar
 from invdist.settings.routes import own_slopes
-from invdist.solvers.problem import Givens
+from invdist.solvers.problem import SAME_ATTRACTOR, Givens, Problem
 from invdist.solvers.route import AnyRoute, Candidate
 from invdist.wells.intervals import Evidence
+
+ANOTHER_WAY = "Try another seed or solver.route, or give a domain with walls."
+UNWEIGHED = "attractors that were not weighed"
 
 
 class _Attempt(NamedTuple):
@@ -33,15 +38,19 @@ def best_landscape(routes: Iterable[tuple[str, AnyRoute[Any]]], retries: int = 0
     for name, route in routes:
         try:
             for attempt in range(1 + retries):
-                candidate, started = route.fit(attempt), time.perf_counter()
-                with ProgressBar("checking the fit"):
-                    verdict = route.checks(candidate)
-                verdict = replace(verdict, checks=[*verdict.checks, *candidate.checks])
+                with explained(f"The {name} route", ANOTHER_WAY):
+                    candidate, started = route.fit(attempt), time.perf_counter()
+                    route.problem.refuse_leaks(candidate.density)
+                    with ProgressBar("checking the fit"):
+                        verdict = route.checks(candidate)
+                verdict = replace(verdict, checks=[*verdict.checks, *candidate.checks, *_unweighed(route, candidate)])
                 checking += time.perf_counter() - started
                 attempts.append(_Attempt(name, route, route.problem, candidate, verdict))
                 if verdict.trusted or attempt == retries or not route.retry(verdict):
                     break
-        except (FitError, InputError, torch.linalg.LinAlgError) as error:
+        except NoDensityError:
+            raise
+        except (FitError, InputError) as error:
             failure = error
             continue
         failure = None
@@ -51,12 +60,27 @@ def best_landscape(routes: Iterable[tuple[str, AnyRoute[Any]]], retries: int = 0
     if failure is not None and (not attempts or isinstance(failure, InputError)):
         raise failure
     started, best = time.perf_counter(), min(reversed(attempts), key=lambda attempt: attempt.verdict.shortfall)
-    with ProgressBar("finding the wells"):
+    with ProgressBar("finding the wells"), explained("The search for the wells", ANOTHER_WAY):
         best.route.finish(land := _assembled(*best))
     land.seconds["verdict"] = checking + time.perf_counter() - started
     if len(attempts) > 1 and not attempts[0].verdict.trusted:
         land.notes.append(f"The first fit failed its checks. This is the best of {len(attempts)} attempts.")
     return land
+
+
+def _unweighed(route: AnyRoute[Any], candidate: Candidate) -> list[Check]:
+    """Give a failed check if any stage saw the drift rest where this candidate has no attractor; and else none."""
+    if not isinstance(problem := route.problem, Problem) or not problem.sightings:
+        return []
+    seen = problem.without_weightless(torch.cat(problem.sightings))
+    if (portrait := candidate.portrait or problem.known_portrait) is None:
+        seen = seen[~candidate.density.support.contains(seen)]
+    elif len(seen):
+        seen = seen[distances(portrait.flow, seen, portrait.attractors).amin(1) > SAME_ATTRACTOR]
+    if not len(seen):
+        return []
+    advice = f"The drift also rests at {state(problem.names, seen[0].tolist())}. Give a domain that holds it, or walls."
+    return [Check.at_most(UNWEIGHED, len(seen), 0, advice, "The number of stable states that V leaves out")]
 
 
 def _assembled(name: str, route: AnyRoute[Any], problem: Givens, candidate: Candidate, verdict: Verdict) -> Landscape:
@@ -75,7 +99,7 @@ def _assembled(name: str, route: AnyRoute[Any], problem: Givens, candidate: Cand
         resolution=candidate.resolution,
         error_bars=candidate.error_bars,
         evidence=_evidence(route, problem, candidate, verdict),
-        notes=[*problem.notes, *candidate.notes],
+        notes=[*problem.notes, *candidate.notes, *problem.weightless_notes],
         validation_states=candidate.validation_states,
         arrays=candidate.arrays,
         topography=candidate.topography,

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import torch
+from torch import Tensor
 
 from invdist.checks import Verdict
 from invdist.dynamics.attractors import distances
@@ -48,11 +49,16 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
     return network if same_space and len(previous.attractors()) == len(portrait.attractors) else None
 
 
+def route_order(problem: Problem) -> list[str]:
+    """In one or two variables the mesh is as quick as the Gaussian route and gives times too, but for reactions."""
+    order = list(ROUTES)
+    if problem.sde.dim <= dimensions.QUADRATURE and not (problem.system and problem.system.is_chemical):
+        order.insert(order.index("mesh"), order.pop(order.index("gaussian")))
+    return order
+
+
 def gaussian_may_suit(problem: Problem) -> bool:
-    """Leave one or two variables to the mesh, which is as quick and gives times too, but for reactions."""
-    if problem.system is None or problem.sde.region.has_angles:
-        return False
-    return problem.sde.dim > dimensions.QUADRATURE or problem.system.is_chemical
+    return problem.system is not None and not problem.sde.region.has_angles
 
 
 def is_clear_of_walls(deviations: float) -> bool:
@@ -68,17 +74,15 @@ def is_narrow(cubic_share: float) -> bool:
     return cubic_share < 0.3
 
 
-def gaussian_suffices(problem: Problem, error: float, depth: float) -> bool:
+def gaussian_suffices(problem: Problem, rates: Tensor, error: float, depth: float) -> bool:
     """Whether a trusted Gaussian route is final, or a slower route should try to be more precise.
 
     The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
-    noise or stiff rates it takes minutes and leaves off for the simulation-led route, which is the least precise.
+    noise, stiff `rates` or remote attractors it takes minutes and leaves off for the simulation-led route, which is the least precise.
     """
     if problem.sde.dim <= dimensions.QUADRATURE:
         return depth >= 20
-    assert problem.linear_noise is not None
-    rates = problem.linear_noise.eigenvalues.abs()
-    is_hard = problem.sde.noise is not None or bool(rates.max() > TOO_STIFF * rates.min())
+    is_hard = problem.sde.noise is not None or bool(problem.weightless) or bool(rates.max() > TOO_STIFF * rates.min())
     return is_hard or (depth >= 20 and error <= PRECISE)
 
 

@@ -10,15 +10,21 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.checks import Check
+from invdist.density.normalised import Density
 from invdist.dynamics.attractors import distances
 from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
+from invdist.dynamics.far_points import far_rest_points
 from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
+from invdist.dynamics.tails import refuse_absorption
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
+from invdist.notation import state
+from invdist.passage.dominance import weightless
+from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
 from invdist.simulation.stiffness import is_stiff
@@ -28,6 +34,7 @@ from invdist.verdict.coverage import Coverage
 
 TOO_STIFF = 1e4  # The fastest rate over the slowest. The search follows a start for about 1,500 steps.
 SAME_ATTRACTOR = 0.01  # In widths of the searched region.
+NEGLIGIBLE = 40.0  # In ε. A far attractor that lies so much higher is left out.
 
 
 class AttractorSearch(NamedTuple):
@@ -65,6 +72,13 @@ class Givens:
         """The attractors and saddles, if a search has been made and can be believed."""
         return None
 
+    @property
+    def weightless_notes(self) -> list[str]:
+        return []
+
+    def refuse_leaks(self, density: Density) -> None:
+        """Raise NoDensityError if this density lies at a wall that absorbs the process."""
+
 
 @dataclass(frozen=True, eq=False)
 class Problem(Givens):
@@ -83,6 +97,7 @@ class Problem(Givens):
         previous: A trusted landscape of a nearly equal system, as in a scan. A route may start from it.
         sightings: The (k, d) states at which any route has seen the drift come to rest. A route appends to it, and
             `search` then holds those for every later one. Copies of the problem share the list.
+        weightless: Likewise, those that have been shown to hold no probability, and are left out.
     """
 
     sde: SDE
@@ -96,6 +111,7 @@ class Problem(Givens):
     states: Tensor | None = None
     previous: Landscape | None = None
     sightings: list[Tensor] = field(default_factory=list)
+    weightless: list[Tensor] = field(default_factory=list)
     _searches: dict[int, AttractorSearch | InputError] = field(default_factory=dict, init=False)  # By sightings.
 
     @property
@@ -127,6 +143,23 @@ class Problem(Givens):
         start = trial_points(self.domain or self.sde.region, 1)[0] if start is None else start
         return linear_noise(self.sde, self.sde.region.clamp(start[None])[0])
 
+    @property
+    def weightless_notes(self) -> list[str]:
+        places = dict.fromkeys(state(self.names, x.tolist()) for part in self.weightless for x in part)
+        return [f"The drift also rests at {place}, which holds no probability to speak of." for place in places]
+
+    def refuse_leaks(self, density: Density) -> None:
+        if self.system is not None and self.sde.noise is not None and self.sde.region.has_walls:
+            x, log_ratios = density.draw(2**12, stream(self.seed, "leaks"))
+            refuse_absorption(self.sde, self.names, self.system.eliminated, x, log_ratios.softmax(0))
+
+    def without_weightless(self, x: Tensor) -> Tensor:
+        """Keep those of some rest points that are not known to be weightless."""
+        if not len(known := torch.cat([x[:0], *self.weightless])):
+            return x
+        sizes = torch.cat([x, known]).abs().amax(0)
+        return x[~((x[:, None] - known).abs() <= 1e-4 * sizes + 1e-9 * sizes.max()).all(2).any(1)]
+
     def widened(self) -> "Problem":
         """Double the margin, if the drift is known there."""
         return self if self.system is None else replace(self, domain=self.search.sde.domain, margin=2 * MARGIN)
@@ -136,7 +169,7 @@ class Problem(Givens):
         if not self._searches:
             self._searches[0] = self._searched(self.sde.region.lower[None][:0])
         if (count := len(self.sightings)) not in self._searches:
-            found, seen = self._searches[max(self._searches)], torch.cat(self.sightings)
+            found, seen = self._searches[max(self._searches)], self.without_weightless(torch.cat(self.sightings))
             if len(seen) and isinstance(found, AttractorSearch):
                 gaps = distances(found.portrait.flow, seen, found.portrait.attractors).amin(1)
                 found = self._searched(seen) if (gaps > SAME_ATTRACTOR).any() else found
@@ -160,9 +193,21 @@ class Problem(Givens):
             box = box if box.contains(seen).all() else confined(box.including(seen).widened(1.2), self.sde.region)
             notes = [domain_note(system.names, box)]
         sde, portrait = explore(system, self.sde.eps, box, self.margin, self.seed, seen=seen)
+        if not len(seen) and len(far := self._far_attractors(portrait, box)):
+            self.sightings.append(far)
+            return self._search_of(system, far)
         if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
             notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
         return AttractorSearch(sde, portrait, jump_checks(sde), notes)
+
+    def _far_attractors(self, portrait: PhasePortrait, box: Box) -> Tensor:
+        """Find the stable points beyond the searched region, unless they are weightless."""
+        near = torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
+        far = self.without_weightless(far_rest_points(self.sde, near[0], box.widths))
+        far = far[distances(portrait.flow, far, portrait.attractors).amin(1) > SAME_ATTRACTOR] if len(far) else far
+        if len(far) and weightless(self.sde, torch.cat([near, far]), NEGLIGIBLE, len(near))[len(near) :].all():
+            self.weightless.append(far)
+        return self.without_weightless(far)
 
 
 def with_found_domain(system: System, eps: float, seed: int) -> tuple[System, str]:

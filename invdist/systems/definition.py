@@ -33,11 +33,16 @@ class Definition:
 
     @cached_property
     def model(self) -> Model:
-        """A built-in matrix drift is written out as equations."""
+        """A built-in matrix drift is written out as equations. Initial assignments see the start that was given."""
         if isinstance(self.source, Model):
-            return self.source
+            return self.source.starting_from(self.settings.initial)
         built: Any = drift_from_graph(self.source)
         return replace(model_from_text(**built.written()), settings={"sigma": built.sigma})
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        """The value of each parameter, under the name that its user gave it."""
+        return {self.model.spellings.get(name, name): value for name, value in self.model.values().items()}
 
     def preferring(self, names: Sequence[str]) -> "Definition":
         """The same, which keeps these variables wherever conservation laws leave a choice."""

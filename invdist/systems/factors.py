@@ -13,6 +13,7 @@ from invdist.box import Box
 from invdist.errors import InputError, suggestion
 from invdist.simulation.sde import SDE
 from invdist.systems.expressions.graph import Graph, copied, with_values
+from invdist.systems.expressions.operations import STEPWISE
 from invdist.systems.expressions.parsed_model import Model
 from invdist.systems.expressions.parser import Call
 from invdist.systems.expressions.program import Program
@@ -23,6 +24,7 @@ from invdist.systems.reduction.formulas import Formulas
 from invdist.systems.system import System
 from invdist.systems.terms import Term, with_term_factors
 
+DISCONTINUOUS = (*STEPWISE, "mod", "rem")
 _STEP = 1e-3  # Of a factor, in the differences that tell how totals and walls move. Most are linear in it.
 
 
@@ -44,7 +46,8 @@ class Factors:
         graph: The expression graph of f, with the inputs (x, s). It is Stratonovich's drift if the system's is.
         sigma_graph: That of σ's "entries", with the same inputs; or None where σ is numbers or a Python function.
         enters: For each name, the axes of the variables whose drift, noise or walls it enters.
-        in_noise, in_walls: The names that enter σ, and those that move a wall or a period.
+        in_noise, in_walls, in_thresholds: The names that enter σ; those that move a wall or a period; and those that
+            move a place at which the drift or σ may jump.
     """
 
     @torch.inference_mode(False)
@@ -190,6 +193,8 @@ class Factors:
         if sigma:
             self.sigma_graph = guarded_sigma(graph, sigma, self._columns)
         self.in_noise = {self.names[k - dim] for k in graph.variables(sigma.values()) if k >= dim}
+        steps = [k for k in graph.needed([*drift, *sigma.values()]) if graph.nodes[k].operation in DISCONTINUOUS]
+        self.in_thresholds = {self.names[k - dim] for k in graph.variables(steps) if k >= dim}
         self.in_walls = {name for name, moves in zip(self.names, walls, strict=True) if moves.any()}
         at_walls = _wall_rows(parts)[:, :-1] != 0
         self.enters = {

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.checks import Check
 from invdist.errors import InputError
 from invdist.systems.expressions.graph import imported
 from invdist.systems.expressions.parsed_model import Model
@@ -17,6 +18,7 @@ from invdist.systems.parts import Parts
 from invdist.systems.reduction.extinction import stopped_when_empty
 from invdist.systems.trial_states import noise_free_steps
 
+CHANCE = "totals that chance decides"
 FEW = 10  # Against Gillespie's method the spread is right to 1% with tens of molecules, and 14% too small with four.
 _AMPLE = 100  # What a suggested size gives the scarcest species.
 _RUN_AWAY = 1e25  # Times the start: more than a mole from one molecule.
@@ -46,7 +48,8 @@ def dropping_extinct(model: Model, parts: Parts) -> Model | None:
     """
     if parts.initial is None or model.drops_extinct:
         return None
-    steps = noise_free_steps(Program(parts.graph or {}), parts.initial)
+    drift, limits = Program(parts.graph or {}), parts.space.limits
+    steps = noise_free_steps(lambda x: drift(x.clamp(*limits)), parts.initial)  # A negative trace would grow too.
     path = np.array([parts.initial.numpy(), *(x.numpy() for _, x in islice(steps, _STEPS // 4) if x.isfinite().all())])
     size = max(np.abs(path[0]).max(), 1)
     for _, x in islice(steps, _STEPS if path[-1].max() > 1e3 * size else 0):
@@ -87,6 +90,17 @@ def size_notes(parts: Parts, eps: float, mean: Tensor) -> tuple[str, list[str]]:
         f"Some species have under {FEW} molecules ({listed(scarce)}), too few for the chemical Langevin equation: the "
         "reactions themselves may have another distribution. Lower eps, which is 1 / size, if the true size allows."
     ]
+
+
+def reduction_checks(parts: Parts) -> list[Check]:
+    """Give a failed check if a total that chance decides has been taken as fixed, and else none."""
+    advice = (
+        f"As some species run down, chance decides what is left of {listed(parts.chance_totals)}, and each run keeps its "
+        "own. This is the landscape for the noise-free amount, so its spread is too small. To choose the amount, "
+        "set it with initial= and start the species that run down at 0."
+    )
+    meaning = "The number of totals that differ from run to run, and were held fixed,"
+    return [Check.at_most(CHANCE, len(parts.chance_totals), 0, advice, meaning)] if parts.chance_totals else []
 
 
 def suggested_eps(parts: Parts) -> str | None:

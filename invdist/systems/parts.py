@@ -46,6 +46,8 @@ class Parts:
     start: Tensor  # Of all the model's variables, at time 0.
     reduction: Reduction
     seams: list[int] = field(default_factory=list)  # The periodic axes along which the formulas were repeated.
+    chance_totals: list[str] = field(default_factory=list)  # These two are as in `Elimination`.
+    skips_trough: bool = False
 
 
 def parts_of_function(names: Sequence[str], settings: Settings) -> Parts:
@@ -111,6 +113,8 @@ def parts_of_model(model: Model, given: Settings, has_drift: bool = True) -> Par
         settings=settings,
         start=start,
         reduction=reduction,
+        chance_totals=plan.chance_totals,
+        skips_trough=plan.skips_trough,
     )
 
 

@@ -253,7 +253,7 @@ class System:
             elif model := dropping_extinct(definition.model, system.parts):
                 definition = replace(definition, source=model)
             else:
-                return self if system.names == self.names else system
+                return self if system.names == self.names and not system.parts.skips_trough else system
             system = self._remade(definition)
 
     @property

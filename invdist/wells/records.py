@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from invdist.density.normalised import Density
-from invdist.errors import InputError
 from invdist.simulation.flow import Flow, evenly
 from invdist.simulation.sde import SDE
 
@@ -58,21 +56,6 @@ class Barrier:
     position: np.ndarray
     height: float
     interval: tuple[float, float] | None = None
-
-
-def lowest_route(barriers: list[Barrier], source: int, target: int) -> list[Barrier]:
-    """The chain of barriers with the least climb in all."""
-    lowest = {(b.source, b.target): b for b in sorted(barriers, key=lambda b: -b.height)}
-    climbs = np.zeros((1 + max(source, target, *(b.source for b in barriers)),) * 2)
-    for ends, barrier in lowest.items():
-        climbs[ends] = max(barrier.height, 1e-7)
-    before, route = dijkstra(climbs, indices=source, return_predecessors=True)[1], list[Barrier]()
-    if before[target] < 0:
-        raise InputError(f"No chain of saddles was found from well {source} to well {target}. See barriers().")
-    while target != source:
-        route.insert(0, lowest[int(before[target]), target])
-        target = route[0].source
-    return route
 
 
 def path_over(barrier: Barrier, wells: list[Well], density: Density, sde: SDE) -> Tensor:

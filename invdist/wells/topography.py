@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
 from invdist.dynamics.attractors import Attractor
+from invdist.errors import InputError
 from invdist.markov.flooding import Flood
 from invdist.simulation.flow import evenly
 from invdist.wells.surface import EnergySurface
@@ -58,7 +60,12 @@ class Basins:
     owners: Tensor  # (k,): and the well of each.
     rims: Tensor | None = None  # The saddles, once they are known.
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Any) -> Any:
+        if not isinstance(x, Tensor):
+            if (x := np.array(x, dtype=np.float64)).shape[-1:] != (dim := self.anchors.shape[1],) and dim > 1:
+                raise InputError(f"States must have shape (n, {dim}), not {x.shape}.")
+            rows = x.shape if dim == 1 and x.ndim < 2 else x.shape[:-1]
+            return self(torch.from_numpy(x).view(-1, dim)).numpy().reshape(rows)[()]
         if (self.owners == self.owners[0]).all():
             return self.owners[:1].repeat(len(x))
         if (far := ~self.arrived(x)).any():

@@ -21,9 +21,7 @@ def draw_flux(axes: Axes, land: Queries, view: Projection) -> None:
 
 
 def _velocity(land: Queries, x: Array) -> Array:
-    """J / p, which is finite where p underflows."""
-    states = torch.from_numpy(x)
-    return land.sde("flux").flux_velocity(states, land.density.gradient(states)).detach().numpy()
+    return land.flux_velocity(torch.from_numpy(x)).detach().numpy()
 
 
 def _circulates(land: Queries, directions: Array) -> bool:

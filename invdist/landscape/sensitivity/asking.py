@@ -1,5 +1,7 @@
 """The arguments of `Landscape.sensitivity`, checked and turned into a `Question` and its `Changes`."""
 
+import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations
 from numbers import Integral
@@ -9,15 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.dynamics.jumps import SMALLEST, largest_jump
 from invdist.errors import InputError, suggestion
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.sensitivity.question import EPS, Changes, Question
+from invdist.landscape.sensitivity.question import EPS, Changes, Question, RegionTarget
 from invdist.landscape.solution import Trait
+from invdist.passage.entries import states_in
+from invdist.passage.regions import Condition, region_of
+from invdist.seeds import stream
+from invdist.systems.expressions.parser import NAME
 from invdist.systems.factors import Factors
 from invdist.systems.system import system_from
 
 # What each quantity is of, as an example.
 QUANTITIES = {"probability": ["1"], "passage_time": ["0", "1"], "barrier": ["0", "1"], "mean": ['"x"']}
+TRIALS = 4096
 DISTINCT = 0.05  # Of the attractors' span in a variable. Those that are nearer may be the same, found twice.
 
 
@@ -34,7 +42,8 @@ def changes_of(land: PassageQueries, parameters: str | Iterable[str] | None) -> 
     base, kept = land.sde("A sensitivity"), vars(land).setdefault("_changes", {})
     if own not in kept:
         wanted = land.definition is not None and own != ()
-        kept[own] = Changes(base, Factors(system_from(land.definition), own) if land.definition and wanted else None)
+        factors = Factors(system_from(land.definition), own) if land.definition and wanted else None
+        kept[own] = Changes(base, factors, _trial_states(land))
     with_eps = listed is None or listed == ["terms"] or EPS in listed
     return kept[own], kept[own].names[: None if with_eps else -1]
 
@@ -54,6 +63,10 @@ def question_of(
     if quantity == "probability":
         well = land.well_number(of[0])
         return Question(quantity, (well,), axes=axes), f"log P({labels[well]})", None
+    if quantity == "passage_time" and land.is_region(of[1]):
+        source = land.well_number(of[0])
+        title = f"log T({labels[source]} → {of[1] if isinstance(of[1], str) else 'the region'})"
+        return Question(quantity, (source,), target=_region_target(land, changes, source, of[1])), title, None
     source, target = land._two_wells(*of)
     way = f"({labels[source]} → {labels[target]})"
     if quantity == "passage_time":
@@ -87,7 +100,7 @@ def deciding_wells(land: PassageQueries, changes: Changes) -> tuple[int, ...] | 
 
 def _mean(land: PassageQueries, changes: Changes, of: Any) -> tuple[Question, str, str | None]:
     if callable(of):
-        return Question("mean", function=_on_tensors(of)), f"E[{getattr(of, '__name__', 'f').strip('<>')}]", None
+        return _mean_of_function(land, changes, _on_tensors(of)), f"E[{getattr(of, '__name__', 'f').strip('<>')}]", None
     name = land.names[int(of)] if isinstance(of, Integral) and 0 <= int(of) < land.dim else str(of)
     if name not in (known := [*land.names, *land.eliminated]):
         raise InputError(f"There is no variable {name}.{suggestion(name, known)}")
@@ -98,6 +111,51 @@ def _mean(land: PassageQueries, changes: Changes, of: Any) -> tuple[Question, st
     axes = None if changes.factors is None else tuple(sorted(changes.factors.upstream(read)))
     question = Question("mean", function=lambda x: x @ torch.from_numpy(row[:-1]) + row[-1], axes=axes)
     return question, f"E[{name}]", name if name in land.eliminated else None
+
+
+def _trial_states(land: PassageQueries) -> Tensor:
+    """Draw states in all the wells, and add some on the lines over the passes."""
+    x = land.density.draw(TRIALS, stream(0, "trial steps"))
+    ends = torch.from_numpy(np.array([(land.wells()[b.source].position, b.position) for b in land.barriers()[:16]]))
+    shares = torch.linspace(0, 1.1, 100, dtype=torch.float64)[:, None]
+    lines = [land.box.clamp(start + shares * land.box.shortest(end - start)) for start, end in ends]
+    return torch.cat([x.x[x.log_ratios.isfinite()], *lines])
+
+
+@np.errstate(all="ignore")
+def _mean_of_function(land: PassageQueries, changes: Changes, function: Callable[[Tensor], Tensor]) -> Question:
+    """Find out which variables a function reads, and whether it jumps, by trying it all over the support."""
+    support, generator = land.density.support, stream(0, "trial states")
+    x = torch.cat([changes.states, support.clamp(support.uniform(TRIALS, generator))])
+    values, others = function(x), x[torch.randperm(len(x), generator=generator)]
+    swapped = (function(others.where(column, x)) for column in torch.eye(land.dim).bool())
+    read = [k for k, other in enumerate(swapped) if not torch.allclose(other, values, 0, 0, equal_nan=True)]
+    # The lines run between states whose values differ, and so cross any jump between those.
+    ranked, centre = x[values.nan_to_num(0).argsort()], values.nanmedian()
+    lows, highs = (part[:: len(x) // 64] for part in (ranked, ranked.flip(0)))
+    jumps = not read or largest_jump(lambda x: function(x)[:, None] - centre, lows, highs) > SMALLEST
+    axes = tuple(sorted(changes.factors.upstream(read))) if changes.factors and read else None
+    return Question("mean", function=function, axes=axes, jumps=jumps)
+
+
+def _region_target(land: PassageQueries, changes: Changes, source: int, condition: Condition) -> RegionTarget:
+    """A parameter moves a region that names it, or names a parameter or an eliminated variable that follows it."""
+    region, factors, definition = land.region(condition), changes.factors, land.definition
+    target = RegionTarget(region, states_in(region, land.density, land._wells, source), {})
+    if not isinstance(condition, str) or factors is None or definition is None:
+        return target
+    known, words = definition.values, re.findall(NAME, condition)
+
+    def constants(name: str, log_factor: float) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+        name, factor = changes.in_model(name), math.exp(log_factor)
+        values = definition.with_parameters({name: factor * known[name]}).values if name in known else known
+        return dict(zip(land.eliminated, factors.eliminated({name: factor}), strict=True)), values
+
+    for name in changes.names[:-1] if set(words) - set(land.names) - {"and", "or", "not"} else []:
+        before, after = (rows | values for rows, values in (constants(name, 0), constants(name, 1e-3)))
+        if any(not np.array_equal(before[word], after[word]) for word in words if word in before):
+            target.moved[name] = lambda step, name=name: region_of(condition, land.names, *constants(name, step))  # type: ignore[misc]
+    return target
 
 
 def _on_tensors(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from invdist.errors import UntrustedWarning
+from invdist.errors import UntrustedWarning, explained
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity import asking, engines
@@ -15,6 +15,7 @@ from invdist.landscape.sensitivity.question import EPS, Changes, Question
 from invdist.landscape.sensitivity.result import CANNOT_MATTER, LOST, Sensitivities
 from invdist.progress import ProgressBar
 
+ZEROS = ("0", "-0")
 SIGNIFICANT = 2  # In standard errors.
 FAINT = 1.0  # In ε. A well with a lower barrier is hardly one.
 NEAR_FOLD = 0.05  # A well is about to vanish if so small a relative change of one parameter removes it.
@@ -29,7 +30,7 @@ def sensitivities(
     """Check the question, compute its slopes, and mark those that are not to be taken as they stand."""
     changes, shown = asking.changes_of(land, parameters)
     question, title, eliminated = asking.question_of(land, changes, quantity, of)
-    with ProgressBar("sensitivities"):
+    with ProgressBar("sensitivities"), explained("The computation of the slopes", "Use invdist.scan."):
         values, errors = (np.array(part, float) for part in _slopes(land, changes, question))
         if eliminated is not None:
             values += _moves_of_total(land, changes, eliminated)
@@ -37,8 +38,14 @@ def sensitivities(
         for name, value, error in zip(changes.names, values.tolist(), errors.tolist(), strict=True):
             # A slow follower can still delay an arrival, and an engine that sees this is believed.
             seen = abs(value) > max(2 * SIGNIFICANT * error, NEGLIGIBLE * np.abs(values).max())
-            if not (changes.can_matter(name, question) or seen or (eliminated and value and not error)):
+            if (
+                _is_certain(land, question)
+                or _is_zero(changes, name)
+                or not (changes.can_matter(name, question) or seen or (eliminated and value and not error))
+            ):
                 value, error, marks[name] = 0.0, 0.0, CANNOT_MATTER
+            elif not (value or error):  # No draw has seen it act, which bounds nothing.
+                error, marks[name] = np.inf, LOST
             elif not abs(value) >= SIGNIFICANT * error:
                 marks[name] = LOST
             slopes[name] = Estimate(value, error if error >= 0 else np.inf)
@@ -53,8 +60,16 @@ def sensitivities(
     return Sensitivities({n: slopes[n] for n in shown}, title, marks, formulas | {EPS: f"{land.eps:.6g}"}, notes)
 
 
+def _is_certain(land: PassageQueries, question: Question) -> bool:
+    return question.kind == "probability" and len(land.wells()) == 1
+
+
+def _is_zero(changes: Changes, name: str) -> bool:
+    return name != EPS and changes.factors is not None and changes.factors.formulas[changes.in_model(name)] in ZEROS
+
+
 def _slopes(land: PassageQueries, changes: Changes, question: Question) -> Estimate:
-    if question.kind == "probability" and len(land.wells()) == 1:
+    if _is_certain(land, question):
         return Estimate(np.zeros(len(changes.names)), np.zeros(len(changes.names)))
     return (land.own_slopes or engines.slopes)(land, changes, question)
 
@@ -105,6 +120,6 @@ def _remarks(changes: Changes, parameters: object, formulas: dict[str, str]) -> 
         notes.append('The model has no named parameters. parameters="terms" puts a factor on each of its terms.')
     if factors is not None and factors.left_out:
         notes.append(f"Left out, as a change would break a conservation law: {', '.join(factors.left_out)}.")
-    if zeros := [name for name, formula in formulas.items() if formula in ("0", "-0")]:
+    if zeros := [name for name, formula in formulas.items() if formula in ZEROS]:
         notes.append(f"A factor does nothing to a parameter that is 0: {', '.join(zeros)}. Use invdist.scan.")
     return notes

@@ -7,41 +7,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.density.on_mesh import MeshDensity
 from invdist.dynamics.jumps import jump_checks
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.sensitivity.question import STEP, Changes, Question, finite_step
+from invdist.landscape.sensitivity.question import SMALL, Changes, Question, finite_step
 from invdist.landscape.sensitivity.tangents import Tangent
 from invdist.markov import chain
 from invdist.meshes.solver import MeshSolver
 from invdist.meshes.tangents import changes_of
 from invdist.networks.mesh import MeshPotential
+from invdist.passage.mesh_regions import RegionOnMesh
 from invdist.passage.on_mesh import NODES, RATIO
+
+BLUR = 0.1  # In ε, of the cores' levels.
+JITTER = 1e-6  # Of a time's logarithm, as the cores' borders move across the edges. A short step magnifies it.
+BESIDE_CUSP = 4  # In cells. From there on, the spline's ringing has died down.
 
 
 @dataclass(frozen=True, eq=False)
 class MeshTangent(Tangent):
-    """On a mesh with `fineness` times the landscape's cells a side. `thetas` are the splines of ∂U/∂log θ."""
+    """On a mesh with `fineness` times the landscape's cells a side. `thetas` are the splines of ∂U/∂log θ.
+
+    Steps in log θ grow with the cells, so that the difference of a pair shows their error too.
+    """
 
     network: MeshPotential
     thetas: Tensor
     fineness: float
+    jumps: bool
 
     @staticmethod
     def answers(land: PassageQueries, question: Question) -> bool:
-        on_mesh = isinstance(land.density.network, MeshPotential)
-        return on_mesh and (question.kind != "passage_time" or land.mesh_passages is not None)
+        if not isinstance(land.density.network, MeshPotential) or question.kind != "passage_time":
+            return isinstance(land.density.network, MeshPotential)
+        return land.mesh_passages is not None and (question.target is None or _on_mesh(land, question) is not None)
 
     @classmethod
     def pair(cls, land: PassageQueries, changes: Changes) -> list[Tangent]:
-        network, found = land.density.network, list[Tangent]()
+        network, found, jumps = land.density.network, list[Tangent](), bool(jump_checks(changes.base))
         assert isinstance(network, MeshPotential)
-        solver = MeshSolver(changes.base, network.chart, network.grid.bounds, jumps=bool(jump_checks(changes.base)))
+        solver = MeshSolver(changes.base, network.chart, network.grid.bounds, jumps=jumps)
         solver = replace(solver, orbits=[solver.coordinates(torch.from_numpy(well.orbit)) for well in land.wells()])
         for fineness, grid in ((1.0, network.grid), (1 / RATIO, network.grid.scaled(1 / RATIO))):
-            rises = changes_of(solver, network.solution(grid), (changes.sde(name, STEP) for name in changes.names))
-            thetas = [network.through(grid.resampled(rise / STEP, network.grid.axes)) for rise in rises]
-            found.append(cls(land, changes, network, torch.stack(thetas), fineness))
+            steps = np.array([SMALL / fineness / changes.pace(name) for name in changes.names])
+            rises = changes_of(solver, network.solution(grid), map(changes.pair, changes.names, steps))
+            thetas = [network.through(grid.resampled(rise, network.grid.axes)) for rise in rises / (2 * steps[:, None])]
+            found.append(cls(land, changes, network, torch.stack(thetas), fineness, jumps))
         return found
 
     @staticmethod
@@ -50,22 +62,65 @@ class MeshTangent(Tangent):
         return 1 / (RATIO**2 - 1) if question.kind == "passage_time" else 0
 
     def __call__(self, x: Tensor) -> Tensor:
+        return self._at(self.network.chart.coordinates(x))
+
+    def in_cells(self, x: Tensor) -> Tensor:
+        assert isinstance(self.land.density, MeshDensity)
+        return self.land.density.cell_means(self.thetas, x)
+
+    def at_stationary(self, x: Tensor) -> Tensor:
         s = self.network.chart.coordinates(x)
-        return torch.stack([self.network.at(s, theta) for theta in self.thetas], 1)
+        return torch.stack([self._at_cusp(point) for point in s]) if self.jumps else self._at(s)
 
     def slopes(self, question: Question) -> Estimate:
         """A passage time is solved again to either side, with V moved along its tangent."""
         if question.kind != "passage_time":
             return super().slopes(question)
-        network, passages, dim, found = self.network, self.land.mesh_passages, self.land.dim, []
+        network, dim, target, found = self.network, self.land.dim, question.target, []
+        into = _on_mesh(self.land, question) if target else None
+        passages = into.passages if into else self.land.mesh_passages
         assert passages is not None
         solution, nodes = network.solution(network.grid), NODES[dim][0] * self.fineness**dim
         for name, theta in zip(self.changes.names, self.thetas, strict=True):
             rises = network.on_axes(network.grid.axes, theta)[solution.solved & (solution.u < solution.depth)]
-            step, logs = finite_step(float(np.ptp(rises))), []
+            step, logs = min(finite_step(float(np.ptp(rises))), self._region_step(question, name)) / self.fineness, []
             for signed in (step, -step):
                 mesh = passages.chain(nodes, self.changes.sde(name, signed), network.theta + signed * theta)
-                times = chain.mean_times(torch.from_numpy(passages.between_cores(mesh).rates))
-                logs.append(math.log(times[question.wells]))
-            found.append((logs[0] - logs[1]) / (2 * step))
-        return Estimate(np.array(found), np.zeros(len(found)))
+                if into and target:
+                    logs.append(math.log(into.time_on(mesh, target.changed(name, signed))))
+                else:
+                    times = chain.mean_times(torch.from_numpy(passages.between_cores(mesh, BLUR).rates))
+                    logs.append(math.log(times[question.wells]))
+            found.append(np.array([logs[0] - logs[1], JITTER]) / (2 * step))
+        return Estimate(*np.transpose(found))
+
+    def _region_step(self, question: Question, name: str) -> float:
+        return question.target.step(name, self.changes.states.std(0)) if question.target else math.inf
+
+    def _at(self, s: Tensor) -> Tensor:
+        return torch.stack([self.network.at(s, theta) for theta in self.thetas], 1)
+
+    def _at_cusp(self, s: Tensor) -> Tensor:
+        """Find the change of U where two of its sheets meet, with slopes g and tangents t: (t₊g₋ − t₋g₊)/(g₋ − g₊).
+
+        Those are taken some cells to either side, and twice as far. At a smooth point this gives the tangent itself.
+        """
+        grid, node = self.network.grid, self.network.grid.nearest(s[None].numpy())[0]
+        cells = torch.tensor([grid.widths(axis)[place] for axis, place in enumerate(grid.indices[:, node])])
+        offsets = BESIDE_CUSP / self.fineness * cells.diag()[:, None] * s.new_tensor([-1, 1, -2, 2])[:, None]
+        with torch.enable_grad():
+            points = (s + offsets).requires_grad_()
+            (slopes,) = torch.autograd.grad(self.network.at(points.flatten(0, 1)).sum(), points)
+        slopes = slopes.diagonal(dim1=0, dim2=2).T.reshape(-1, 2, 2)  # (axes, near and far, sides)
+        # Across a cusp the slope changes no more over twice the distance.
+        growths = (slopes.diff()[:, 1, 0] / slopes.diff()[:, 0, 0]).where((slopes.prod(2) < 0).all(1), math.inf)
+        if not growths.min() < 1.5:
+            return self._at(s[None])[0]
+        g, t = slopes[axis := growths.argmin(), :, :, None], self._at(points[axis].detach()).view(2, 2, -1)
+        g, t = 2 * g[0] - g[1], 2 * t[0] - t[1]
+        return (t[1] * g[0] - t[0] * g[1]) / (g[0] - g[1])
+
+
+def _on_mesh(land: PassageQueries, question: Question) -> RegionOnMesh | None:
+    assert land.mesh_passages is not None and question.target is not None
+    return RegionOnMesh.of(land.mesh_passages, question.wells[0], *question.target[:2])

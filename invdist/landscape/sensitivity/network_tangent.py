@@ -10,7 +10,7 @@ from torch import Tensor
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.sensitivity.question import STEP, Changes, Question
+from invdist.landscape.sensitivity.question import SMALL, Changes, Question
 from invdist.landscape.sensitivity.tangents import Tangent
 from invdist.networks.potential import PotentialNetwork
 from invdist.objectives.least_squares.sensitivity import for_sde, linearised
@@ -22,7 +22,7 @@ WIDER = 1.25  # The added units leave V as it is, and give its tangents room for
 
 @dataclass(frozen=True, eq=False)
 class NetworkTangent(Tangent):
-    """The two of a pair have different points and different added units."""
+    """The two of a pair have different points, added units and steps in log θ."""
 
     network: PotentialNetwork
     steps: Tensor  # (k, the network's parameters): their derivatives.
@@ -48,7 +48,9 @@ class NetworkTangent(Tangent):
         model, solve = linearised(constraint, len(residuals))
         steps, misfit = [], []
         for name in changes.names:
-            change = (for_sde(constraint, changes.sde(name, STEP)).residuals(network.theta.data) - residuals) / STEP
+            pair = changes.pair(name, step := SMALL * (1 + seed) / changes.pace(name))
+            lowered, raised = (for_sde(constraint, sde).residuals(network.theta.data) for sde in pair)
+            change = (raised - lowered) / (2 * step)
             steps.append(solve(change))
             misfit.append(float(((change + model.times(steps[-1])).norm() / change.norm()).nan_to_num(0)))
         return cls(land, changes, network, torch.stack(steps), np.array(misfit))

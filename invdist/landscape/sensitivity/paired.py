@@ -19,6 +19,7 @@ from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 
 STEP, STEP_IF_MOVING = 0.01, 0.05  # In log θ. On a cycle or in chaos paired paths part, and only a larger one shows.
+MOVE = 10  # Times either: the most that a step changes the SDE by, as a share of its own size.
 DURATION = 12  # In relaxation times, at first. The response is read in its second half.
 RECORDS = 32
 DOUBLINGS = 4
@@ -50,7 +51,11 @@ class PairedRuns:
         odds = (particles.weights * ((shares / shares.sum() + 0.1 / len(shares)) / masses)[labels]).nan_to_num(0)
         rows = resampled(odds, WALKERS[-1], generator)[torch.randperm(WALKERS[-1], generator=generator)]
         self.starts, self.wells = particles.x[rows][:, self.axes], labels[rows]
-        self.step = STEP if all(well.kind == "point" for well in land.wells()) else STEP_IF_MOVING
+        step = STEP if all(well.kind == "point" for well in land.wells()) else STEP_IF_MOVING
+        # A function that jumps changes only where a pair straddles the jump, which a longer step makes commoner.
+        longest = max(step, STEP_IF_MOVING * question.jumps)
+        self.steps = {name: min(longest, MOVE * step / changes.pace(name)) for name in self.names}
+        self.jumps, self.middle = question.jumps, land.density.bottom
         self.duration = DURATION * _relaxation(land, self.base, self.axes)
         self.simulator = piloted(self.base, self.starts[:1024], self.duration, generator, self.duration / RECORDS)
 
@@ -68,12 +73,14 @@ class PairedRuns:
             goal = precision * np.abs(value).max()
             if (drift > np.maximum(goal, 4 * scatter)).any() and affordable > WALKERS[0] and doubling < DOUBLINGS:
                 duration *= 2
-            elif scatter.max() > goal and 2 * count <= most:
-                count = math.ceil(min(count * max(2, 1.2 * (scatter.max() / max(goal, 1e-300)) ** 2), most))
+            elif scatter.max() >= goal and 2 * count <= most:
+                count = math.ceil(min(count * max(2, 1.2 * (scatter.max() / goal) ** 2), most)) if goal else most
             else:
                 break
-        # The step's own error is about the precision to which it was checked.
-        return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + (0.005 * value) ** 2))
+        # The time step's error is about the precision to which it was checked. Beyond a jump lies a tail of p, which
+        # changes as an exponential.
+        of_steps = 0.005 + self.jumps * MOVE * STEP / 4
+        return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + (of_steps * value) ** 2))
 
     def _run(self, duration: float, count: int, weights: Estimate) -> tuple[np.ndarray, ...]:
         """The slopes; their scatter; their change over the last quarter; and the error that the weights pass on."""
@@ -86,9 +93,12 @@ class PairedRuns:
         slopes, scatter = levers @ weights.value, np.zeros(len(self.changes.names))
         with ProgressBar("paired runs", len(self.names)) as bar:
             for name in self.names:
-                sdes = (subsystem(self.changes.sde(name, sign * self.step, self.whole), self.axes) for sign in (1, -1))
+                sdes = (
+                    subsystem(self.changes.sde(name, sign * self.steps[name], self.whole), self.axes)
+                    for sign in (1, -1)
+                )
                 raised, lowered = (self._values(sde, duration, count) for sde in sdes)
-                change, k = ((raised - lowered) / (2 * self.step)).nan_to_num(0), self.changes.names.index(name)
+                change, k = ((raised - lowered) / (2 * self.steps[name])).nan_to_num(0), self.changes.names.index(name)
                 slopes[:, k] += (change @ shares).numpy()
                 own = change.mean(0) + (base.nan_to_num(0).mean(0) * (members @ torch.from_numpy(weights.value[:, k])))
                 scatter[k] = float((shares * (own - members @ (own @ averaging))).norm())
@@ -100,7 +110,7 @@ class PairedRuns:
         """(2, walkers): the function's mean in the third quarter of the run, and in the last."""
         simulator, starts = Simulator(sde, self.simulator.control), sde.region.clamp(self.starts[:count])
         records = simulator.run(starts, duration / RECORDS, RECORDS, stream(0, "paired noise"))[RECORDS // 2 :]
-        states = records.new_zeros(len(records) * count, self.whole.dim)
+        states = self.middle.repeat(len(records) * count, 1)
         states[:, self.axes] = records.flatten(0, 1)
         return self.function(states).view(2, -1, count).mean(1)
 

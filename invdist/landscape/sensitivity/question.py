@@ -3,22 +3,48 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from invdist.passage.regions import Region
 from invdist.simulation.sde import SDE
 from invdist.systems.factors import Factors
 from invdist.wells.records import Barrier
 
 EPS = "eps"
 EPS_OF_MODEL = "eps (parameter)"  # A model may have a parameter of that name.
-STEP = 1e-5  # In log θ, of a difference of anything that is smooth and known to the last digit.
+# These are steps in log θ, times the parameter's pace.
+SMALL = 1e-4  # Of a central difference of anything that is smooth and known to the last digit.
+TRIAL = 0.03  # At which the pace itself is measured.
 
 
 def finite_step(rate: float) -> float:
     """Choose the step in log θ for solving again to either side, where log p changes at this rate."""
     return min(0.005, 0.1 / max(rate, 1e-300))
+
+
+class RegionTarget(NamedTuple):
+    """The region in which a passage ends."""
+
+    region: Region
+    inside: Tensor  # Some states in it, the likeliest first.
+    moved: dict[str, Callable[[float], Region]]  # For each parameter that moves it, by the logarithm of its factor.
+
+    def changed(self, name: str, log_factor: float) -> Region:
+        return self.moved[name](log_factor) if name in self.moved else self.region
+
+    def step(self, name: str, spread: Tensor, share: float = 0.01) -> float:
+        """Find the step in log θ that moves the region's border by this share of a spread in each variable."""
+        if name not in self.moved:
+            return math.inf
+        lowered, raised = (self.changed(name, step).margins for step in (-1e-6, 1e-6))
+        if lowered is None or raised is None:
+            return share / 10
+        (values, slopes), x = self.region.margin_slopes(self.inside[:64]), self.inside[:64]
+        paces = ((raised(x) - lowered(x)).abs() / 2e-6 / (slopes * spread).norm(dim=2)).nan_to_num(0, 0, 0)
+        return share / max(float(paces.gather(1, values.argmax(1, keepdim=True)).median()), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +58,8 @@ class Question:
         function: Of a mean, from (n, d) to (n,).
         axes: The variables that decide the quantity, and follow an SDE of their own; or None for all.
         rough: Whether a rough answer will do, where a better one would take longer.
+        jumps: Whether the function does, so that it has no slope along a path.
+        target: Of a passage to a region. `wells` then has the source alone.
     """
 
     kind: str
@@ -40,6 +68,8 @@ class Question:
     function: Callable[[Tensor], Tensor] | None = None
     axes: tuple[int, ...] | None = None
     rough: bool = False
+    jumps: bool = False
+    target: RegionTarget | None = None
 
 
 class Changes:
@@ -48,12 +78,13 @@ class Changes:
     Attributes:
         base: The SDE as it is.
         factors: The model's side of it; or None if ε alone changes.
+        states: Some from every well and pass, at which steps are tried.
         names: In the order of the slopes. The last is "eps".
         kept: For whatever an engine can use again in the next question.
     """
 
-    def __init__(self, base: SDE, factors: Factors | None, names: Sequence[str] | None = None) -> None:
-        self.base, self.factors = base, factors
+    def __init__(self, base: SDE, factors: Factors | None, states: Tensor, names: Sequence[str] | None = None) -> None:
+        self.base, self.factors, self.states = base, factors, states
         own = [] if factors is None else [EPS_OF_MODEL if name == EPS else name for name in factors.names]
         self.names = [*(own if names is None else names), EPS]
         self.kept: dict[Any, Any] = {}
@@ -68,6 +99,31 @@ class Changes:
         drift = base.drift if base.noise is None else base.noise.ito_drift(base.drift, rise)
         return replace(base, drift=drift, eps=base.eps + rise)
 
+    def pair(self, name: str, step: float, base: SDE | None = None) -> tuple[SDE, SDE]:
+        """Make the SDEs of a central difference: the lowered, and the raised."""
+        return self.sde(name, -step, base), self.sde(name, step, base)
+
+    def pace(self, name: str) -> float:
+        """Measure by how many times their own sizes the drift, the noise or the walls change for a unit of log θ.
+
+        It is at least 1, and 300 for a well of width 1 at x = θ = 300. Every step in log θ is a share of its inverse.
+        """
+        if ("pace", name) not in self.kept:
+            x, pace = self.states, TRIAL / 1e-3
+            spread, noise = x.std(0), self.base.diffusion_at(x).diagonal(dim1=1, dim2=2).nanmean(0)
+            size = self.base.drift(x).abs().nanmedian(0).values + self.base.eps * noise / spread
+            for _ in range(8):
+                lowered, raised = self.pair(name, step := TRIAL / pace)
+                of_noise = (raised.diffusion_at(x) - lowered.diffusion_at(x)).diagonal(dim1=1, dim2=2).abs() / noise
+                of_walls = (raised.region.clamp(x) - lowered.region.clamp(x)).abs().amax(0) / spread
+                of_drift = (raised.drift(x) - lowered.drift(x)).abs() / size
+                change = torch.cat([of_drift.nanmean(0), of_noise.nanmean(0), of_walls]).nan_to_num(0, 0).max()
+                tried, pace = pace, min(max(float(change) / (2 * step), 1), 100 * pace)
+                if pace < 2 * tried:
+                    break
+            self.kept["pace", name] = pace
+        return self.kept["pace", name]
+
     def written(self, base: SDE) -> SDE:
         """The same SDE as equations, if it has them. A built-in matrix drift is otherwise run in torch."""
         return base if self.factors is None else self.factors.sde(base, {})
@@ -77,10 +133,10 @@ class Changes:
         chosen = tuple(name for name in self.names[:-1] if name in names)
         if len(chosen) == len(self.names) - 1:
             return self
-        return self.kept.setdefault(("among", chosen), Changes(self.base, self.factors, chosen))
+        return self.kept.setdefault(("among", chosen), Changes(self.base, self.factors, self.states, chosen))
 
     def can_matter(self, name: str, question: Question) -> bool:
-        if name == EPS or self.factors is None:
+        if name == EPS or self.factors is None or (question.target and name in question.target.moved):
             return True
         entered = self.factors.enters[self.in_model(name)]
         return bool(entered if question.axes is None else entered.intersection(question.axes))
@@ -90,6 +146,9 @@ class Changes:
 
     def moves_walls(self, name: str) -> bool:
         return name != EPS and self.factors is not None and self.in_model(name) in self.factors.in_walls
+
+    def moves_thresholds(self, name: str) -> bool:
+        return name != EPS and self.factors is not None and self.in_model(name) in self.factors.in_thresholds
 
     @staticmethod
     def in_model(name: str) -> str:

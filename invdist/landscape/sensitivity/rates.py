@@ -17,13 +17,14 @@ from torch import Tensor
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.asking import deciding_wells
-from invdist.landscape.sensitivity.question import Changes, Question
+from invdist.landscape.sensitivity.question import Changes, Question, RegionTarget
 from invdist.landscape.sensitivity.score import Score
 from invdist.passage.engine import ROUND, Splitting
 from invdist.passage.escapes import REPLICAS
-from invdist.passage.from_wells import sets_of_wells
+from invdist.passage.from_wells import sets_of_wells, sets_with_region
 from invdist.passage.lineages import Lineages
 from invdist.passage.subsystem import subsystem
+from invdist.passage.watching import Watch
 from invdist.progress import ProgressBar
 from invdist.seeds import stream
 from invdist.simulation.simulator import Simulator
@@ -33,6 +34,7 @@ LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop o
 WITHIN_A_MOVE = 0.08  # Times the resolution. A closed form in one variable showed 1% to 3% at 0.2.
 NUDGE = 1e-4  # In log θ, of the chain's own differences.
 LONGEST_STEP = 0.1  # In log θ, of a rerun. A high barrier takes a shorter one, which changes its rate about twofold.
+LONGEST_MOVE = 0.2  # Nor does it change the SDE, or move a region, by more than this share of its own size.
 
 OfRates = Callable[[Tensor], Tensor]  # From (..., wells, wells) rates to (..., quantities).
 
@@ -42,28 +44,42 @@ class RateSlopes:
 
     Args:
         precision: The standard error to aim at, as a share of the largest slope. The biases are kept below it.
+        target: A region, which is numbered after the wells. What is simulated for one is not saved.
     """
 
-    def __init__(self, land: PassageQueries, changes: Changes, precision: float) -> None:
-        self.land, self.changes, self.precision = land, changes, precision
+    def __init__(
+        self, land: PassageQueries, changes: Changes, precision: float, target: RegionTarget | None = None
+    ) -> None:
+        self.changes, self.precision, self.target = changes, precision, target
+        self._arrays = land.arrays if target is None else {}
         self.resolution = math.sqrt(6 * precision)  # A move's length, times the fastest rate.
-        axes = deciding_wells(land, changes)
+        axes = deciding_wells(land, changes) if target is None else None
         self.axes = list(range(land.dim) if axes is None else axes)
-        self.names = [name for name in changes.names if changes.can_matter(name, Question("probability", axes=axes))]
+        self.names = [
+            name
+            for name in changes.names
+            if changes.can_matter(name, Question("probability", axes=axes, target=target))
+        ]
         self.whole = changes.written(land._process)
         wells = [replace(w, position=w.position[self.axes], orbit=w.orbit[:, self.axes]) for w in land.wells()]
         barriers = [replace(barrier, position=barrier.position[self.axes]) for barrier in land.barriers()]
-        self.sets = sets_of_wells(subsystem(self.whole, self.axes), wells, barriers)
+        self.watch: Watch | None = None
+        if target is None:
+            self.sets = sets_of_wells(subsystem(self.whole, self.axes), wells, barriers)
+        else:
+            self.sets, self.watch = sets_with_region(self.whole, wells, barriers, target.region, target.inside)
+        self.targets = len(self.sets) + (target is not None)
         states = torch.cat([one.states[:32] for one in self.sets.sets])
+        fixed = [name for name in self.names if not (target and name in target.moved)]
         scorable = all(one.simulator.has_kicks for one in self.sets.sets)
-        self.score = Score(changes, self.names, self.axes, self.sets.sde, states) if scorable else None
+        self.score = Score(changes, fixed, self.axes, self.sets.sde, states) if scorable else None
         self.scored = self.score.names if self.score else []
-        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.axes, precision)).encode()):08x}"
+        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.scored, self.axes, precision)).encode()):08x}"
         self._lineages: dict[int, Lineages] = {}
 
     def of(self, quantity: OfRates, sources: list[int], rough: bool = False) -> Estimate:
         """(quantities, names): the slopes of a function of the rates out of these wells."""
-        count = quantity(torch.ones(len(self.sets), len(self.sets), dtype=torch.float64)).shape[-1]
+        count = quantity(torch.ones(len(self.sets), self.targets, dtype=torch.float64)).shape[-1]
         values, errors = np.zeros((2, count, len(self.changes.names)))
         if self.scored:
             columns = [self.changes.names.index(name) for name in self.scored]
@@ -121,8 +137,8 @@ class RateSlopes:
 
     def _stored(self, well: int, what: str) -> Tensor:
         """ "sums": (replicas, targets, 1 + names), the arrivals and their scores. "spent": time, work, relaxations."""
-        shape = (3,) if what == "spent" else (REPLICAS, len(self.sets), 1 + len(self.scored))
-        return self.land.arrays.get(f"{self._key}/{well}/{what}", torch.zeros(shape, dtype=torch.float64))
+        shape = (3,) if what == "spent" else (REPLICAS, self.targets, 1 + len(self.scored))
+        return self._arrays.get(f"{self._key}/{well}/{what}", torch.zeros(shape, dtype=torch.float64))
 
     def _extend(self, well: int) -> None:
         assert self.score is not None
@@ -130,23 +146,28 @@ class RateSlopes:
         before = self._lineages[well].work if well in self._lineages else 0.0
         if well not in self._lineages:
             generator = stream(0, "lineages", well, int(spent[2]))  # A loaded landscape must not repeat its runs.
-            self._lineages[well] = Lineages(self.sets, well, -math.log(self.precision), self.resolution, generator)
+            self._lineages[well] = Lineages(
+                self.sets, well, -math.log(self.precision), self.resolution, self.watch, generator
+            )
         lineages = self._lineages[well]
         traced = lineages.run(ROUND * lineages.origin.relaxation)
         scores, work = self.score.summed(traced, lineages)
         more = [traced.time, lineages.work - before + work, traced.time / lineages.origin.relaxation]
-        self.land.arrays[f"{self._key}/{well}/spent"] = spent + spent.new_tensor(more)
+        self._arrays[f"{self._key}/{well}/spent"] = spent + spent.new_tensor(more)
         found = torch.cat([traced.arrivals[:, None], scores], 1).view_as(sums)
-        self.land.arrays[f"{self._key}/{well}/sums"] = sums + found
+        self._arrays[f"{self._key}/{well}/sums"] = sums + found
 
     def _by_reruns(self, quantity: OfRates, name: str) -> Estimate:
         highest = max((one.barrier for one in self.sets.sets if math.isfinite(one.barrier)), default=10)
-        step, key = min(LONGEST_STEP, 0.5 / max(highest, 1)), f"{self._key}/{self.names.index(name)}/reruns"
-        if key not in self.land.arrays:
-            self.land.arrays[key] = torch.stack([self._rerun(name, sign * step) for sign in (1, -1)])
-        raised, lowered = map(quantity, self.land.arrays[key])
+        step = min(LONGEST_STEP, 0.5 / max(highest, 1), LONGEST_MOVE / self.changes.pace(name))
+        step = min(step, self.target.step(name, self.sets.scale, LONGEST_MOVE)) if self.target else step
+        key = f"{self._key}/{self.names.index(name)}/reruns"
+        if key not in self._arrays:
+            self._arrays[key] = torch.stack([self._rerun(name, sign * step) for sign in (1, -1)])
+        raised, lowered = map(quantity, self._arrays[key])
         draws = (raised - lowered) / (2 * step)
-        return Estimate(draws[0].nan_to_num(0, 0, 0).numpy(), draws[1:].std(0).nan_to_num(math.inf).numpy())
+        error = draws[1:].std(0).hypot(draws[0] * (step * self.changes.pace(name)) ** 2)  # With the step's own.
+        return Estimate(draws[0].nan_to_num(0, 0, 0).numpy(), error.nan_to_num(math.inf).numpy())
 
     def _rerun(self, name: str, log_factor: float) -> Tensor:
         """The rates and their draws, with the same cores and coordinates. The step's own bias is the same in a pair."""
@@ -155,5 +176,6 @@ class RateSlopes:
         sets.sets = [replace(one, simulator=Simulator(sets.sde, one.simulator.control)) for one in sets.sets]
         generator = stream(0, "reruns", self.names.index(name), int(log_factor > 0))
         work = SLOPES_BUDGET / math.sqrt(4 * (len(self.names) - len(self.scored)))
-        counts = Splitting(sets, generator).run(self.precision, work, f"splitting, for {name}")
-        return counts._replace(biases=0 * counts.biases).rates(generator)[..., :-1]
+        watch = self.watch and self.target and self.watch.changed(self.target.changed(name, log_factor), sets.sde)
+        counts = Splitting(sets, generator, watch or None).run(self.precision, work, f"splitting, for {name}")
+        return counts._replace(biases=0 * counts.biases).rates(generator)[..., : self.targets]

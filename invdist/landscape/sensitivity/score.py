@@ -31,12 +31,13 @@ class Score:
         x: Some typical states of it.
 
     Attributes:
-        names: The wanted that have a score, the last of which is "eps"; or none at all. The others move a wall, or act
-            where there is no noise to stand in for them.
+        names: The wanted that have a score, the last of which is "eps"; or none at all. The others move a wall or a
+            threshold, or act where there is no noise to stand in for them.
     """
 
     def __init__(self, changes: Changes, wanted: list[str], axes: list[int], sde: SDE, x: Tensor) -> None:
         self.sde, self.names = sde, [name for name in wanted if not changes.moves_walls(name)]
+        self.names = [name for name in self.names if not changes.moves_thresholds(name)]
         self._compile(changes, axes)
         diffusion = self._diffusion(x)
         precision, sizes = _precision(diffusion)
@@ -64,7 +65,7 @@ class Score:
         totals, generator = traced.arrivals.new_zeros(len(traced.arrivals), len(self.names)), lineages.generator
         if not len(traced.weights):
             return totals, 0.0
-        targets = len(lineages.sets)
+        targets = lineages.targets
         shares = traced.weights / traced.arrivals.view(-1, targets).sum(0)[traced.groups % targets]
         least = float(shares.square().sum() / shares.sum()) / THINNING
         chances = (shares / least).clamp(max=1)

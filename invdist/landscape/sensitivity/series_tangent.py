@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from invdist.dynamics.linear_noise import linear_noise
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
-from invdist.landscape.sensitivity.question import STEP, Changes, Question, finite_step
+from invdist.landscape.sensitivity.question import SMALL, Changes, Question, finite_step
 from invdist.landscape.sensitivity.tangents import Tangent
 from invdist.networks.series import GaussianPotential
 from invdist.series.expansion import Expansion
@@ -40,15 +41,30 @@ class SeriesTangent(Tangent):
         refits = [_refit(land.density.network, changes, name) for name in changes.names]
         return [cls(land, changes, refits, lower) for lower in (0, 1)]
 
+    def __call__(self, x: Tensor) -> Tensor:
+        columns = []
+        for step, ends in self._potentials:
+            heights = [potential(x) / potential.eps for potential, _ in ends]
+            columns.append((heights[0] - heights[1]) / (2 * step) if ends else x[:, 0] * torch.nan)
+        return torch.stack(columns, 1)
+
+    @cached_property
+    def _potentials(self) -> list[tuple[float, list[tuple[GaussianPotential, SDE]]]]:
+        return [
+            (step, [(series.potential(max(series.degree - self.lower, 2)), sde) for sde, series in ends])
+            for step, ends in self.refits
+        ]
+
     def slopes(self, question: Question) -> Estimate:
-        """The same normal draws are carried to each changed density, which leaves next to no scatter."""
+        """Carry the same normal draws to each changed density, which leaves next to no scatter but misses a jump."""
         assert question.function is not None
+        if question.jumps:
+            return super().slopes(question)
         engines = (torch.quasirandom.SobolEngine(self.land.dim, scramble=True, seed=seed) for seed in range(BATCHES))
         normal = torch.special.ndtri(torch.stack([each.draw(DRAWS // 2, dtype=torch.float64) for each in engines]))
         normal, found = torch.cat([normal, -normal], 1), []
-        for step, ends in self.refits:
-            potentials = ((series.potential(max(series.degree - self.lower, 2)), sde) for sde, series in ends)
-            means = [_means(*end, normal, question.function) for end in potentials]
+        for step, ends in self._potentials:
+            means = [_means(*end, normal, question.function) for end in ends]
             slopes = np.subtract(means[0], means[1]) / (2 * step) if ends else np.full(BATCHES, np.nan)
             # The last term is the central difference's own error.
             found.append((slopes.mean(), np.hypot(slopes.std(ddof=1) / BATCHES**0.5, step * slopes.mean() / 10)))
@@ -56,8 +72,9 @@ class SeriesTangent(Tangent):
 
 
 def _refit(potential: GaussianPotential, changes: Changes, name: str) -> Refit:
-    moved, ends = linear_noise(changes.sde(name, STEP), potential.mean, follow=False), []
-    step = finite_step(0 if moved is None else float(moved.whitened(potential.mean).norm()) / STEP)
+    trial = SMALL / changes.pace(name)
+    moved, ends = linear_noise(changes.sde(name, trial), potential.mean, follow=False), []
+    step = finite_step(0 if moved is None else float(moved.whitened(potential.mean).norm()) / trial)
     for sde in (changes.sde(name, step), changes.sde(name, -step)):
         if (linear := linear_noise(sde, potential.mean, follow=False)) is None:
             return step, []

@@ -5,11 +5,12 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.paired import PairedRuns
-from invdist.landscape.sensitivity.question import STEP, Changes, Question
+from invdist.landscape.sensitivity.question import SMALL, Changes, Question
 from invdist.landscape.sensitivity.rates import RateSlopes
 from invdist.markov import chain
 from invdist.simulation.derivatives import jacobian, newton
@@ -23,8 +24,12 @@ def slopes(land: PassageQueries, changes: Changes, question: Question, precision
     """Simulate the slopes, to this standard error as far as the work allows."""
     if question.kind == "mean":
         return _of_mean(land, changes, question, precision)
-    rates, wells = _rate_slopes(land, changes, precision), list(range(len(land.wells())))
-    source, target = question.wells[0], question.wells[-1]
+    source, target, wells = question.wells[0], question.wells[-1], list(range(len(land.wells())))
+    if question.target is not None:
+        rates = RateSlopes(land, changes, max(precision, PRECISION), question.target)
+        value, error = rates.of(lambda k: chain.mean_times(pad(k, (0, 0, 0, 1)))[..., source, -1:].log(), wells)
+        return Estimate(value[0], error[0])
+    rates = _rate_slopes(land, changes, precision)
     if question.kind == "probability":
         value, error = rates.of(lambda k: _log_weights(k)[..., [source]], wells)
     elif question.kind == "passage_time":
@@ -89,5 +94,6 @@ def _prefactor_slopes(land: PassageQueries, changes: Changes, question: Question
     if np.isfinite(level) and ((x - ends) / land.box.widths).norm() < ((ends[1] - ends[0]) / land.box.widths).norm():
         for k, name in enumerate(changes.names):
             if changes.can_matter(name, question):
-                found[k] = (settled(name, STEP, x, 1)[1] - level) / STEP
+                step = SMALL / changes.pace(name)
+                found[k] = (settled(name, step, x, 1)[1] - settled(name, -step, x, 1)[1]) / (2 * step)
     return np.nan_to_num(found)

@@ -12,15 +12,18 @@ from invdist.checks import Check, Verdict
 from invdist.density.normalised import Density
 from invdist.dynamics.attractors import Attractor
 from invdist.dynamics.far_starts import attracting, other_ends, starts_around
-from invdist.dynamics.linear_noise import LinearNoise
+from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.errors import FitError
 from invdist.networks.series import GaussianPotential
+from invdist.notation import state
+from invdist.passage.dominance import weightless
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.series.expansion import Expansion, affordable_degree
 from invdist.simulation.flow import Flow
+from invdist.simulation.sde import SDE
 from invdist.solvers import policy
 from invdist.solvers.gaussian.tilted_flux import tilted_errors
 from invdist.solvers.problem import domain_note
@@ -32,6 +35,8 @@ FLUX, OTHERS = "error implied by the flux", "starts that end elsewhere"
 LIMIT = 0.02  # Of V, as on the residual route.
 DEPTHS = (20, 12, 8, 5)  # In ε. The verdict speaks for the highest that passes.
 UNCORRECTED = 5  # A plain Gaussian passes only where the well is about so many times narrower.
+REMOTE = 600.0  # In ε. A well so much higher is left out, as its probability and its times are beyond a float.
+MOST_ATTRACTORS = 8
 SHOWN, SOLVED_TO = 6.5, 10  # In standard deviations: a domain that holds V ≤ 20ε, and the support.
 
 
@@ -41,6 +46,11 @@ class Gaussian(Route):
     def suits(self) -> bool:
         if not policy.gaussian_may_suit(self.problem) or self.problem.linear_noise is None:
             return False
+        if not self._is_narrow():
+            return False
+        return not len(self.other_ends) and self._is_narrow()  # The search may have moved it to another attractor.
+
+    def _is_narrow(self) -> bool:
         sde, linear = self.problem.sde, self.linear
         if not policy.is_clear_of_walls(linear.wall_distance(sde.region)):
             return False
@@ -49,9 +59,9 @@ class Gaussian(Route):
         else:  # With no series, nothing corrects what the drift has beyond its linear part.
             z = torch.randn(64, sde.dim, generator=stream(0, "narrow"), dtype=torch.float64)
             share = UNCORRECTED * float(linear.misses(sde.drift, z).median())
-        return policy.is_narrow(share) and not len(self.other_ends)
+        return policy.is_narrow(share)
 
-    @property
+    @cached_property
     def linear(self) -> LinearNoise:
         if self.problem.system is None or self.problem.sde.region.has_angles:
             raise FitError("The Gaussian route needs the system's own drift, and no angles. Leave solver.route out.")
@@ -64,9 +74,24 @@ class Gaussian(Route):
 
     @cached_property
     def other_ends(self) -> Tensor:
-        sde, generator = self.problem.sde, stream(self.options.seed, "other attractors")
-        ends = other_ends(sde, self.linear, starts_around(sde, self.linear, self.problem.domain, generator))
-        self.problem.sightings.append(attracting(sde, self.linear, ends))
+        """Where paths end that come neither to the well nor to a weightless one. The well is then the heaviest."""
+        problem, sde, generator = self.problem, self.problem.sde, stream(self.options.seed, "other attractors")
+        first, known = self.linear, [self.linear]
+        for _ in range(MOST_ATTRACTORS):
+            starts = torch.cat([*problem.sightings, starts_around(sde, self.linear, problem.domain, generator)])
+            ends = other_ends(sde, self.linear, starts, known)
+            problem.sightings.append(points := attracting(sde, self.linear, ends))
+            if not len(points) or (other := linear_noise(sde, points[0], follow=False)) is None:
+                break
+            if (heaviest := _heaviest(sde, known := [*known, other])) is None:
+                break
+            self.linear = heaviest
+        if len(ends):
+            problem.sightings.append(first.mean[None])
+        else:
+            problem.weightless.extend(each.mean[None] for each in known if each is not self.linear)
+        if self.linear is not first:
+            vars(self).pop("cubic", None)
         return ends
 
     @cached_property
@@ -79,6 +104,7 @@ class Gaussian(Route):
         return self.cubic if degree <= 3 else Expansion(self.problem.sde, self.linear, degree, self.cubic.bend)
 
     def fit(self, attempt: int) -> Candidate:
+        self.other_ends  # noqa: B018  It decides which well is expanded.
         return self.candidate(self.expansion.potential(self.expansion.best_degree(DEPTHS[1])))
 
     def candidate(self, potential: GaussianPotential) -> Candidate:
@@ -110,16 +136,12 @@ class Gaussian(Route):
             "The well is too wide or too near a wall for a series around its bottom. Leave solver.route out.",
             meaning="The largest relative error in V that follows from the flux it leaves unbalanced",
         )
-        ends = [
-            f"{name} = {value:.3g}"
-            for x in self.other_ends[:1]
-            for name, value in zip(self.problem.names, x, strict=True)
-        ]
+        end = state(self.problem.names, self.other_ends[:1].flatten().tolist())
         others = Check.at_most(
             OTHERS,
             len(self.other_ends),
             0,
-            f"The drift may have another attractor, as a path ends at {', '.join(ends[:6])}. Leave solver.route out.",
+            f"The drift may have another attractor, as a path ends at {end}. Leave solver.route out.",
             meaning="The number of noise-free paths, from near and far, that were seen not to come to the well",
         )
         return Verdict([flux, others, normalisation_check(candidate.density)], depth)
@@ -137,7 +159,19 @@ class Gaussian(Route):
         return depth, error(depth)
 
     def should_fall_back(self, verdict: Verdict) -> bool:
-        return not verdict.trusted or not policy.gaussian_suffices(self.problem, self.error, verdict.depth)
+        return not verdict.trusted or not policy.gaussian_suffices(
+            self.problem, self.linear.eigenvalues.abs(), self.error, verdict.depth
+        )
+
+
+def _heaviest(sde: SDE, wells: list[LinearNoise]) -> LinearNoise | None:
+    """Find the well that holds all of the probability, if there is one."""
+    points = torch.stack([well.mean for well in wells])
+    # No barrier is much higher than its well's parabola is at the next well.
+    if max(float(well.whitened(points).square().sum(1).sort().values[1]) / 2 for well in wells) < REMOTE:
+        return None
+    light = weightless(sde, points, REMOTE)
+    return wells[int(light.long().argmin())] if light.sum() == len(wells) - 1 else None
 
 
 def _box_around(potential: GaussianPotential, space: Box, reach: float) -> Box:
@@ -164,8 +198,8 @@ def _normalised(potential: GaussianPotential, linear: LinearNoise, support: Box)
 
 def _description(potential: GaussianPotential) -> str:
     if potential.degree == 2:
-        return "The density is the Gaussian of the linear noise approximation, around the drift's one rest point."
+        return "The density is the Gaussian of the linear noise approximation, around the drift's rest point."
     return (
-        "The density is the linear noise approximation around the drift's one rest point, corrected by the terms of V "
+        "The density is the linear noise approximation around the drift's rest point, corrected by the terms of V "
         f"up to degree {potential.degree}."
     )

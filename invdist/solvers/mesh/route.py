@@ -11,8 +11,10 @@ from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Particles
 from invdist.density.on_mesh import MeshDensity
 from invdist.dynamics.domain import rounded
+from invdist.dynamics.jumps import jumps_along
 from invdist.errors import FitError
 from invdist.meshes.solution import DEPTH, MeshSolution
+from invdist.meshes.solver import MeshSolver
 from invdist.meshes.tangents import changes_of
 from invdist.networks.mesh import MeshPotential
 from invdist.seeds import stream
@@ -34,6 +36,7 @@ STAGE = "mesh"
 NETWORK_STAGES = ("potential", "simulation")
 NOISY_EFFORT = 0.2  # The data's own scatter is far larger than such a mesh's error.
 PROBES = 2000
+BESIDE_POLE = 6  # In cells.
 LEAST_ERROR = 1e-5  # In ε: about what Newton's method and the spline leave.
 
 
@@ -61,6 +64,8 @@ class Mesh(Route):
         self.difference = difference(solver, fine, coarse)
         self.edge_level = fine.edge_level(solver.chart.ends.numpy())
         self.depth = min(fine.depth if problem.resample is None else DEPTH_IF_NOISY, self.edge_level - 2)
+        self.ceiling = _level_beside_poles(solver, fine)
+        self.depth = min(self.depth, self.ceiling)
 
         network = MeshPotential.of(solver.chart, fine, coarse, solver.sde.eps)
         support = _box_around(solver.sde.region, solver.states(fine.grid.points), solver.chart.logarithmic)
@@ -74,7 +79,7 @@ class Mesh(Route):
         sde, self.bars = replace(solver.sde, domain=domain, region=support), None
         if problem.resample is not None:
             others = problem.resample(self.options.resamples or LEAST_RESAMPLES)
-            sdes = (replace(solver.sde, drift=drift, diffusion=diffusion) for drift, diffusion in others)
+            sdes = ((solver.sde, replace(solver.sde, drift=drift, diffusion=diffusion)) for drift, diffusion in others)
             changes = [network.through(change) for change in changes_of(solver, fine, sdes)]
             self.bars = ErrorBars(network, density.bottom, torch.stack(changes))
         resolution, bars = SOLVED if problem.resample is None else LEARNED, self.options.resamples and self.bars
@@ -106,7 +111,22 @@ class Mesh(Route):
         some = Particles(*(part[:4096] for part in density.particles))
         changes = density.deviations(some.x)[0]
         usual = float(some.mean((changes - some.mean(changes)[0]).square())[0].sqrt())
-        return Evidence(density.deviations, least=usual + LEAST_ERROR)
+        return Evidence(density.deviations, least=usual + LEAST_ERROR, ceiling=self.ceiling)
+
+
+def _level_beside_poles(solver: MeshSolver, solution: MeshSolution) -> float:
+    """Find up to what level the mesh resolves V, which is infinite on any pole of the noise."""
+    sde, grid = solver.sde, solution.grid
+    if sde.noise is None:
+        return np.inf
+    x, on_pole = solver.states(grid.points), np.zeros(grid.size, bool)
+    for axis in np.flatnonzero(~np.array(grid.periodic)):
+        nodes = np.flatnonzero(solution.solved & (grid.along(axis, 1) >= 0))
+        sizes = jumps_along(
+            lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) ** 2, x[nodes], x[grid.along(axis, 1)[nodes]]
+        )[1]
+        on_pole[nodes[sizes.isinf().numpy()]] = True
+    return float(solution.u[grid.dilated(on_pole, BESIDE_POLE)].min(initial=np.inf))
 
 
 def _box_around(space: Box, x: torch.Tensor, logarithmic: torch.Tensor) -> Box:

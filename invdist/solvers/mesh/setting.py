@@ -8,10 +8,10 @@ import torch
 from invdist.box import Box
 from invdist.dynamics.artefacts import without_artefacts
 from invdist.dynamics.domain import first_box, refuse_unrolled_angles
+from invdist.dynamics.far_points import with_distant_wells
 from invdist.dynamics.jumps import JUMP_IN_NOISE, jump_checks
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait
-from invdist.dynamics.search import with_distant_wells
 from invdist.errors import FitError, InputError
 from invdist.meshes.solution import MeshSolution
 from invdist.meshes.solver import MeshSolver

@@ -17,8 +17,11 @@ def _as_number(test: Operation, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _sqrt(a: Tensor) -> Tensor:
-    """The offset keeps the slope at 0 finite, so that x*sqrt(x) has slope 0 there and not 0 × ∞."""
-    return (a + 1e-300).sqrt()
+    """The offset keeps the slope at 0 finite, so that x*sqrt(x) has slope 0 there and not 0 × ∞.
+
+    The value there is exactly 0, or the noise would bring an extinct species back.
+    """
+    return (a + 1e-300).sqrt() - 1e-150
 
 
 def _tanh(a: Tensor) -> Tensor:

@@ -90,6 +90,19 @@ class Model:
         new = {self.parameter(name): parse(v, f"Parameter {name}", self.dialect) for name, v in (values or {}).items()}
         return replace(self, parameters=self.parameters | new)
 
+    def starting_from(self, initial: Any) -> "Model":
+        """Make the model in which whatever reads a variable's starting value reads these, by name or in order."""
+        if initial is None or not any(f"{name}(0)" in self.helpers for name in self.equations):
+            return self
+        if not isinstance(initial, Mapping):
+            values = initial.tolist() if hasattr(initial, "tolist") else initial
+            values = values if isinstance(values, list | tuple) else [values] * len(self.equations)
+            initial = dict(zip(self.equations, values, strict=False))
+        starts = {f"{name}(0)": ((), self.parsed(value, "initial")) for name, value in initial.items()}
+        return replace(
+            self, helpers=self.helpers | {key: start for key, start in starts.items() if key in self.helpers}
+        )
+
     def key(self, name: Any) -> str:
         """A user's spelling of a name, as the model keeps it."""
         return str(name).lower() if self.dialect.xpp else str(name)

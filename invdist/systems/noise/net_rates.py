@@ -5,11 +5,13 @@ rate whatever B is, and k (1 − X) has a rate constant even if k = 1.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +38,41 @@ class _Bracketed(Graph):
         if operation in ("brackets", "amount"):
             return arguments[0] if self.value(arguments[0]) is not None else self.add(Node(operation, arguments))
         index = super().apply(operation, *arguments)
-        return self.apply("brackets", index) if operation == "sum" else index
+        return self._factored(index) if operation == "sum" else index
+
+    def _factored(self, index: int) -> int:
+        """Put a sum in brackets. A difference first gives up its common factors, so that its spelling plays no part."""
+        offset, pairs = as_linear(self.nodes[index], index)
+        terms = [self.product(self.linear(0.0, [pair])) for pair in pairs] + [(offset, [])] * (offset != 0)
+        for factor, _ in Counter(factor for _, factors in terms for factor in set(factors)).most_common():
+            sharing = [(constant, factors) for constant, factors in terms if factor in factors]
+            is_grouping = self.nominal(factor) is not None or self.nodes[factor].operation == "brackets"
+            if len({constant > 0 for constant, _ in sharing}) == 2 and (len(sharing) == len(terms) or is_grouping):
+                size = max(sharing, key=lambda term: (sum(self.nominal(k) is None for k in term[1]), term[1]))[0]
+                rests = [
+                    (float(f"{c / abs(size):.14g}"), list((Counter(k) - Counter([factor])).elements()))
+                    for c, k in sharing
+                ]
+                inner = self.apply("sum", *map(self._multiplied, rests))
+                others = [self._multiplied(term) for term in terms if factor not in term[1]]
+                grouped = self._multiplied((abs(size), [factor, inner]))
+                return self.apply("sum", grouped, *others) if others else grouped
+        return self._falling(terms) or self.apply("brackets", index)
+
+    def _falling(self, terms: list[tuple[float, list[int]]]) -> int | None:
+        """Write (X − 1)(X − 2)... as that product, if these terms are it multiplied out."""
+        variables, degree = {k for _, factors in terms for k in factors}, len(terms) - 1
+        if len(variables) != 1 or degree < 2 or sorted(len(factors) for _, factors in terms) != list(range(len(terms))):
+            return None
+        constants, roots = [c for c, _ in sorted(terms, key=lambda term: -len(term[1]))], np.arange(1.0, degree + 1)
+        if not np.allclose(constants, constants[0] * np.poly(roots), rtol=1e-9, atol=0):
+            return None
+        return self._multiplied(
+            (constants[0], [self.apply("sum", *variables, self.constant(-k)) for k in roots.tolist()])
+        )
+
+    def _multiplied(self, term: tuple[float, list[int]]) -> int:
+        return self.apply("mul", self.constant(1.0), self.constant(term[0]), *term[1])
 
     def named(self, name: str, index: int) -> int:
         """A species that a rule gives, as a total less the rest, is never opened."""
@@ -163,7 +199,8 @@ class Rates:
                 "mul", graph.constant(1.0), graph.constant(abs(constant)), *factors[:k], *factors[k + 1 :]
             )
             if operation == "brackets" and not self._counts_molecules(factor, factors, held):
-                if not remainders and self._is_remainder(factor, held) and not (top and self._is_size(rest)):
+                is_whole = self._is_remainder(factor, held) and not self._is_crowding(factor, rest)
+                if not remainders and is_whole and not (top and self._is_size(rest)):
                     continue
                 sides = zip(*map(parts, graph.terms(factor)), strict=True)
                 pair = [graph.linear(0.0, [(part, 1.0) for part in side]) for side in sides]
@@ -185,6 +222,17 @@ class Rates:
             return False
         has_constants = all(any(graph.nominal(factor) is not None for factor in factors) for factors in taken)
         return not (graph.variables(added) and has_constants)
+
+    def _is_crowding(self, brackets: int, rest: int) -> bool:
+        """As in r X (1 − X/K), which is births less deaths. In b X (N − X) the first part grows with a total, N."""
+        graph, terms = self._graph, self._graph.terms(brackets)
+        added, taken = ([term for term in terms if graph.product(term)[0] * side > 0] for side in (1, -1))
+        if len(added) != 1 or len(taken) != 1 or not (own := set(graph.product(rest)[1]) & graph.variables(taken)):
+            return False
+        x = self._present[:1].repeat(2, 1)
+        x[1, [axis for axis in graph.variables(added) if axis >= self._dim]] = 1.0
+        before, after = self._at([graph.apply("mul", rest, added[0])], x)[:, 0].tolist()
+        return min(own) < self._dim and math.isclose(before, after, rel_tol=1e-9)
 
     def _is_size(self, index: int) -> bool:
         """Whether the node is 1, or a product of compartments' sizes."""

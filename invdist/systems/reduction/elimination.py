@@ -50,6 +50,8 @@ class Elimination:
         formulas: Those given, with the variables that stay constant held at their values.
         state: The one that sets the totals.
         extinct: The axes of the species that run down to 0 for good, if the model drops those.
+        chance_totals: The totals that the noise decides as those run down. They are held at their noise-free values.
+        skips_trough: Whether `state` was moved past a trough in which some species may die out by chance.
         remedy: What the user can do about a law that is left.
     """
 
@@ -58,7 +60,8 @@ class Elimination:
         self.formulas, self.state, self.reduction = formulas, start, Reduction.none(len(start))
         self.notes: list[str] = []
         self.extinct: set[int] = set()
-        self._lifetime = 0.0
+        self.chance_totals: list[str] = []
+        self.skips_trough, self._lifetime = False, 0.0
         self.remedy = "Clamp one of its species" if settings.noise == "chemical" else "Use it to eliminate a variable"
         self._space = self._space_of_all()
 
@@ -137,11 +140,17 @@ class Elimination:
             if needed or timeline.jumping or self.formulas.sigma:  # The model's own noise may not move it off 0.
                 self.state = timeline.final_state(needed)
         if self._model.drops_extinct:
-            extinct, end, self._lifetime = run_down(self.formulas, self.state, self._model)
-            if extinct:
-                self.extinct, self.state = extinct, end
-                self.formulas = self.formulas.with_constants(dict.fromkeys(extinct, 0.0))
+            self.extinct, returning, end, self._lifetime = run_down(self.formulas, self.state, self._model)
+            self.state, self.skips_trough = end if self.extinct or returning else self.state, bool(returning)
+            if returning:
+                self.notes.append(
+                    f"From the initial state, these pass through so deep a trough that they may die out by chance: "
+                    f"{self._listed(returning)}. A trace of them would grow again, and this is the long run if it does."
+                )
+            if self.extinct:
+                self.formulas, before = self.formulas.with_constants(dict.fromkeys(self.extinct, 0.0)), laws
                 laws, moving = self.formulas.laws(), [self.formulas.graph.value(k) != 0 for k in self.formulas.drift]
+                self.chance_totals = self._decided_by_chance(before, laws)
                 quiet = {k for k in self.formulas.unreached({row for row, _ in self.formulas.sigma}) if moving[k]}
         if quiet and (values := resting_values(self.formulas, quiet, self.state)):
             rested = self.formulas.with_constants(values)
@@ -151,6 +160,14 @@ class Elimination:
                 self.formulas, laws, self.state = rested, more, self.state.clone()
                 self.state[list(values)] = torch.tensor(list(values.values()), dtype=torch.float64)
         return laws
+
+    def _decided_by_chance(self, before: np.ndarray, laws: np.ndarray) -> list[str]:
+        """Write the totals that some rate reads, and that are conserved only once the extinct species are gone."""
+        fixed = np.vstack([before, np.eye(before.shape[1])[sorted(self.extinct)]])
+        left = laws - np.linalg.lstsq(fixed.T, laws.T)[0].T @ fixed
+        read = sorted(self.formulas.graph.variables([*self.formulas.drift, *self.formulas.sigma.values()]))
+        by_chance = laws[(np.abs(left).max(1) > 1e-8 * np.abs(laws).max(1)) & laws[:, read].any(1)]
+        return [written_sum(law, self._names) for law in by_chance]
 
     def _eliminate(self, laws: np.ndarray, noisy: set[int], sigma: Any) -> None:
         if not len(laws):

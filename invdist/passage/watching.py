@@ -1,0 +1,117 @@
+"""Whether a simulated path has touched a region between two looks at it.
+
+The path in between is a Brownian bridge. That is drawn at as many times as the region's shape needs, and each piece is
+taken as straight. What is left of its wiggles is made up for by a probe to either side of each piece's end: Broadie,
+Glasserman and Kou's shift of the boundary, in a form that needs no normal.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from invdist.passage.regions import Region
+from invdist.simulation.sde import SDE
+
+PROBE = (
+    0.5627  # In deviations of a piece. A random walk that is probed so far is absorbed as if it were watched always.
+)
+PIECES = 4  # Into which each level cuts a piece. That halves its deviation.
+FINE = 8  # A region's width, in deviations of a piece, from which on its sides count as flat.
+MOST_LEVELS, MOST_BLIND_LEVELS = 8, 3  # With margins, only the pieces that come near the region are cut again.
+MOST_LOOKS = 32
+NEAR = 4.0  # A bridge that ends a and b deviations from a plane touches it with a chance of exp(−2ab).
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """A region, with the times in which the noise carries a path across it where it is entered.
+
+    Attributes:
+        through: The least time from its near side to its far one.
+        along: The least from edge to edge along the near side.
+    """
+
+    region: Region
+    sde: SDE
+    through: float
+    along: float
+
+    @classmethod
+    def at(cls, region: Region, sde: SDE, entries: Tensor, normals: Tensor, spread: Tensor) -> "Watch":
+        """Measure the region behind these (k, d) entries, whose planes have these normals. `spread` is a well's."""
+        region, covariance = _confined(region, sde), _covariance(sde, entries)
+        if region.margins is not None:
+            values, slopes = region.margin_slopes(entries)
+            own = slopes[torch.arange(len(entries)), values.argmax(1)]
+            normals = (own * (own * normals * spread**2).sum(1, True).sign()).where(own.any(1, True), normals)
+        rate = float((covariance.diagonal(dim1=1, dim2=2) / spread**2).max())
+        # A variable with no noise of its own moves on a straight line between two looks.
+        roots = torch.linalg.cholesky(covariance / rate + torch.diag(1e-4 * spread**2))
+        inwards = torch.nn.functional.normalize((normals[:, None] @ roots)[:, 0], dim=1)
+        axes = torch.eye(sde.dim) - inwards[:, :, None] * inwards[:, None]
+        sideways = torch.linalg.eigh(axes)[1][..., 1:].mT @ roots.mT
+        inwards = inwards[:, None] @ roots.mT
+        depths = region.reaches(entries, inwards)[0]
+        middles = entries + depths / 2 * inwards[:, 0]
+        middles = middles.where(region(middles)[:, None], entries)
+        widths = region.reaches(middles, sideways).sum(0) if sde.dim > 1 else depths.new_tensor(math.inf)
+        return cls(region, sde, float(depths.min()) ** 2 / rate, float(widths.min()) ** 2 / rate)
+
+    def changed(self, region: Region, sde: SDE) -> "Watch":
+        """Watch a nearly equal region or process in the same way."""
+        return replace(self, region=_confined(region, sde), sde=sde)
+
+    def resolves(self, interval: float) -> bool:
+        """Tell whether the finest pieces of such an interval show the region's shape."""
+        piece = interval / PIECES ** self._levels(interval)
+        return 9 * piece < self.along and (self.region.margins is not None or piece < self.through * MOST_LOOKS**2 / 4)
+
+    def touched(self, before: Tensor, after: Tensor, interval: float, generator: torch.Generator) -> Tensor:
+        """Draw whether each path has touched the region, given its (n, d) states at the two ends of an interval."""
+        found, walkers = self.region(after), torch.arange(len(after))
+        after = before + self.sde.region.shortest(after - before)
+        sigma = self.sde.sigma if self.sde.noise is None else self.sde.noise.sigma((before + after) / 2).nan_to_num(0)
+
+        def noise(count: int, duration: float) -> Tensor:
+            normal = torch.randn(len(walkers), count, sigma.shape[-1], generator=generator).double()
+            return math.sqrt(2 * self.sde.eps * duration) * normal @ (sigma if sigma.ndim == 2 else sigma[walkers]).mT
+
+        for _ in range(self._levels(interval)):
+            near = ~found[walkers] & self._is_near(before, after, interval)
+            before, after, walkers, interval = before[near], after[near], walkers[near], interval / PIECES
+            walk = torch.nn.functional.pad(noise(PIECES, interval).cumsum(1), (0, 0, 1, 0))
+            shares = torch.linspace(0, 1, PIECES + 1, dtype=torch.float64)[:, None]
+            x = before[:, None] + walk + shares * ((after - before)[:, None] - walk[:, -1:])
+            before, after, walkers = x[:, :-1].flatten(0, 1), x[:, 1:].flatten(0, 1), walkers.repeat_interleave(PIECES)
+            found[walkers[self.region(after)]] = True
+        probes, looks = PROBE * noise(1, interval)[:, 0], math.ceil(4 * math.sqrt(interval / self.through))
+        ends = torch.cat([after, after + probes, after - probes])
+        looks = 1 if self.region.margins else min(looks, MOST_LOOKS)
+        found[walkers.repeat(3)[self.region.met(torch.cat([before, after, after]), ends, looks).isfinite()]] = True
+        return found
+
+    def _levels(self, interval: float) -> int:
+        most = MOST_BLIND_LEVELS if self.region.margins is None else MOST_LEVELS
+        return min(max(math.ceil(math.log(FINE**2 * interval / min(self.along, 1e300), PIECES)), 1), most)
+
+    def _is_near(self, before: Tensor, after: Tensor, interval: float) -> Tensor:
+        """Tell which bridges may touch the region, from the distances of their ends by the linearised margins."""
+        if self.region.margins is None or not len(before):
+            return torch.ones(len(before), dtype=torch.bool)
+        values, slopes = self.region.margin_slopes(x := torch.cat([before, after]))
+        variances = interval * ((slopes @ _covariance(self.sde, x)) * slopes).sum(2)
+        variances = variances + (slopes * (after - before).repeat(2, 1)[:, None]).sum(2).square() / NEAR
+        first, second = (-values / variances.sqrt()).clamp(min=0).nan_to_num(0).chunk(2)
+        return (first * second < NEAR).any(1)
+
+
+def _confined(region: Region, sde: SDE) -> Region:
+    """Take a bridge that strays behind a wall to be on it."""
+    return region.after(lambda x: sde.region.wrap(sde.region.clamp(x)))
+
+
+def _covariance(sde: SDE, x: Tensor) -> Tensor:
+    """Compute 2εD, the covariance that the noise adds in a unit of time."""
+    return 2 * sde.eps * sde.diffusion_at(x).nan_to_num(0)

@@ -11,8 +11,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from conformance.cases import Case
 from conformance.judging import DECLINED, FAILURES, OUTCOMES, Finding, findings
+from conformance.networks import case_of
 from invdist.settings.routes import ROUTES
 
 
@@ -28,7 +28,7 @@ def main() -> int:
     parser.add_argument("--record", type=Path, help="append the findings to this file, as lines of JSON")
     given, found = parser.parse_args(), list[Finding]()
     for seed in given.seeds or [secrets.randbelow(10**9) for _ in range(given.count)]:
-        case, taken = Case.of(seed), set[str]()
+        case, taken = case_of(seed), set[str]()
         print(f"Seed {seed}: {case}", flush=True)
         for route in (route for route in given.routes if route not in taken):
             for finding in findings(case, route, given.fit_seconds, given.question_seconds, given.skip):
@@ -51,12 +51,13 @@ def _report(finding: Finding, verbose: bool, record: Path | None) -> None:
 def tally(found: list[Finding]) -> str:
     """A row for each question. A route that was forced on a system that it does not suit, and said so, is left out."""
     found = [each for each in found if each.asked == "auto" or (each.question, each.outcome) != ("fit", DECLINED)]
-    rows = [["", *OUTCOMES, "90% held"]]
+    rows = [["", *OUTCOMES, "numbers", "90% held"]]
     for question in [*dict.fromkeys(each.question for each in found), "all"]:
         own = [each for each in found if question in (each.question, "all")]
         counts, intervals = Counter(each.outcome for each in own), sum(each.intervals for each in own)
+        numbers = sum(each.numbers for each in own)
         held = f"{sum(each.covered for each in own)}/{intervals}" if intervals else ""
-        rows.append([question, *(str(counts[outcome]) for outcome in OUTCOMES), held])
+        rows.append([question, *(str(counts[outcome]) for outcome in OUTCOMES), str(numbers), held])
     return "\n".join(f"{row[0]:22}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows)
 
 

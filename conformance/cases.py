@@ -6,7 +6,8 @@ Each system is a `Line` u with further variables y. With Φ = W(u) + Σ K (y −
     coupled     The same with g ≠ 0, and Q turns u too. V = kΦ, and u has the line's law but not its times.
     followers   dy = −kK (y − g u) dt + noise. They do not feed back, so u is the line itself, and V is unknown.
 
-The user sees x = shift + matrix · (u, y), or the exponential of u, and another unit of time.
+The user sees x = shift + matrix · (u, y), or the exponential of u, and another unit of time. The line is smooth, or
+has a threshold at its saddle, or starts in a well that is far from another.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,8 @@ from conformance.line import Line
 FAMILIES = ("product", "coupled", "followers")
 DIMENSIONS = (1, 1, 2, 2, 2, 3, 3, 4, 5, 6, 8, 10)
 ROOTS = {1: (0.0,), 2: (-1.0, 0.0, 1.0), 3: (-1.73, -1.0, 0.0, 1.0, 1.73)}  # By the number of wells.
-LOWEST_BARRIERS = (4.5, 12.0)  # In ε.
+LOWEST_BARRIERS, HIGH_BARRIERS = (4.5, 12.0), (25.0, 50.0)  # In ε.
+SHAPES = ("smooth", "smooth", "smooth", "smooth", "smooth", "threshold", "far")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Case:
         matrix, shift, pace: The disguise. `pace` multiplies every rate.
         factored: Whether W′ is written as a product, or multiplied out.
         reloaded: Whether the landscape is saved and loaded before it is asked anything.
+        start: The u that the user starts from, if any is given.
     """
 
     seed: int
@@ -44,13 +47,15 @@ class Case:
     pace: float
     factored: bool
     reloaded: bool
+    start: float | None = None
 
     @classmethod
     def of(cls, seed: int) -> "Case":
         random = np.random.default_rng(seed)
         dim = int(random.choice(DIMENSIONS))
         family = "product" if dim == 1 else str(random.choice(FAMILIES))
-        line = _line(random, int(random.choice([1, 2, 2, 2, 3])))
+        shape = random.choice(SHAPES)
+        line = {"smooth": _line, "threshold": _line_with_threshold, "far": _line_with_far_well}[shape](random)
         spin = np.triu(random.normal(size=(dim, dim)), 1) * 0.6 / dim**0.5 * (family != "followers")
         spin[0] *= family == "coupled"
         gains = random.uniform(-0.6, 0.6, dim - 1) / dim**0.5 * (family != "product")
@@ -60,16 +65,17 @@ class Case:
                 shift = matrix @ random.uniform(-30, 30, dim)
             case "rotate":
                 matrix = matrix @ np.linalg.qr(random.normal(size=(dim, dim)))[0]
-            case "exp":
+            case "exp" if shape != "far":
                 line = replace(line, growth=float(random.uniform(0.3, 0.8)))
-            case "wall" if family != "coupled":
+            case "wall" if family != "coupled" and shape != "far":
                 line = replace(line, wall=line.bottoms[0] - random.uniform(0.7, 2) * line.width(line.bottoms[0]))
                 matrix = np.abs(matrix)
             case "swell" if family != "coupled":
                 line = replace(line, swell=float(random.uniform(0.3, 1)))
         order, pace = random.permutation(dim), float(10 ** random.uniform(-2, 2))
         others = (random.uniform(1, 2.5, dim - 1), gains, spin - spin.T)
-        return cls(seed, family, line, *others, matrix[order], shift[order], pace, *(random.random(2) < 0.5).tolist())
+        spelling = (*(random.random(2) < 0.5).tolist(), line.roots[0] if line.growth or shape == "far" else None)
+        return cls(seed, family, line, *others, matrix[order], shift[order], pace, *spelling)
 
     def __str__(self) -> str:
         features = {
@@ -78,6 +84,8 @@ class Case:
             "exponential": self.line.growth,
             "walled": self.line.wall is not None,
             "uneven noise": self.line.swell,
+            "with a threshold": self.line.drop,
+            "started far off": self.start is not None and not self.line.growth,
         }
         kind = [f"{self.family} in {self.dim}", f"{len(self.line.bottoms)} well(s)"]
         return ", ".join([*kind, *filter(features.get, features)])
@@ -100,18 +108,29 @@ class Case:
     def has_known_potential(self) -> bool:
         return self.family != "followers"
 
+    @property
+    def idle_parameters(self) -> dict[str, float]:
+        """Those that change no weight, barrier or time between wells: s, which multiplies the shift."""
+        return {"s": 1.0} if self.shift.any() else {}
+
+    def written(self, axis: int, shift: str = "1") -> str:
+        """The formula of u or of a y in the user's variables, with this factor on the shift."""
+        offsets = [f"(x{j} - ({place})*{shift})" if place else f"x{j}" for j, place in enumerate(self.shift)]
+        formula = _sum(np.linalg.inv(self.matrix)[axis], offsets)
+        return f"log({formula})/{self.line.growth}" if self.line.growth and not axis else formula
+
     def system(self) -> invdist.System:
-        """The equations as a user would write them, with the parameters k and b."""
-        line, dim, inverse = self.line, self.dim, np.linalg.inv(self.matrix)
-        offsets = [f"(x{j} - ({self.shift[j]}))" for j in range(dim)]
-        functions = {f"z{i}": _sum(inverse[i], offsets) for i in range(dim)}
+        """The equations as a user would write them."""
+        line, dim = self.line, self.dim
+        functions = {f"z{i}": self.written(i, "s") for i in range(dim)}
         stretch = ["1"] * dim  # dx/dz, over the matrix.
         if line.growth:
-            functions["z0"] = f"log({functions['z0']})/{line.growth}"
             stretch[0] = f"{line.growth}*exp({line.growth}*z0)"
         slope = _sum(line.slope.coef - line.b * np.eye(len(line.roots) + 1)[0], [f"z0^{n}" for n in range(6)])
         if self.factored:
             slope = "*".join([str(line.gain), *(f"(z0 - ({root}))" for root in line.roots)])
+        if line.drop:
+            slope += f" - {line.drop}*heav(z0 - c)"
         pulls = [f"g{i}" for i in range(dim)]
         functions |= {f"g{i + 1}": f"{self.stiffness[i]}*(z{i + 1} - ({g})*z0)" for i, g in enumerate(self.gains)}
         feedback = _sum(-self.gains * (self.family == "coupled"), pulls[1:])
@@ -126,11 +145,12 @@ class Case:
             settings["calculus"] = "stratonovich" if line.growth else "ito"
         if line.wall is not None:
             reach = 1 + 8 * (line.eps / line.k) ** 0.5
-            corners = np.array([[line.wall, *[-reach] * (dim - 1)], [line.u[-1] - 1, *[reach] * (dim - 1)]])
+            corners = np.array([[line.wall, *[-reach] * (dim - 1)], [line.bottoms[-1] + 1.5, *[reach] * (dim - 1)]])
             settings |= {"domain": self.states(corners).T.tolist(), "walls": {f"x{self.axis}": "lower"}}
-        if line.growth:
-            settings["initial"] = self.on_floor(line.bottoms[:1])[0].tolist()
-        return invdist.System.from_equations(equations, {"k": line.k, "b": line.b}, functions, sigma=sigma, **settings)
+        if self.start is not None:
+            settings["initial"] = self.on_floor(np.array([self.start]))[0].tolist()
+        parameters = {name: getattr(line, name) for name in line.parameters if name != "eps"} | self.idle_parameters
+        return invdist.System.from_equations(equations, parameters, functions, sigma=sigma, **settings)
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """The user's (n, d) states, from (u, y)."""
@@ -152,26 +172,45 @@ class Case:
     def velocities(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flux over p, −kQ∇Φ, and the pull −k∇Φ that sets its scale. Both are those of (u, y)."""
         pulls = self.stiffness * (z[:, 1:] - z[:, :1] * self.gains)
-        gradient = self.pace * self.line.k * np.column_stack([self.line.slope(z[:, 0]) - pulls @ self.gains, pulls])
+        gradient = self.pace * self.line.k * np.column_stack([-pulls @ self.gains, pulls])
+        gradient[:, 0] -= self.pace * self.line.drift(z[:, 0])
         return -gradient @ self.spin.T, -gradient
 
     @property
     def relaxation(self) -> float:
         """The longest time in which any variable settles in a well."""
-        curvatures = [*self.stiffness, *self.line.slope.deriv()(self.line.bottoms)]
-        return 1 / (self.pace * self.line.k * min(curvatures))
+        return 1 / (self.pace * min([*self.line.k * self.stiffness, *map(self.line.rate, self.line.bottoms)]))
 
 
-def _line(random: np.random.Generator, wells: int) -> Line:
-    """With a tilt that changes a well's weight by up to e², and an ε that sets the lowest barrier."""
+def _line(random: np.random.Generator) -> Line:
+    wells = int(random.choice([1, 2, 2, 2, 3]))
     roots = tuple(np.add(ROOTS[wells], random.uniform(-0.04, 0.04, 2 * wells - 1)).round(3).tolist())
     k, gain = float(random.uniform(0.5, 2)), {1: 1.0, 2: 0.5, 3: 0.3}[wells]
     if wells == 1:
         return Line(roots, gain, k, float(random.uniform(0.1, 0.3)), k * float(random.uniform(0.005, 0.05)))
-    level = Line(roots, gain, k, 0.0, 0.05)
-    lowest = min(level.barrier(*ends) for i in range(wells - 1) for ends in ((i, i + 1), (i + 1, i)))
-    eps = lowest / float(random.uniform(*LOWEST_BARRIERS))
-    return Line(roots, gain, k, float(random.choice([-1, 1]) * random.uniform(0.3, 1)) * eps / k, eps)
+    return _tilted(random, Line(roots, gain, k, 0.0, 0.05), LOWEST_BARRIERS)
+
+
+def _line_with_threshold(random: np.random.Generator) -> Line:
+    """Two parabolas that meet in a cusp."""
+    k, c = float(random.uniform(0.5, 2)), float(random.choice([-1, 1]) * random.uniform(0.02, 0.08))
+    return _tilted(random, Line((-1.0,), 1.0, k, 0.0, 0.05, drop=2.0, c=c), LOWEST_BARRIERS)
+
+
+def _line_with_far_well(random: np.random.Generator) -> Line:
+    """The first well is behind a high barrier. It weighs about as much as the other, or nothing at all."""
+    k, saddle = float(random.uniform(0.5, 2)), float(random.uniform(3, 5))
+    if random.random() < 0.4:
+        return _tilted(random, Line((-1.0, 0.0, 1.0), 0.5, k, 0.0, 0.05), HIGH_BARRIERS)
+    far = saddle * float(random.uniform(2.4, 3.5))
+    return Line((0.0, saddle, far), 1 / (saddle * far), k, 0.01, k * float(10 ** random.uniform(-4, -3)))
+
+
+def _tilted(random: np.random.Generator, level: Line, barriers: tuple[float, float]) -> Line:
+    """With a tilt that changes a well's weight by up to e², and an ε that sets the lowest barrier."""
+    lowest = min(level.barrier(*ends) for i in range(len(level.saddles)) for ends in ((i, i + 1), (i + 1, i)))
+    eps = lowest / float(random.uniform(*barriers))
+    return replace(level, b=float(random.choice([-1, 1]) * random.uniform(0.3, 1)) * eps / level.k, eps=eps)
 
 
 def _sum(coefficients: np.ndarray, terms: list[str]) -> str:

@@ -29,6 +29,7 @@ class Finding(NamedTuple):
         outcome: "right"; "warned", for an answer that is outside its error bar but came with a warning; "declined",
             with an error that gives a reason; "unfinished" in the time allowed; "WRONG"; or "CRASHED".
         covered, intervals: How many of its 90% intervals held the known answer, and how many it had.
+        numbers: How many values were judged.
     """
 
     seed: int
@@ -40,6 +41,7 @@ class Finding(NamedTuple):
     covered: int = 0
     intervals: int = 0
     seconds: float = 0.0
+    numbers: int = 0
 
 
 def findings(
@@ -74,6 +76,7 @@ def _judged(found: Finding, answers: list[Answer]) -> Finding:
     detail = "; ".join(
         f"{a.part} {a.value:.6g} ± {a.error:.2g}, not {min(a.known):.6g} to {max(a.known):.6g}".strip() for a in wrong
     )
+    found = found._replace(numbers=len(answers))
     if found.outcome == WARNED:
         return found._replace(outcome=WARNED if wrong else RIGHT, detail=detail)
     held = [bool(_miss(answer) <= NINETY_PERCENT * answer.error) for answer in answers if answer.error]

@@ -1,6 +1,6 @@
 """A diffusion in one variable, whose stationary law, passage times and committors are quadratures.
 
-For du = −k D W′ dt + sqrt(2εD) dW, p ∝ exp(−kW/ε)/D. The mean time from a up to b is ∫ₐᵇ P(u < y) / (ε D p) dy.
+For du = f dt + sqrt(2εD) dW, p ∝ exp(∫ f/εD)/D. The mean time from a up to b is ∫ₐᵇ P(u < y) / (ε D p) dy.
 """
 
 from dataclasses import dataclass, replace
@@ -8,18 +8,19 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_simpson, cumulative_trapezoid
 from scipy.signal import argrelextrema
 
 NODES = 40_001
+DEEPEST = 200  # In ε. The nodes reach so far up.
 
 
 @dataclass(frozen=True)
 class Line:
-    """W′ = gain · Π(u − root) + b, and D = 1 + swell · u²/(1 + u²).
+    """f = −kDW′, with W′ = gain · Π(u − root) + b − drop · heav(u − c), and D = 1 + swell · u²/(1 + u²).
 
     Attributes:
-        k, b, eps: The parameters that slopes are taken to.
+        k, b, eps, c: The parameters that slopes are taken to.
         wall: Where paths are reflected from below, if anywhere.
         growth: The variable that the user sees is exp(growth · u), unless this is 0. That adds ε growth · u to V.
     """
@@ -32,11 +33,22 @@ class Line:
     swell: float = 0.0
     wall: float | None = None
     growth: float = 0.0
+    drop: float = 0.0
+    c: float = 0.0
+
+    clock = ("k", "eps")  # Raising these together only speeds up the clock.
+
+    @property
+    def parameters(self) -> list[str]:
+        return ["k", "b", "eps", *["c"] * bool(self.drop)]
 
     @property
     def slope(self) -> Polynomial:
-        """W′."""
+        """W′, but for its drop."""
         return self.gain * Polynomial.fromroots(self.roots) + self.b
+
+    def drift(self, u: np.ndarray) -> np.ndarray:
+        return -self.k * self.diffusion(u) * (self.slope(u) - self.drop * (u > self.c))
 
     def diffusion(self, u: np.ndarray) -> np.ndarray:
         return 1 + self.swell * u**2 / (1 + u**2)
@@ -47,12 +59,15 @@ class Line:
     @cached_property
     def u(self) -> np.ndarray:
         """The nodes of every quadrature."""
-        return np.linspace(min(self.roots) - 2.5 if self.wall is None else self.wall, max(self.roots) + 2.5, NODES)
+        u = np.linspace(*self._ends, NODES)
+        logs = self._log_weights(u)
+        u = np.linspace(*u[logs > logs.max() - DEEPEST][[0, -1]], NODES)
+        return np.union1d(u, [self.c]) if self.drop else u
 
     @cached_property
     def log_p(self) -> np.ndarray:
-        logs = -self.k * self.slope.integ()(self.u) / self.eps - np.log(self.diffusion(self.u))
-        logs = (logs - logs.max()).clip(-600)
+        logs = self._log_weights(self.u)
+        logs -= logs.max()
         return logs - np.log(np.trapezoid(np.exp(logs), self.u))
 
     @cached_property
@@ -62,11 +77,17 @@ class Line:
 
     @cached_property
     def saddles(self) -> np.ndarray:
-        return self._extrema(np.greater)
+        return np.array([self.c]) if self.drop else self._extrema(np.greater)
 
     def width(self, u: float) -> float:
-        """The standard deviation of the Gaussian that has V's curvature at u, whatever its sign."""
-        return float(np.sqrt(self.eps / (self.k * abs(self.slope.deriv()(u)))))
+        """The standard deviation of the Gaussian that has V's curvature at u, whatever its sign; or a cusp's own."""
+        if self.drop and u == self.c:
+            return 2 * self.eps / (self.k * self.drop)
+        return float(np.sqrt(self.eps * self.diffusion(u) / self.rate(u)))
+
+    def rate(self, u: float) -> float:
+        """|f′|."""
+        return float(abs(self.drift(u + 1e-6) - self.drift(u - 1e-6)) / 2e-6)
 
     def barrier(self, source: int, target: int) -> float:
         """Between two neighbouring wells."""
@@ -88,6 +109,14 @@ class Line:
     def committor(self, u: float, source: float, target: float) -> float:
         return self._integral(self._resistance, source, u) / self._integral(self._resistance, source, target)
 
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return min(self.roots) - 2.5 if self.wall is None else self.wall, max(self.roots) + self.drop + 2.5
+
+    def _log_weights(self, u: np.ndarray) -> np.ndarray:
+        heights = self.slope.integ()(u) - self.drop * (u - self.c).clip(0)
+        return -self.k * heights / self.eps - np.log(self.diffusion(u))
+
     @cached_property
     def _heights(self) -> np.ndarray:
         return self.growth * self.u - self.log_p
@@ -95,19 +124,48 @@ class Line:
     @cached_property
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
         """The probability below each node, and above it."""
-        p, step = np.exp(self.log_p), self.u[1] - self.u[0]
-        return cumulative_trapezoid(p, dx=step, initial=0), cumulative_trapezoid(p[::-1], dx=step, initial=0)[::-1]
+        p, u = np.exp(self.log_p), self.u
+        return cumulative_trapezoid(p, u, initial=0), cumulative_trapezoid(p[::-1], -u[::-1], initial=0)[::-1]
 
     @cached_property
     def _resistance(self) -> np.ndarray:
         return np.exp(-self.log_p) / self.diffusion(self.u)
 
     def _integral(self, values: np.ndarray, start: float, end: float) -> float:
-        u = np.linspace(start, end, NODES // 4)
-        return abs(float(np.trapezoid(np.interp(u, self.u, values), u)))
+        u = np.union1d(self.u[(self.u > start) != (self.u > end)], [start, end])
+        return float(np.trapezoid(np.interp(u, self.u, values), u))
 
     def _extrema(self, order: np.ufunc) -> np.ndarray:
         """Each is the vertex of the parabola through three nodes."""
-        nodes = np.array([k for k in argrelextrema(self._heights, order)[0] if self.log_p[k] > -500], int)
+        nodes = argrelextrema(self._heights, order)[0]
         before, here, after = (self._heights[nodes + step] for step in (-1, 0, 1))
         return self.u[nodes] + (self.u[1] - self.u[0]) * (before - after) / (2 * (before - 2 * here + after))
+
+
+@dataclass(frozen=True)
+class Species(Line):
+    """The chemical Langevin equation of births and deaths: f is their difference, and 2D their sum.
+
+    With one root, u is made at kb and lost at ku. With three this is Schlögl's model, and b is their product.
+    """
+
+    clock = ("k",)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The rate constant of each power of u, over k. Even powers are births."""
+        return np.array([self.b, *np.abs(Polynomial.fromroots(self.roots).coef[1:])])
+
+    def drift(self, u: np.ndarray) -> np.ndarray:
+        return self.k * Polynomial(self.coefficients)(-u)
+
+    def diffusion(self, u: np.ndarray) -> np.ndarray:
+        return self.k * Polynomial(self.coefficients)(u) / 2
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return 0.0, 3 * max(self.roots)
+
+    def _log_weights(self, u: np.ndarray) -> np.ndarray:
+        diffusion = self.diffusion(u)
+        return cumulative_simpson(self.drift(u) / diffusion, x=u, initial=0) / self.eps - np.log(diffusion)

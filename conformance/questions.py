@@ -16,8 +16,7 @@ from conformance.cases import Case
 from conformance.line import Line
 
 NINETY_PERCENT = 1.645  # In standard errors.
-STEP = 1e-3  # In log θ, of the known slopes.
-PARAMETERS = ("k", "b", "eps")
+STEP = 1e-4  # In log θ, of the known slopes.
 SETTLING = 6  # In relaxation times: how much later than u the other variables may come into a core.
 COMMITTOR_PRECISION = 0.02
 # Paths, fluxes and whole histograms come with no error bar. These are the misses that a reader would see in a figure.
@@ -47,11 +46,12 @@ class Questions:
         case, last = self.case, self.count - 1
         yield "wells", lambda: [Answer(len(self.land.wells()), 0, [self.count])]
         yield from (("means", self.means), ("slopes of a mean", self.slopes_of_mean))
+        yield "slopes of a tail", self.slopes_of_tail
         if case.axis is not None:
             yield "marginal", self.marginal
         if case.has_known_potential:
             yield "flux", self.flux
-        yield "time to a region", self.times_to_regions
+        yield from (("time to a region", self.times_to_regions), ("slopes to a region", self.slopes_to_region))
         if not last or len(self.land.wells()) != self.count:
             return
         yield from (("weights", self.weights), ("slopes of a weight", self.slopes_of_weight), ("path", self.path))
@@ -103,18 +103,19 @@ class Questions:
         return answers
 
     def times_to_regions(self) -> list[Answer]:
-        """To two levels up the outer side of the last well. The larger region is never reached later."""
-        line, bottom = self.line, self.line.bottoms[-1]
-        rises = np.interp(bottom, line.u, line.log_p) - line.log_p
-        starts, answers = bottom + np.array([-1, 1]) * line.width(bottom), []
-        for rise in (4, 6):
-            level = line.u[(line.u > bottom) & (rises > rise)][0]
-            found = self.land.passage_time(self.numbers[-1], lambda x, level=level: self._u(x) > level)
-            known = [line.time(start, level) / self.case.pace for start in starts]
-            answers.append(Answer(*found, known, f"{rise}ε up"))
-        near, far = answers
-        order = Answer(far.value - near.value, math.hypot(near.error, far.error), [0, math.inf], "their order")
-        return [*answers, order] if self.case.has_known_times else [order]
+        """Up the outer side of the last well: to all beyond a level, as a function; and to a thin strip, as text.
+
+        No path passes a strip, so that a second part behind it changes nothing.
+        """
+        levels, u = [self._level(4), self._level(6 if self.case.has_known_times else 4)], self.case.written(0)
+        width = self.line.width(self.line.bottoms[-1])
+        half = width * 10 ** np.random.default_rng(self.case.seed).uniform(-3, -0.5)
+        strip = f"abs({u} - ({levels[1] + half})) < {half} or {u} > {levels[1] + 2 * width}"
+        near, far = (self.land.passage_time(self.numbers[-1], to) for to in (lambda x: self._u(x) > levels[0], strip))
+        if not self.case.has_known_times:
+            return [Answer(far.value - near.value, math.hypot(near.error, far.error), [0], "their difference")]
+        known = [self._time_up(level, self.line) for level in levels]
+        return [Answer(*near, known[0], "4ε up"), Answer(*far, known[1], "a strip 6ε up")]
 
     def balance(self) -> list[Answer]:
         """Rates times weights: as much probability flows into each well as out of it."""
@@ -161,7 +162,7 @@ class Questions:
         return answers
 
     def means(self) -> list[Answer]:
-        line, level = self.line, self.line.bottoms[-1] + self.line.width(self.line.bottoms[-1])
+        line, level = self.line, self._level(0.5)
         known = {"u": line.mean(line.u), "u²": line.mean(line.u**2), "a step": line.probability(level, math.inf)}
         values, errors = self.land.expectation(lambda x: np.stack([u := self._u(x), u**2, u > level], 1))
         return [Answer(*found, [known[part]], part) for *found, part in zip(values, errors, known, strict=True)]
@@ -184,27 +185,56 @@ class Questions:
 
         return self._slopes(("mean", u), lambda line: [line.mean(line.u)], 0)
 
+    def slopes_of_tail(self) -> list[Answer]:
+        level = self._level(2.5)
+        return self._slopes(("mean", lambda x: self._u(x) > level), lambda line: [line.probability(level, math.inf)], 0)
+
+    def slopes_to_region(self) -> list[Answer]:
+        """The parameter b also moves the region."""
+        level, width, b = self._level(5), self.line.width(self.line.bottoms[-1]), self.line.b
+        region = f"{self.case.written(0)} > {level} + {width}*(b/({b}) - 1)"
+
+        def known(line: Line) -> np.ndarray:
+            return np.log(self._time_up(level + width * (line.b / b - 1), line))
+
+        answers = self._slopes(("passage_time", self.numbers[-1], region), known, -1)
+        return answers if self.case.has_known_times else answers[-1:]
+
     def slopes_of_weight(self) -> list[Answer]:
-        return self._slopes(("probability", self.numbers[0]), lambda line: np.log(self._weight(0, line)), 0)
+        return self._slopes(("probability", self.numbers[0]), lambda line: np.log(self._weight(0, line)), 0, True)
 
     def slopes_of_barrier(self) -> list[Answer]:
-        return self._slopes(("barrier", *self.numbers[:2]), lambda line: [line.barrier(0, 1)], None)
+        return self._slopes(("barrier", *self.numbers[:2]), lambda line: [line.barrier(0, 1)], None, True)
 
     def slopes_of_time(self) -> list[Answer]:
         known = partial(self._time, 0, 1)
-        answers = self._slopes(("passage_time", *self.numbers[:2]), lambda line: np.log(known(line)), -1)
-        return answers if self.case.has_known_times else answers[-1:]
+        answers = self._slopes(("passage_time", *self.numbers[:2]), lambda line: np.log(known(line)), -1, True)
+        return answers if self.case.has_known_times else answers[len(self.line.parameters) :]
 
-    def _slopes(self, quantity: tuple[object, ...], known: Known, total: float | None) -> list[Answer]:
-        """Raising k and ε together only speeds up the clock, so their slopes add up to `total`."""
-        found, answers = self.land.sensitivity(*quantity), []
-        for name in PARAMETERS:
+    def _slopes(
+        self, quantity: tuple[object, ...], known: Known, total: float | None, idle: bool = False
+    ) -> list[Answer]:
+        """The slopes to the parameters of the clock add up to `total`. If `idle`, those that cannot matter join."""
+        others = list(self.case.idle_parameters) * idle
+        found, answers = self.land.sensitivity(*quantity, parameters=[*self.line.parameters, *others]), []
+        for name in self.line.parameters:
             raised, lowered = (np.array(known(self.line.scaled(name, step))) for step in (STEP, -STEP))
             answers.append(Answer(*found[name], (raised - lowered) / (2 * STEP), name))
+        answers += [Answer(*found[name], [0], name) for name in others]
         if total is not None:
-            rates, noise = found["k"], found["eps"]
-            answers.append(Answer(rates.value + noise.value, math.hypot(rates.error, noise.error), [total], "k + eps"))
+            values, errors = np.transpose([found[name] for name in self.line.clock])
+            answers.append(Answer(values.sum(), float(np.linalg.norm(errors)), [total], "the clock"))
         return answers
+
+    def _level(self, rise: float) -> float:
+        """The u that lies so many ε up the outer side of the last well."""
+        line, bottom = self.line, self.line.bottoms[-1]
+        return float(line.u[(line.u > bottom) & (np.interp(bottom, line.u, line.log_p) - line.log_p > rise)][0])
+
+    def _time_up(self, level: float, line: Line) -> list[float]:
+        """From within a width of the last well's bottom."""
+        starts = line.bottoms[-1] + np.array([-1, 1]) * line.width(line.bottoms[-1])
+        return [line.time(start, level) / self.case.pace for start in starts]
 
     def _weight(self, well: int, line: Line) -> list[float]:
         """Beyond one variable a ridge may slant, and so lie a width to either side of the saddle."""

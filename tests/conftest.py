@@ -1,9 +1,11 @@
 import os
 import sys
+from functools import partial
 from unittest.mock import patch
 
 import pytest
 
+from conformance.sbml import network_in
 from invdist.cli.main import main
 
 
@@ -40,6 +42,4 @@ def undrawn(monkeypatch):
 
 @pytest.fixture
 def network(tmp_path):
-    from reaction_networks import reader_of_networks
-
-    return reader_of_networks(tmp_path)
+    return partial(network_in, tmp_path)

@@ -15,10 +15,8 @@ from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.systems.trial_states import trial_points
 
-NEAR, MOST_NEAR = (
-    0.01,
-    0.005,
-)  # Beside the mean distance from a wall that absorbs; and the probability that may be there.
+NEAR = 0.01  # Beside the mean distance from a wall that absorbs.
+MOST_NEAR = 0.005  # The probability that may lie so near it.
 FAR = torch.logspace(4, 9, 6, dtype=torch.float64)  # In sizes of the initial state.
 
 
@@ -50,10 +48,8 @@ def refuse_flat_plain(sde: SDE, names: Sequence[str], initial: Tensor | None) ->
     space = sde.region
     x = trial_points(space, 64)
     size = 1 + float(x.abs().max() if initial is None else initial.abs().max().maximum(x.abs().max()))
-    scales = torch.logspace(-3, 3, len(x), dtype=torch.float64)[:, None] * torch.randn(
-        x.shape, generator=stream(0, "plain")
-    )
-    x = space.clamp(x * scales).repeat(len(FAR), 1)
+    scales = torch.logspace(-3, 3, len(x), dtype=torch.float64)[:, None]
+    x = space.clamp(x * scales * torch.randn(x.shape, generator=stream(0, "plain"))).repeat(len(FAR), 1)
     for axis, side in (~space.walls & ~space.periodic[:, None]).nonzero().tolist():
         far = x.index_copy(1, torch.tensor([axis]), (2 * side - 1) * size * FAR.repeat_interleave(64)[:, None])
         pulls = (far * sde.drift(far))[:, axis] / (sde.eps * sde.diffusion[axis, axis])

@@ -219,7 +219,7 @@ class Queries(Solution):
 
     @cached_property
     def basins(self) -> Basins:
-        """A function from (n, d) states, as an array or a tensor, to the number of the well that each state descends to."""
+        """A function from (n, d) arrays or tensors to the number of the well that each state descends to."""
         density, spread = self.density, self.arrays.get("wells/spread")
         surface = EnergySurface.over(density, density.particles.x) if spread is None else EnergySurface(density, spread)
         # Format 1 has no anchors, and its wells' orbits serve.

@@ -24,9 +24,8 @@ def line_potential(sde: SDE, chart: Chart, grid: Grid, jumps: bool = False) -> n
 
     with np.errstate(all="ignore"):
         if jumps:
-            means = mean_along(slope, *(torch.from_numpy(ends)[:, None] for ends in (edges[:-1], edges[1:])))[
-                :, 0
-            ].numpy()
+            nodes = torch.from_numpy(edges)[:, None]
+            means = mean_along(slope, nodes[:-1], nodes[1:])[:, 0].numpy()
         else:
             means = slope(torch.from_numpy(edges[:-1, None] + halves * (1 + GAUSS[0]))).numpy() @ GAUSS[1] / 2
         # Closer to a wall than rounding resolves, p stays the power of the distance that it is there.

@@ -179,9 +179,8 @@ class MeshSolver:
 
     def _rough(self, grid: Grid) -> MeshSolution:
         if grid.dim == 1:
-            return self._solution(
-                grid, line_potential(self.sde, self.chart, grid, self.jumps), np.ones(grid.size, bool), 0.0
-            )
+            u = line_potential(self.sde, self.chart, grid, self.jumps)
+            return self._solution(grid, u, np.ones(grid.size, bool), 0.0)
         return self._solution(grid, *self.by_chain(grid), np.inf)
 
     def _solution(self, grid: Grid, u: np.ndarray, solved: np.ndarray, unsettled: float) -> MeshSolution:

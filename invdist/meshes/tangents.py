@@ -15,7 +15,7 @@ from invdist.simulation.sde import SDE
 
 
 def changes_of(solver: MeshSolver, solution: MeshSolution, pairs: Iterable[tuple[SDE, SDE]]) -> np.ndarray:
-    """(pairs, nodes): to first order and but for a constant, what U gains from the first SDE of a pair to its second."""
+    """(pairs, nodes): to first order and but for a constant, what U gains from a pair's first SDE to its second."""
     grid, chart, u = solution.grid, solver.chart, solution.u
     if grid.dim == 1:
         return np.array([np.subtract(*(line_potential(s, chart, grid, solver.jumps) for s in p[::-1])) for p in pairs])

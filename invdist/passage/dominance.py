@@ -67,9 +67,8 @@ def _holds(heated: SDE, portrait: PhasePortrait, heavy: list[int]) -> bool:
     orbits, generator = torch.cat([portrait.attractors[k].orbit for k in heavy]), stream(0, "heated walkers")
     x, relaxation = orbits[torch.arange(WALKERS) % len(orbits)], 1 / min(portrait.attractors[k].rate for k in heavy)
     simulator = Simulator.around(heated, x)
-    if WALKERS * RECORDS * RELAXATIONS * relaxation / simulator.step * simulator.cost > MOST_WORK * (
-        1 if heated.is_written else 5
-    ):
+    steps = WALKERS * RECORDS * RELAXATIONS * relaxation / simulator.step
+    if steps * simulator.cost > MOST_WORK * (1 if heated.is_written else 5):
         return False
     x = simulator.run(x, RELAXATIONS * relaxation, RECORDS, generator).flatten(0, 1)
     return bool(x.isfinite().all() and torch.isin(portrait.basins(x), torch.tensor(heavy)).all())

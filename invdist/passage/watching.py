@@ -14,9 +14,7 @@ from torch import Tensor
 from invdist.passage.regions import Region
 from invdist.simulation.sde import SDE
 
-PROBE = (
-    0.5627  # In deviations of a piece. A random walk that is probed so far is absorbed as if it were watched always.
-)
+PROBE = 0.5627  # In deviations of a piece. A random walk that is probed so far is absorbed as if always watched.
 PIECES = 4  # Into which each level cuts a piece. That halves its deviation.
 FINE = 8  # A region's width, in deviations of a piece, from which on its sides count as flat.
 MOST_LEVELS, MOST_BLIND_LEVELS = 8, 3  # With margins, only the pieces that come near the region are cut again.

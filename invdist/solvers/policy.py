@@ -78,7 +78,8 @@ def gaussian_suffices(problem: Problem, rates: Tensor, error: float, depth: floa
     """Whether a trusted Gaussian route is final, or a slower route should try to be more precise.
 
     The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
-    noise, stiff `rates` or remote attractors it takes minutes and leaves off for the simulation-led route, which is the least precise.
+    noise, stiff `rates` or remote attractors it takes minutes and leaves off for the simulation-led route, which is
+    the least precise.
     """
     if problem.sde.dim <= dimensions.QUADRATURE:
         return depth >= 20

@@ -95,8 +95,8 @@ def size_notes(parts: Parts, eps: float, mean: Tensor) -> tuple[str, list[str]]:
 def reduction_checks(parts: Parts) -> list[Check]:
     """Give a failed check if a total that chance decides has been taken as fixed, and else none."""
     advice = (
-        f"As some species run down, chance decides what is left of {listed(parts.chance_totals)}, and each run keeps its "
-        "own. This is the landscape for the noise-free amount, so its spread is too small. To choose the amount, "
+        f"As some species run down, chance decides what is left of {listed(parts.chance_totals)}, and each run keeps "
+        "its own. This is the landscape for the noise-free amount, so its spread is too small. To choose the amount, "
         "set it with initial= and start the species that run down at 0."
     )
     meaning = "The number of totals that differ from run to run, and were held fixed,"

@@ -61,7 +61,8 @@ class WalkersFlux:
         self.errors = UNSEEN * (seen + chance * math.sqrt(2 / misses.shape[1])).sqrt()
         sizes = (sde.drift(fitting).square().mean(0) + (sde.eps * sde.diffusion.diagonal() / self.spread) ** 2).sqrt()
         advice = "The flux may be wrong by this share of the drift. Raise solver.effort."
-        self.check = Check.at_most(FLUX_MISS, (seen.sqrt() / sizes).max(), LIMIT, advice)
+        meaning = "The miss of J/p that simulated walkers show, as a share of the drift,"
+        self.check = Check.at_most(FLUX_MISS, (seen.sqrt() / sizes).max(), LIMIT, advice, meaning)
 
     def __call__(self, x: Tensor) -> Tensor:
         if not self.corrected:
@@ -86,13 +87,11 @@ class WalkersFlux:
         lower, upper = torch.cat([one, -box.lower[:, None]], 1), torch.cat([-one, box.upper[:, None]], 1)
         walls = torch.cat([lower[box.walls[:, 0]], upper[box.walls[:, 1]], box.cuts])
         pushes = walls[:, :-1] @ self.sde.diffusion_at(x[:256]).nanmean(0)
-        gaps, across = x @ walls[:, :-1].T + walls[:, -1], (x @ walls[:, :-1].T).std(0)
-        self.walls = (
-            walls / (gaps.quantile(0.1, 0).minimum(across / 4) if len(walls) else across).clamp(min=1e-300)[:, None]
-        )
-        self.pushed = (pushes.abs() > 1e-9 * self.spread * (pushes / self.spread).abs().amax(1, True)) | (
-            walls[:, :-1] != 0
-        )
+        gaps, offsets = x @ walls[:, :-1].T + walls[:, -1], (x - x.mean(0)) @ walls[:, :-1].T
+        near = gaps.sort(0).values[len(x) // 10].minimum(offsets.square().mean(0).sqrt() / 4)
+        self.walls = walls / near.clamp(min=1e-300)[:, None]
+        is_pushed = pushes.abs() > 1e-9 * self.spread * (pushes / self.spread).abs().amax(1, True)
+        self.pushed = is_pushed | (walls[:, :-1] != 0)
 
     def _nearness(self, x: Tensor) -> Tensor:
         """(n, walls): 1 on each, and 0 well away from it."""

@@ -132,16 +132,18 @@ class MeshDensity(Density):
         """Integrate by Gauss's rule if staggered cells agree with it, and else, as for a step, by stratified draws."""
         network, weights = self.network, self.particles.log_ratios.view(REPLICAS, -1).softmax(1)
         means = torch.einsum("rn,rn...->r...", weights, values.view(*weights.shape, *values.shape[1:]))
-        staggered = [np.concatenate([e[:1], 0.4 * e[:-1] + 0.6 * e[1:], e[-1:]]) for e in network.grid.edges]
-        found = []
-        for rule in (self.rule(3, staggered), self.rule(3)):
+        found, edges = [], network.grid.edges
+        for share in (0.4, 0.77, 0):  # At a step, a single other rule agrees by chance too often.
+            staggered = [np.concatenate([e[:1], e[1:] - share * np.diff(e), e[-1:]]) for e in edges]
+            rule = self.rule(3, staggered) if share else self.rule(3)
             values = function(self.states(rule.s))
             found.append(torch.tensordot(torch.from_numpy(softmax(rule.log_masses)), values, 1))
         coarse = softmax(rule.log_masses - network.on_axes(rule.axes, network.change)[rule.kept])
-        of_mesh = torch.tensordot(torch.from_numpy(coarse), values, 1) - found[1]
-        of_rule, of_draws = (found[0] - found[1]).abs(), means.std(0) / (REPLICAS - 3) ** 0.5  # As wide as Student's t.
-        is_smooth = of_rule < 0.1 * of_draws
-        return found[1].where(is_smooth, means.mean(0)), of_rule.where(is_smooth, of_draws).hypot(of_mesh)
+        of_mesh = torch.tensordot(torch.from_numpy(coarse), values, 1) - found[-1]
+        of_rule = (torch.stack(found) - found[-1]).abs().amax(0)
+        of_draws = means.std(0) / (REPLICAS - 3) ** 0.5  # As wide as Student's t.
+        is_smooth = of_rule < 0.01 * of_draws
+        return found[-1].where(is_smooth, means.mean(0)), of_rule.where(is_smooth, of_draws).hypot(of_mesh)
 
     def binned(self, axes: Sequence[int], edges: Sequence[np.ndarray]) -> np.ndarray | None:
         """The probability in bins of one or two variables; None if a slanted wall keeps the cells from fitting them."""
@@ -198,6 +200,15 @@ class MeshDensity(Density):
         cells = tuple(np.searchsorted(e[1:-1], column) for e, column in zip(network.grid.edges, s.T, strict=True))
         means = [(weights * network.on_axes(axes, theta).reshape(shape)).sum(inner)[cells] for theta in thetas]
         return torch.from_numpy(np.stack(means, 1))
+
+    def blunting(self, x: Tensor) -> Tensor:
+        """(d, n): what the spline may cut off a cusp of V/ε, from its fourth difference over the cells of each axis."""
+        network, s = self.network, self.network.chart.coordinates(x)
+        cells, (low, high) = torch.from_numpy(network.grid.cells_at(s.numpy())), torch.tensor(network.grid.bounds).T
+        steps = cells.diag_embed()[:, :, None] * torch.arange(-2, 3)[:, None]
+        inside = ((points := s[:, None, None] + steps) >= low) & (points <= high)
+        values = network.at(points.clamp(low, high).flatten(0, 2)).view(steps.shape[:3])
+        return (values.diff(4)[..., 0] / 8 * inside.all(3).all(2)).T
 
     def deviations(self, x: Tensor) -> Tensor:
         """(1, n): what the last coarser mesh would add to V/ε. That is several times this mesh's own error."""

@@ -89,6 +89,10 @@ class Grid:
         behind[:, axis], ahead[:, axis] = 0, 2 * ahead[:, axis]
         return self.points[nodes] + (behind + ahead) / 2, ahead - behind
 
+    def cells_at(self, s: np.ndarray) -> np.ndarray:
+        """Give the widths of the cell around the node that is nearest to each of (n, d) points."""
+        return np.stack([self.widths(axis)[places] for axis, places in enumerate(self.indices[:, self.nearest(s)])], 1)
+
     def nearest(self, s: np.ndarray) -> np.ndarray:
         """The node nearest to each of (n, d) points, whose angles lie within their periods."""
         places = [np.searchsorted((e[1:] + e[:-1]) / 2, column) for e, column in zip(self.edges, s.T, strict=True)]

@@ -25,12 +25,13 @@ def states_in(region: Region, density: Density, wells: list[Well], source: int) 
         InputError: If it already holds in the source, or nowhere.
     """
     support, orbits = density.support, [torch.from_numpy(well.orbit) for well in wells]
-    if region(orbits[source]).any():
-        raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
     anywhere = [box.clamp(box.uniform(SEARCHED, stream(0, "region"))) for box in (support, support.widened(4))]
     x = support.wrap(torch.cat([*orbits, density.particles.x, *anywhere]))
+    inside = x[region(x)]
+    if region(orbits[source]).any():
+        raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
     climbed = _climbed(region, support, x[:: len(x) // CLIMBERS]) if region.margins else x[:0]
-    if not len(x := torch.cat([climbed, x[region(x)]])):
+    if not len(x := torch.cat([climbed, inside])):
         advice = "" if region.margins else " If it is very small or thin, give it as text."
         raise InputError(
             f"The condition holds at no state in or near the domain. Check its numbers, and the walls.{advice}"

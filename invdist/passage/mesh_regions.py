@@ -38,7 +38,7 @@ class RegionOnMesh:
         nodes, met = grid.nearest(s), np.zeros(grid.size, bool)
         met[np.append(nodes, mesh.nodes[mesh.edges.first[np.isfinite(entries[0])]])] = True
         parts = label(grid.dilated(met, 1).reshape(grid.shape))[0].ravel()
-        cells = np.stack([grid.widths(axis)[grid.indices[axis, nodes]] for axis in range(dim)], 1)
+        cells = grid.cells_at(s)
         ahead, behind = region.reaches(torch.from_numpy(s), torch.from_numpy(cells).diag_embed()).numpy()
         spots = []
         for part in list(dict.fromkeys(parts[nodes]))[:MOST_PARTS]:

@@ -13,6 +13,7 @@ from invdist.simulation.flow import evenly
 STRIDE = 0.15  # The longest step, in spreads for each variable: short enough not to clear a ridge.
 NEWTON_STEPS = 25
 SETTLED = 1e-6  # A Newton step shorter than this, in spreads, ends the search.
+CREST_STEPS, ZOOMS = 30, 6  # Each zoom quarters the stretch around a crest.
 STRING_STEPS = 40  # A string only has to come within the reach of Newton's method.
 
 
@@ -125,6 +126,29 @@ class EnergySurface:
             if not len(moving):
                 break
         return x, rested, softest
+
+    def along_crests(self, x: Tensor, across: Tensor) -> Tensor:
+        """Go down the crest of a ridge, which lies within ± `across` of each state. It may be as sharp as a cusp."""
+        x, u, slope = self._crests(x, across)
+        reach = (across / self.spread).norm(dim=1, keepdim=True) / 2
+        for _ in range(CREST_STEPS * (self.box.dim > 1)):
+            trial = self._crests(x - reach * torch.nn.functional.normalize(slope, dim=1) * self.spread, across)
+            lower = (trial[1] < u)[:, None]
+            x, u, slope = trial[0].where(lower, x), trial[1].fmin(u), trial[2].where(lower, slope)
+            reach = reach * torch.where(lower, 1.0, 1 / 3)
+        return x
+
+    def _crests(self, x: Tensor, across: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Find the top of each segment, U there or NaN if it has none, and U's slope along the ridge."""
+        shares, start = torch.linspace(-1, 1, 9, dtype=x.dtype)[:, None], x
+        for zoom in range(ZOOMS):
+            lines = self.inside((x[:, None] + shares * across[:, None] / 4**zoom).flatten(0, 1)).view(len(x), 9, -1)
+            u, places = self.height(lines).max(1)
+            x = lines[torch.arange(len(x)), places]
+        behind, ahead = (self.slope(self.inside(x + side * across / 4 ** (ZOOMS - 1))) for side in (-1, 1))
+        rise, fall = ((slope * across / self.spread).sum(1, True) for slope in (behind, ahead))
+        found = (rise > 0) & (fall < 0)
+        return x.where(found, start), u.where(found[:, 0], torch.nan), behind.lerp(ahead, rise / (rise - fall)) * found
 
     def hessians(self, x: Tensor) -> Tensor:
         count, dim = x.shape

@@ -203,7 +203,9 @@ def _passes(basins: Basins, routes: list[Tensor], generator: torch.Generator) ->
     tops, steps = tops[kept], steps[kept]
     saddles, exact, directions = surface.settle(tops, climbing=True)
     nudges = directions * surface.spread * (steps / surface.spread).norm(dim=1, keepdim=True) / 2
-    # Where V is too rough for Newton's method, or it leads elsewhere, the top of the string has to do.
+    # Where V is too rough or sharp for Newton's method, or it leads elsewhere, the crest near the string has to do.
+    if not exact.all():
+        tops[~exact] = surface.along_crests(tops[~exact], steps[~exact])
     x, nudges = torch.cat([saddles[exact], tops]), torch.cat([nudges[exact], steps])
     ends = basins(torch.cat([x + nudges, x - nudges])).view(2, -1).T.sort(1).values.tolist()
     levels, distances, exact_count = surface.height(x).tolist(), surface.distances(x, x), int(exact.sum())

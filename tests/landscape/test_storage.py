@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 from places import SAVED
 
 import invdist
@@ -13,12 +14,18 @@ from invdist.networks.stored import NETWORKS
 VALUES = json.loads((SAVED / "values.json").read_text(encoding="utf-8"))
 
 
+def flux_of_potential(land, x):
+    """`land.flux`, before any walkers correct it."""
+    x = torch.tensor(x, dtype=torch.float64)
+    return (land.log_prob(x).exp()[:, None] * land.sde("").flux_velocity(x, land.density.gradient(x))).detach().numpy()
+
+
 @pytest.mark.parametrize("name", sorted(path.name for path in SAVED.glob("*.npz")))
 def test_a_file_gives_the_values_that_its_release_gave_and_can_be_saved_again(name, tmp_path):
     invdist.load(SAVED / name).save(tmp_path / name)
     for land in (invdist.load(SAVED / name), invdist.load(tmp_path / name)):
         x, *known = VALUES[name].values()
-        flux, high = land.has_drift and land.flux(x), land.has_error_bars and land.potential_interval(x)[1]
+        flux, high = land.has_drift and flux_of_potential(land, x), land.has_error_bars and land.potential_interval(x)[1]
         for found, values in zip((land.log_prob(x), flux, high), known, strict=True):
             assert found is False if values is None else found.ravel() == pytest.approx(values, rel=1e-5, abs=1e-9)
 

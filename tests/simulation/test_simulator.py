@@ -1,10 +1,12 @@
 """The simulator against exact answers, compiled and in torch."""
 
 import math
+import queue
 import signal
 import threading
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -146,8 +148,8 @@ def test_an_interrupt_stops_a_compiled_run(monkeypatch):
     sde, x = System.from_equations({"x": "-x"}).sde(0.1), torch.zeros(64, 1, dtype=torch.float64)
     simulator = Simulator.around(sde, x)
     simulator.run(x, 1.0, 1, stream(0))
-    taken, advance = [], kernel.advance
-    monkeypatch.setattr(kernel, "advance", lambda *arguments: taken.append(advance(*arguments)) or 0)
+    taken, advance = queue.Queue(), kernel.advance
+    monkeypatch.setattr(kernel, "advance", Mock(side_effect=lambda *arguments: taken.put(advance(*arguments)) or 0))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
     threading.Timer(0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
     try:
@@ -155,7 +157,27 @@ def test_an_interrupt_stops_a_compiled_run(monkeypatch):
             simulator.run(x, 1e8 * simulator.step, 1, stream(0))
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert 0 < taken[0] < 32e8
+    assert 0 < taken.get() < 32e8
+
+
+def test_an_interrupt_does_not_wait_for_the_compiler(monkeypatch):
+    sde, x = System.from_equations({"x": "-x"}).sde(0.1), torch.zeros(64, 1, dtype=torch.float64)
+    simulator, stopped, waited = Simulator.around(sde, x), threading.Event(), queue.Queue()
+
+    def compiling(*_):
+        assert threading.current_thread() is not threading.main_thread()
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        waited.put(stopped.wait(20))
+
+    monkeypatch.setattr(kernel, "advance", Mock(side_effect=compiling, signatures=[]))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulator.run(x, simulator.step, 1, stream(0))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        stopped.set()
+    assert waited.get()
 
 
 def test_the_kernels_cache_key_follows_the_modules_that_they_import(tmp_path):

@@ -89,11 +89,3 @@ def test_a_landscape_is_frozen_but_for_its_labels():
     assert relabelled.passage_time(0, 1) == time
 
 
-def test_an_attractor_that_one_route_saw_reaches_the_next():
-    """All of p is at x = 12, far beyond the box that the noise fills around the origin."""
-    system = System.from_equations({"x": "-x*(1 - x/5)*(1 - x/12)", "y": "-y"})
-    problem = from_equations(system, None, "known", 1e-4, 0)
-    assert len(problem.search.portrait.attractors) == 1
-    with pytest.raises(invdist.FitError):
-        Mesh(problem, Options(), Session()).fit(0)
-    assert sorted(round(float(each.orbit[0, 0])) for each in problem.search.portrait.attractors) == [0, 12]

@@ -127,14 +127,14 @@ def test_a_wall_that_turns_the_flux_limits_the_depth():
         ("-x*(x^2 + y^2 - 9)*(x^2 + y^2 - 16)/144 - y", "-y*(x^2 + y^2 - 9)*(x^2 + y^2 - 16)/144 + x", {}),  # A cycle.
         ("-x + x^3/1e4", "-y", {}),  # An escape.
         (
-            "-x - 400*(x - 2)*exp(-((x - 2)^2 + y^2 + z^2)/0.02)",
-            "-y - 400*y*exp(-((x - 2)^2 + y^2 + z^2)/0.02)",
+            "-x - 200*(x - 2)*exp(-((x - 2)^2 + y^2 + z^2)/0.02)",  # A pit that is as deep as the well.
+            "-y - 200*y*exp(-((x - 2)^2 + y^2 + z^2)/0.02)",
             {"domain": (-3, 3)},
         ),
     ],
 )
 def test_it_is_never_trusted_beside_another_attractor(x, y, settings):
-    z = "-z - 400*z*exp(-((x - 2)^2 + y^2 + z^2)/0.02)" if settings else "-z"
+    z = "-z - 200*z*exp(-((x - 2)^2 + y^2 + z^2)/0.02)" if settings else "-z"
     route = route_of(System.from_equations({"x": x, "y": y, "z": z}, initial=0, **settings), 1e-3)
     assert not route.suits() and route.checks(route.fit(0)).failed == {OTHERS}
 

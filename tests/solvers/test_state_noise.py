@@ -155,7 +155,8 @@ class Given(nn.Module):
         ("x*(0.8 - x)", lambda x: x * (x / 2 - 0.8) + 0.1 * x.log(), verdict.COLLAPSE),  # Exact, but not integrable.
     ],
 )
-def test_the_verdict_sees_the_faults_of_such_noise(drift, potential, fault):
+def test_the_verdict_sees_the_faults_of_such_noise(drift, potential, fault, monkeypatch):
+    monkeypatch.setattr("invdist.solvers.problem.refuse_absorption", lambda *_: None)  # It would come first.
     system = System({"x": drift}, sigma={"x": "sqrt(x)"}, domain=(0, 3), walls="lower")
     problem = from_equations(system, system.box, "known", 0.1, 0)
     checks = assess(problem, Given(potential), problem.search.sde.region, 0).verdict.checks

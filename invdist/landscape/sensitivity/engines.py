@@ -38,5 +38,5 @@ def _solved(kind: type[Tangent], land: PassageQueries, changes: Changes, questio
         changes.kept["tangents"] = kind.pair(land, changes)
     first, second = (tangent.slopes(question) for tangent in changes.kept["tangents"])
     difference = first.value - second.value
-    value = first.value + kind.extrapolation(question) * difference
+    value = first.value + changes.kept["tangents"][0].extrapolation(question) * difference
     return Estimate(value, np.sqrt(first.error**2 + difference**2 + (LEAST_ERROR * np.nanmax(np.abs(value))) ** 2))

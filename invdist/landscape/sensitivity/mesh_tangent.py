@@ -56,10 +56,9 @@ class MeshTangent(Tangent):
             found.append(cls(land, changes, network, torch.stack(thetas), fineness, jumps))
         return found
 
-    @staticmethod
-    def extrapolation(question: Question) -> float:
+    def extrapolation(self, question: Question) -> float:
         """Richardson's, for the backward equation, whose scheme is of second order."""
-        return 1 / (RATIO**2 - 1) if question.kind == "passage_time" else 0
+        return 1 / (RATIO**2 - 1) if question.kind == "passage_time" and not self.jumps else 0
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._at(self.network.chart.coordinates(x))
@@ -72,6 +71,12 @@ class MeshTangent(Tangent):
         s = self.network.chart.coordinates(x)
         return torch.stack([self._at_cusp(point) for point in s]) if self.jumps else self._at(s)
 
+    def beside(self, x: Tensor, offset: Tensor) -> Tensor:
+        if not self.jumps:
+            return super().beside(x, offset)
+        s = self.network.chart.coordinates(torch.cat([x, x + offset]))
+        return super().beside(x, offset * max(1, float(1 / (s.diff(dim=0) / self._ringing(s[0])).abs().max())))
+
     def slopes(self, question: Question) -> Estimate:
         """A passage time is solved again to either side, with V moved along its tangent."""
         if question.kind != "passage_time":
@@ -83,7 +88,9 @@ class MeshTangent(Tangent):
         solution, nodes = network.solution(network.grid), NODES[dim][0] * self.fineness**dim
         for name, theta in zip(self.changes.names, self.thetas, strict=True):
             rises = network.on_axes(network.grid.axes, theta)[solution.solved & (solution.u < solution.depth)]
-            step, logs = min(finite_step(float(np.ptp(rises))), self._region_step(question, name)) / self.fineness, []
+            # A tangent follows a cusp only for a small part of a cell.
+            step = finite_step(float(np.ptp(rises)) * (10 if self.jumps else 1))
+            step, logs = min(step, self._region_step(question, name)) / self.fineness, []
             for signed in (step, -step):
                 mesh = passages.chain(nodes, self.changes.sde(name, signed), network.theta + signed * theta)
                 if into and target:
@@ -100,14 +107,16 @@ class MeshTangent(Tangent):
     def _at(self, s: Tensor) -> Tensor:
         return torch.stack([self.network.at(s, theta) for theta in self.thetas], 1)
 
+    def _ringing(self, s: Tensor) -> Tensor:
+        """Give the distance along each axis over which the spline rings, if it has a cusp at these coordinates."""
+        return BESIDE_CUSP / self.fineness * torch.from_numpy(self.network.grid.cells_at(s[None].numpy())[0])
+
     def _at_cusp(self, s: Tensor) -> Tensor:
         """Find the change of U where two of its sheets meet, with slopes g and tangents t: (t₊g₋ − t₋g₊)/(g₋ − g₊).
 
         Those are taken some cells to either side, and twice as far. At a smooth point this gives the tangent itself.
         """
-        grid, node = self.network.grid, self.network.grid.nearest(s[None].numpy())[0]
-        cells = torch.tensor([grid.widths(axis)[place] for axis, place in enumerate(grid.indices[:, node])])
-        offsets = BESIDE_CUSP / self.fineness * cells.diag()[:, None] * s.new_tensor([-1, 1, -2, 2])[:, None]
+        offsets = self._ringing(s).diag()[:, None] * s.new_tensor([-1, 1, -2, 2])[:, None]
         with torch.enable_grad():
             points = (s + offsets).requires_grad_()
             (slopes,) = torch.autograd.grad(self.network.at(points.flatten(0, 1)).sum(), points)

@@ -141,9 +141,6 @@ class Changes:
         entered = self.factors.enters[self.in_model(name)]
         return bool(entered if question.axes is None else entered.intersection(question.axes))
 
-    def is_in_noise(self, name: str) -> bool:
-        return name == EPS or (self.factors is not None and self.in_model(name) in self.factors.in_noise)
-
     def moves_walls(self, name: str) -> bool:
         return name != EPS and self.factors is not None and self.in_model(name) in self.factors.in_walls
 

@@ -21,6 +21,7 @@ from invdist.landscape.sensitivity.question import Changes, Question, RegionTarg
 from invdist.landscape.sensitivity.score import Score
 from invdist.passage.engine import ROUND, Splitting
 from invdist.passage.escapes import REPLICAS
+from invdist.passage.exits import PathExit
 from invdist.passage.from_wells import sets_of_wells, sets_with_region
 from invdist.passage.lineages import Lineages
 from invdist.passage.subsystem import subsystem
@@ -31,7 +32,10 @@ from invdist.simulation.simulator import Simulator
 
 SLOPES_BUDGET = 1.5e11  # For one question and up to two wells, in the simulator's products: under a minute.
 LEAST_ROUNDS = 3  # The error of a shorter run is itself too uncertain to stop on.
-WITHIN_A_MOVE = 0.08  # Times the resolution. A closed form in one variable showed 1% to 3% at 0.2.
+# What the noise's score misses of ε's slope, over the resolution. Closed forms showed 1% to 3% at 0.2 between wells,
+# and 12% at 0.4 to a region.
+WITHIN_A_MOVE, AT_A_REGION = 0.08, 0.3
+SCORES = 2  # Their version. Sums of other scores that a file holds are not added to.
 NUDGE = 1e-4  # In log θ, of the chain's own differences.
 LONGEST_STEP = 0.1  # In log θ, of a rerun. A high barrier takes a shorter one, which changes its rate about twofold.
 LONGEST_MOVE = 0.2  # Nor does it change the SDE, or move a region, by more than this share of its own size.
@@ -72,9 +76,9 @@ class RateSlopes:
         states = torch.cat([one.states[:32] for one in self.sets.sets])
         fixed = [name for name in self.names if not (target and name in target.moved)]
         scorable = all(one.simulator.has_kicks for one in self.sets.sets)
-        self.score = Score(changes, fixed, self.axes, self.sets.sde, states) if scorable else None
+        self.score = Score(changes, fixed, self.axes, self.sets.sde, states, self._exits(states)) if scorable else None
         self.scored = self.score.names if self.score else []
-        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.scored, self.axes, precision)).encode()):08x}"
+        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.scored, self.axes, precision, SCORES)).encode()):08x}"
         self._lineages: dict[int, Lineages] = {}
 
     def of(self, quantity: OfRates, sources: list[int], rough: bool = False) -> Estimate:
@@ -92,6 +96,14 @@ class RateSlopes:
                 bar.update()
         return Estimate(values, errors)
 
+    def _exits(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the ends of the paths out of the wells, and their normals; or with no such paths, stand-ins."""
+        exits = [each for one in self.sets.sets for each in one.exits if isinstance(each, PathExit)]
+        exits = [each for each in exits if each.target == len(self.sets)] or exits
+        if not exits:
+            return states, (states - states.roll(1, 0)) / self.sets.scale**2
+        return torch.stack([each.path[-1] for each in exits]), torch.stack([each.normals[:, -1] for each in exits])
+
     def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""
         budget = SLOPES_BUDGET * max(1, len(sources) / 2)
@@ -108,11 +120,11 @@ class RateSlopes:
                 if rough or done >= 1 or not error.any():
                     break
                 self._extend(sources[int((variances.amax((1, 2)).clamp(max=1e100) / works).argmax())])
-        # The memory that is cut off and the length of a move bias a slope by about half the precision. The noise's own
-        # score also misses what the noise does within a move, which is of first order in its length.
-        in_noise = value.new_tensor([self.changes.is_in_noise(name) for name in self.scored])
-        bias = self.precision / 2 + in_noise * WITHIN_A_MOVE * self.resolution
-        return Estimate(value.numpy(), error.hypot(bias * value).numpy())
+        # The memory that is cut off and the length of a move bias a slope by about half the precision.
+        assert self.score is not None
+        missed = (AT_A_REGION if self.target else WITHIN_A_MOVE) * self.resolution * self.score.misses
+        bias = self.precision / 2 * value.abs() + missed * value[:, -1:].abs()
+        return Estimate(value.numpy(), error.hypot(bias).numpy())
 
     def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor]:
         """The slopes (quantities, names), and the variance that each source gives them."""

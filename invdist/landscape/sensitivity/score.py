@@ -3,6 +3,10 @@
 The noise k of a move of length Δ is normal, with covariance Σ = 2εDΔ. With w = Σ⁻¹k, a change of the drift scores
 Δ δf·w, which is Girsanov's formula, and a change of the noise scores tr((wwᵀ − Σ⁻¹) δΣ)/2. One reverse sweep of the
 expression graph gives both, for all parameters at once.
+
+The noise's score misses what the noise does within a move, such as touching a region. But raising ε is the same as
+lowering the whole drift and speeding up the clock. So two scores of ε are known, and their difference takes that fault
+out of each parameter's, as far as it changes the noise where the paths leave.
 """
 
 import torch
@@ -29,25 +33,40 @@ class Score:
 
     Args:
         x: Some typical states of it.
+        exits: The (k, d) states at which paths leave, and the normals there.
 
     Attributes:
         names: The wanted that have a score, the last of which is "eps"; or none at all. The others move a wall or a
             threshold, or act where there is no noise to stand in for them.
+        misses: For each, the share of the noise's fault that is left.
     """
 
-    def __init__(self, changes: Changes, wanted: list[str], axes: list[int], sde: SDE, x: Tensor) -> None:
+    def __init__(
+        self, changes: Changes, wanted: list[str], axes: list[int], sde: SDE, x: Tensor, exits: tuple[Tensor, Tensor]
+    ) -> None:
         self.sde, self.names = sde, [name for name in wanted if not changes.moves_walls(name)]
         self.names = [name for name in self.names if not changes.moves_thresholds(name)]
+        self._own_drift = sde.drift if sde.noise is None else sde.noise.ito_drift(sde.drift, -sde.eps)
+        scores_drift = self._choose(changes, axes, x)
+        ends, normals = exits
+        across = normals[:, :, None] * normals[:, None]
+        shares = self._swept(ends, 0 * ends, across) / (self._diffusion(ends) * across).sum((1, 2))[:, None]
+        shares = torch.nn.functional.pad(shares.nan_to_num(0, 0, 0), (0, 1), value=1)[:, : len(self.names)]
+        self._noise_shares = shares.mean(0) * scores_drift
+        self.misses = (shares - self._noise_shares).abs().amax(0)
+
+    def _choose(self, changes: Changes, axes: list[int], x: Tensor) -> bool:
+        """Keep the names that have a score, and tell whether the drift as a whole has one."""
         self._compile(changes, axes)
         diffusion = self._diffusion(x)
         precision, sizes = _precision(diffusion)
         random = torch.randn(*x.shape, 1, generator=stream(0, "silent"), dtype=x.dtype) / sizes[..., None]
         silent = random - precision @ diffusion @ random  # The part of it that the noise cannot push in.
         if not (lacks := (silent[..., 0] * sizes).abs() > 1e-6).any():
-            return
+            return True
         if sde.noise is not None and (lacks & (diffusion.diagonal(dim1=1, dim2=2) > 0)).any():
             self.names = []  # The noise's directions turn with the state.
-            return
+            return False
         acts, overall = (
             self._swept(x, v[..., 0], v @ random.mT).abs().sum(0) for v in (silent * lacks[..., None], random)
         )
@@ -55,6 +74,7 @@ class Score:
             name for name, hidden in zip(self.names, [*(acts > 1e-6 * overall), False], strict=True) if not hidden
         ]
         self._compile(changes, axes)
+        return False
 
     def summed(self, traced: Traced, lineages: Lineages) -> tuple[Tensor, float]:
         """(groups, names): the arrivals' weights times their lineages' scores; and the work that took.
@@ -81,7 +101,7 @@ class Score:
             scores = self._of_moves(start, end, kick, lineages.interval, real_kick)
             weights = traced.weights[rows] / shares[rows] * shares.sum() / len(others)
             totals.index_add_(0, traced.groups[rows], -scores * weights[:, None])
-        return totals, 2 * self._cost * (len(real) + len(others))
+        return totals + traced.arrivals[:, None] * self._noise_shares, 2 * self._cost * (len(real) + len(others))
 
     def _of_moves(
         self, start: Tensor, end: Tensor, kick: Tensor, interval: float, real: Tensor | None = None
@@ -102,7 +122,9 @@ class Score:
             at_start = at_start - precision @ after @ w[..., None] * pull
         of_factors = interval * (self._swept(end, w, at_end) + sign * self._swept(start, w, at_start)) / 2
         of_eps = (1 + sign) * ((w * kick).sum(1) - (precision * (before + after) / 2).sum((1, 2))) / 4
-        return torch.cat([of_factors, of_eps[:, None]], 1).nan_to_num(0, 0, 0)
+        of_drift = interval * ((self._own_drift(end) + sign * self._own_drift(start)) * w).sum(1) / 2
+        scores = torch.cat([of_factors, of_eps[:, None]], 1) - (of_eps + of_drift)[:, None] * self._noise_shares
+        return scores.nan_to_num(0, 0, 0)
 
     def _swept(self, x: Tensor, along: Tensor, matrix: Tensor | None) -> Tensor:
         """The derivative of f·along + tr(D matrix) in each log factor, at each state."""

@@ -43,8 +43,7 @@ class Tangent:
         """Solve twice, the better way first, so that the difference shows the error."""
         raise NotImplementedError
 
-    @staticmethod
-    def extrapolation(question: Question) -> float:
+    def extrapolation(self, question: Question) -> float:
         """Give the multiple of that difference by which the first one's slopes are best corrected."""
         return 0.0
 
@@ -59,6 +58,10 @@ class Tangent:
     def at_stationary(self, x: Tensor) -> Tensor:
         """Compute the change of U's value at its minima or saddles. Where U is smooth, their own moves add nothing."""
         return self(x)
+
+    def beside(self, x: Tensor, offset: Tensor) -> Tensor:
+        """Give two states at which the tangent and ∇U can be believed: at least this far behind x, and ahead."""
+        return torch.cat([x - offset, x + offset])
 
     def slopes(self, question: Question) -> Estimate:
         """Compute them for a probability, a barrier or a mean. The errors leave out the tangent's own."""
@@ -122,10 +125,11 @@ def _across_ridges(land: PassageQueries, basins: Basins, well: int, tangent: Tan
             continue
         width = (-curvatures[0]) ** -0.5
         step = width * directions[:, 0] * surface.spread
-        if basins(surface.inside(saddle + 0.3 * step))[0] == well:
+        if basins(surface.inside(tangent.beside(saddle, 0.3 * step)[1:]))[0] == well:
             step = -step
-        behind, ahead = tangent(torch.cat([saddle - NUDGE * step, saddle + NUDGE * step]))
-        shift = width * (ahead - behind) / (2 * NUDGE)  # Outward, in spreads.
+        sides = tangent.beside(saddle, NUDGE * step)
+        fall = -(surface.gradient(sides).diff(dim=0) * step / surface.spread).sum() / width
+        shift = tangent(sides).diff(dim=0)[0] / fall  # Outward, in spreads.
         log_area = (math.tau / curvatures[1:]).log().sum() / 2 + surface.spread.log().sum()
         gained += shift * (land.log_prob(saddle)[0] + log_area - log_mass).exp()
     return gained

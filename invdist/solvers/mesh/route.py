@@ -64,7 +64,7 @@ class Mesh(Route):
         self.difference = difference(solver, fine, coarse)
         self.edge_level = fine.edge_level(solver.chart.ends.numpy())
         self.depth = min(fine.depth if problem.resample is None else DEPTH_IF_NOISY, self.edge_level - 2)
-        self.ceiling = _level_beside_poles(solver, fine)
+        self.ceiling, self.jumps = _level_beside_poles(solver, fine), solver.jumps
         self.depth = min(self.depth, self.ceiling)
 
         network = MeshPotential.of(solver.chart, fine, coarse, solver.sde.eps)
@@ -111,7 +111,8 @@ class Mesh(Route):
         some = Particles(*(part[:4096] for part in density.particles))
         changes = density.deviations(some.x)[0]
         usual = float(some.mean((changes - some.mean(changes)[0]).square())[0].sqrt())
-        return Evidence(density.deviations, least=usual + LEAST_ERROR, ceiling=self.ceiling)
+        deviations = (lambda x: torch.cat([density.deviations(x), density.blunting(x)])) if self.jumps else None
+        return Evidence(deviations or density.deviations, least=usual + LEAST_ERROR, ceiling=self.ceiling)
 
 
 def _level_beside_poles(solver: MeshSolver, solution: MeshSolution) -> float:

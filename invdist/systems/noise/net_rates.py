@@ -164,7 +164,8 @@ class Rates:
                 if not remainders and (reaction.reversible is None or (products and self._can_be_negative(rate))):
                     return [forward, backward], False
         if not negative:
-            return [rate], any(self._splits(rate, _DEPTH, True, held)) or bool(counting and reaction.reversible)
+            has_difference = any(self._splits(rate, _DEPTH, True, held)) or any(map(self._is_net_constant, factors))
+            return [rate], has_difference or bool(counting and reaction.reversible)
         far = torch.cat([around(self._visited[:, : self._dim], 1.0), self._visited[:, self._dim :]], 1)
         if not (net > 0).any() and _is_often_negative(self._at([rate], far), 0.999):
             return [graph.apply("neg", rate)], False  # It only ever runs backwards.
@@ -222,6 +223,14 @@ class Rates:
             return False
         has_constants = all(any(graph.nominal(factor) is not None for factor in factors) for factors in taken)
         return not (graph.variables(added) and has_constants)
+
+    def _is_net_constant(self, factor: int) -> bool:
+        """As b − d is, which may be one rate constant or births less deaths. In 1 − f it is plainly a share."""
+        graph = self._graph
+        if graph.nodes[factor].operation != "brackets" or graph.nominal(factor) is None:
+            return False
+        terms = graph.terms(factor)
+        return len({graph.product(term)[0] > 0 for term in terms}) == 2 and all(graph.variables([t]) for t in terms)
 
     def _is_crowding(self, brackets: int, rest: int) -> bool:
         """As in r X (1 − X/K), which is births less deaths. In b X (N − X) the first part grows with a total, N."""

@@ -1,0 +1,16 @@
+"""The likeliest path follows the dynamics in the direction asked."""
+
+import numpy as np
+import pytest
+
+import invdist
+from invdist import System
+
+
+@pytest.mark.parametrize("ends", [(0, 1), (1, 0)])
+def test_both_ways_round_a_driven_circle_go_with_the_drive(ends):
+    """V is about as high at the two saddles, and says nothing of the way that a walker takes."""
+    system = System.from_equations({"a": "0.3 - sin(2*a) + 0.1*cos(a)", "y": "-y"}, periodic=["a"])
+    path = invdist.fit(system, 0.08).transition_path(*ends)
+    assert np.ptp(angles := np.unwrap(path[:, 0])) == pytest.approx(angles[-1] - angles[0], abs=0.01)
+    assert angles[-1] - angles[0] == pytest.approx(np.pi, abs=0.2)

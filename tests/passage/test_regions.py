@@ -1,0 +1,67 @@
+"""Times to regions that are thin, oblique, small or in several parts, on a mesh and in simulation."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import erfcx
+
+import invdist
+from invdist import System, UntrustedWarning
+from invdist.passage import from_wells
+
+EPS = 0.1
+BOWL = System.from_equations({"x": "-k*x", "y": "-y"}, {"k": 1, "b": -0.7})
+
+
+def time_to(level, eps=EPS, k=1):
+    """Siegert's time of an Ornstein–Uhlenbeck process, from its mean."""
+    return math.sqrt(math.pi) / k * quad(lambda z: erfcx(-z), 0, level * math.sqrt(k / 2 / eps))[0]
+
+
+@pytest.fixture(scope="module")
+def bowl():
+    return invdist.fit(BOWL, EPS)
+
+
+@pytest.mark.parametrize(
+    ("condition", "level"),
+    [
+        ("(x > 0.6 and x < 0.62) or x > 1.5", 0.6),
+        ("x > 1 and x < 1.05", 1),
+        ("abs((x + y)/sqrt(2) - 1.01) < 0.01", 1),
+        ("abs(0.6*x - 0.8*y - 0.9) < 1e-7", 0.9),
+        ("x < b", 0.7),
+    ],
+)
+def test_no_path_passes_a_strip(bowl, condition, level):
+    time = bowl.passage_time(0, condition)
+    assert abs(time.value - time_to(level)) < 3 * time.error < 0.02 * time.value
+
+
+def test_the_time_to_a_small_disc_follows_its_capacity(bowl):
+    """Halving the radius adds log 2 / (2πεp) to the time, whatever the rest of the landscape is."""
+    wide, narrow = (bowl.passage_time(0, f"(x - 0.5)^2 + y^2 < {radius}^2 or x > 2") for radius in (0.004, 0.002))
+    assert narrow.value - wide.value == pytest.approx(math.log(2) * math.exp(0.5**2 / 2 / EPS), rel=0.05)
+
+
+@pytest.mark.parametrize("region", ["abs((x + y)/sqrt(2) - 1.001) < 0.001", lambda x: np.abs(x[:, 0] - 1.02) < 0.02])
+def test_a_simulated_path_does_not_step_over_a_strip(bowl, region, monkeypatch):
+    monkeypatch.setattr(from_wells, "PRECISION", 0.06)
+    time = bowl.passage_time(0, region, method="splitting")
+    assert abs(time.value - time_to(1)) < 3 * time.error < 0.25 * time.value
+
+
+def test_a_function_that_is_too_thin_to_follow_is_marked(bowl, monkeypatch):
+    monkeypatch.setattr(from_wells, "RATES_BUDGET", 1e8)
+    monkeypatch.setattr("invdist.passage.watching.MOST_LOOKS", 2)
+    with pytest.warns(UntrustedWarning, match="too thin.*as text"):
+        bowl.passage_time(0, lambda x: np.abs(x[:, 0] - 0.6) < 1e-3, method="splitting")
+
+
+def test_a_time_to_a_region_has_slopes_and_a_parameter_may_move_it(bowl):
+    found = bowl.sensitivity("passage_time", 0, "x < b")
+    for name, changed in [("b", {"level": 0.7 * 1.0001}), ("k", {"k": 1.0001}), ("eps", {"eps": EPS * 1.0001})]:
+        exact = math.log(time_to(**{"level": 0.7} | changed) / time_to(0.7)) / 1e-4
+        assert abs(found[name].value - exact) < 3 * found[name].error < 0.1, name

@@ -1,0 +1,49 @@
+"""A reduction of a reaction network is proved or reported, and a rate law means the same however it is spelled."""
+
+import numpy as np
+import pytest
+from places import MODELS
+
+import invdist
+from invdist import System, UntrustedWarning
+from invdist.systems.molecules import CHANCE
+
+
+@pytest.mark.parametrize("turnover", [1e-3, 1e-4])
+def test_a_species_that_comes_back_from_a_deep_trough_is_kept(network, turnover):
+    reactions = [("> S", "mu"), ("S >", "mu*S"), ("S I > I I", "3*S*I"), ("I >", "(1 + mu)*I")]
+    system = network({"S": 0.999, "I": 0.001}, reactions, parameters={"mu": turnover}, noise="chemical").long_term
+    assert system.names == ("S", "I") and any("trough" in note for note in system.notes)
+    assert system.initial.tolist() == pytest.approx([(1 + turnover) / 3, 2 * turnover / 3], rel=0.01)
+
+
+def test_a_species_that_cannot_invade_is_dropped(network):
+    reactions = [("> S", "0.001"), ("S >", "0.001*S"), ("S I > I I", "0.9*S*I"), ("I >", "I")]
+    assert network({"S": 3, "I": 0.001}, reactions, noise="chemical").long_term.names == ("S",)
+
+
+def test_a_total_that_chance_decides_is_marked(network):
+    reactions = [("S > P", "S"), ("S > Q", "S"), ("> X", "20*P"), ("X >", "X")]
+    with pytest.warns(UntrustedWarning, match="chance decides what is left of P"):
+        land = invdist.fit(network({"S": 5, "P": 0, "Q": 0, "X": 0}, reactions, noise="chemical"), 0.01)
+    assert land.verdict.failed == {CHANCE}
+    fixed = network({"S": 5, "P": 0, "X": 0}, [reactions[0], *reactions[2:]], noise="chemical")
+    assert invdist.fit(fixed, 0.01).verdict.trusted
+
+
+@pytest.mark.parametrize("spelling", ["expanded", "factored"])
+def test_logistic_growth_is_births_less_deaths_in_any_spelling(spelling):
+    land = invdist.fit(System.from_file(MODELS / f"harvested_logistic_{spelling}.xml", noise="chemical"), 1.0)
+    mean, square = land.expectation(lambda x: np.hstack([x - 720, (x - 720) ** 2])).value
+    assert square - mean**2 == pytest.approx(900, rel=0.02)
+
+
+def test_a_given_start_reaches_the_initial_assignments():
+    path = MODELS / "total_from_species.xml"
+    assert System.from_file(path).parameters["tot"] == 200
+    assert System.from_file(path, initial={"X": 100, "Y": 500}).parameters["tot"] == 1000
+
+
+def test_no_birth_comes_from_nothing(network):
+    system = network({"X": 10}, [("X > X X", "X"), ("X >", "X^2/40")], noise="chemical")
+    assert not np.any(np.asarray(system.simulate(1.0, duration=500, step=10, paths=64, start=[0]).states))

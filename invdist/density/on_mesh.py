@@ -138,8 +138,11 @@ class MeshDensity(Density):
             rule = self.rule(3, staggered) if share else self.rule(3)
             values = function(self.states(rule.s))
             found.append(torch.tensordot(torch.from_numpy(softmax(rule.log_masses)), values, 1))
-        coarse = softmax(rule.log_masses - network.on_axes(rule.axes, network.change)[rule.kept])
-        of_mesh = torch.tensordot(torch.from_numpy(coarse), values, 1) - found[-1]
+        fine = softmax(rule.log_masses)
+        changes = softmax(rule.log_masses - network.on_axes(rule.axes, network.change)[rule.kept]) - fine
+        # Two meshes may agree on one mean by chance, but not all over.
+        spread = torch.tensordot(torch.from_numpy(fine), (values - found[-1]).abs(), 1)
+        of_mesh = torch.tensordot(torch.from_numpy(changes), values, 1).hypot(np.abs(changes).sum() * spread / 2)
         of_rule = (torch.stack(found) - found[-1]).abs().amax(0)
         of_draws = means.std(0) / (REPLICAS - 3) ** 0.5  # As wide as Student's t.
         is_smooth = of_rule < 0.01 * of_draws

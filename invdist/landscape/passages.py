@@ -85,7 +85,7 @@ class PassageQueries(Queries):
         Raises:
             InputError: For a condition that cannot be read, that holds nowhere, or that holds in the source.
         """
-        if self.is_region(target):
+        if callable(target) or self.is_region(target):
             with explained("The computation of this time", OTHER_METHOD):
                 return self._time_to_region(self.well_number(source), self.region(target), method)  # type: ignore[arg-type]
         source, target = self._two_wells(source, target)

@@ -77,9 +77,9 @@ class MeshChain:
         (first, second, offsets, *_), inside = self.edges, region(torch.from_numpy(self.s)).numpy()
         ends, found = torch.from_numpy(np.stack([self.s[first], self.s[first] + offsets])), np.zeros((2, len(first)))
         rows = np.flatnonzero(~inside[first])
-        found[0, rows] = region.first_entry(*ends[:, rows], looks).numpy()
+        found[0, rows] = region.first_entry(ends[0, rows], ends[1, rows], looks).numpy()
         found[1], rows = np.where(inside[second], 0, np.inf), np.flatnonzero(~inside[second] & np.isfinite(found[0]))
-        found[1, rows] = region.first_entry(*ends.flip(0)[:, rows], looks).numpy()
+        found[1, rows] = region.first_entry(ends[1, rows], ends[0, rows], looks).numpy()
         return np.where(np.isfinite(found).any(0), np.minimum(found, 1 - np.minimum(found, 1)[::-1]), np.inf)
 
     def arrivals_at(self, labels: np.ndarray, region: int, entries: np.ndarray) -> Arrivals:

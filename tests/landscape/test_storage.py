@@ -25,7 +25,8 @@ def test_a_file_gives_the_values_that_its_release_gave_and_can_be_saved_again(na
     invdist.load(SAVED / name).save(tmp_path / name)
     for land in (invdist.load(SAVED / name), invdist.load(tmp_path / name)):
         x, *known = VALUES[name].values()
-        flux, high = land.has_drift and flux_of_potential(land, x), land.has_error_bars and land.potential_interval(x)[1]
+        flux = land.has_drift and flux_of_potential(land, x)
+        high = land.has_error_bars and land.potential_interval(x)[1]
         for found, values in zip((land.log_prob(x), flux, high), known, strict=True):
             assert found is False if values is None else found.ravel() == pytest.approx(values, rel=1e-5, abs=1e-9)
 

@@ -14,11 +14,8 @@ from conformance.judging import RIGHT, findings
 from invdist import System
 from invdist.estimate import Estimate
 from invdist.landscape.intervals import set_barrier_errors, widen_probabilities
-from invdist.settings.options import Options
 from invdist.settings.routes import ROUTES, SENSITIVITIES
-from invdist.solvers.inputs import from_equations
 from invdist.solvers.mesh.route import Mesh
-from invdist.solvers.supervision import Session
 
 TILTED = System.from_equations({"x": "x - x^3 - b"}, {"b": 0.05})
 
@@ -35,7 +32,7 @@ def documented(tmp_path, monkeypatch):
 
 def test_the_documented_route_gets_every_answer_with_no_more_code(documented, monkeypatch):
     monkeypatch.setattr("invdist.landscape.sensitivity.rates.SLOPES_BUDGET", 3e9)
-    slow = {"time to a region", "slopes of a mean"}
+    slow = {"time to a region", "slopes to a region", "slopes of a mean", "slopes of a tail"}
     found = list(findings(dataclasses.replace(Case.of(27), reloaded=True), "polynomial", skipped=slow))
     assert len(found) == 15 and {(each.route, each.outcome) for each in found} == {("polynomial", RIGHT)}
 

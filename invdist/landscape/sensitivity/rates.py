@@ -78,7 +78,8 @@ class RateSlopes:
         scorable = all(one.simulator.has_kicks for one in self.sets.sets)
         self.score = Score(changes, fixed, self.axes, self.sets.sde, states, self._exits(states)) if scorable else None
         self.scored = self.score.names if self.score else []
-        self._key = f"sensitivity/{zlib.crc32(repr((self.names, self.scored, self.axes, precision, SCORES)).encode()):08x}"
+        setting = repr((self.names, self.scored, self.axes, precision, SCORES))
+        self._key = f"sensitivity/{zlib.crc32(setting.encode()):08x}"
         self._lineages: dict[int, Lineages] = {}
 
     def of(self, quantity: OfRates, sources: list[int], rough: bool = False) -> Estimate:

@@ -64,7 +64,7 @@ class Score:
         silent = random - precision @ diffusion @ random  # The part of it that the noise cannot push in.
         if not (lacks := (silent[..., 0] * sizes).abs() > 1e-6).any():
             return True
-        if sde.noise is not None and (lacks & (diffusion.diagonal(dim1=1, dim2=2) > 0)).any():
+        if self.sde.noise is not None and (lacks & (diffusion.diagonal(dim1=1, dim2=2) > 0)).any():
             self.names = []  # The noise's directions turn with the state.
             return False
         acts, overall = (

@@ -21,7 +21,7 @@ from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 from invdist.solvers import policy
 from invdist.solvers.mesh.checks import flux_checks, mesh_checks
-from invdist.solvers.mesh.refinement import MOST_MESHES, MeshRefinement, difference
+from invdist.solvers.mesh.refinement import GROWTH, MOST_MESHES, MeshRefinement, difference
 from invdist.solvers.mesh.setting import setting_of
 from invdist.solvers.problem import domain_note
 from invdist.solvers.residual.route import DEPTH_IF_NOISY, LEAST_RESAMPLES
@@ -68,6 +68,8 @@ class Mesh(Route):
         self.depth = min(self.depth, self.ceiling)
 
         network = MeshPotential.of(solver.chart, fine, coarse, solver.sde.eps)
+        if solver.jumps and solver.sde.dim > 1 and not solver.takes_chain(fine.grid):
+            network.change /= GROWTH ** (1 / solver.sde.dim) - 1  # The scheme is then of first order.
         support = _box_around(solver.sde.region, solver.states(fine.grid.points), solver.chart.logarithmic)
         density = MeshDensity.of(network, support, _bottom(network, support, fine, notes, problem.names))
         domain = problem.domain if problem.system else problem.sde.domain
@@ -121,11 +123,10 @@ def _level_beside_poles(solver: MeshSolver, solution: MeshSolution) -> float:
     if sde.noise is None:
         return np.inf
     x, on_pole = solver.states(grid.points), np.zeros(grid.size, bool)
-    for axis in np.flatnonzero(~np.array(grid.periodic)):
+    for axis in np.flatnonzero(~np.array(grid.periodic)).tolist():
         nodes = np.flatnonzero(solution.solved & (grid.along(axis, 1) >= 0))
-        sizes = jumps_along(
-            lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) ** 2, x[nodes], x[grid.along(axis, 1)[nodes]]
-        )[1]
+        ends = x[nodes], x[grid.along(axis, 1)[nodes]]
+        sizes = jumps_along(lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) ** 2, *ends)[1]
         on_pole[nodes[sizes.isinf().numpy()]] = True
     return float(solution.u[grid.dilated(on_pole, BESIDE_POLE)].min(initial=np.inf))
 

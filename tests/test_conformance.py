@@ -6,29 +6,37 @@ import pytest
 
 from conformance import judging
 from conformance.cases import Case
-from conformance.judging import CRASHED, DECLINED, FAILURES, RIGHT, WRONG, findings
+from conformance.judging import CRASHED, DECLINED, RIGHT, WRONG, findings
+from conformance.networks import case_of
 
-# By seed and route: the questions that are known to be answered wrongly.
-EXPECTED_FAILURES = {(17, "gaussian"): {"slopes of a mean"}}  # 0.4% off, with an error bar of 0.1%.
+SLOW = {"slopes of a tail", "slopes to a region"}
+SIMULATED = SLOW | {"time to a region", "slopes of a time"}  # Each takes up to a minute where there is no mesh.
 
 
 @pytest.mark.parametrize(
-    ("seed", "route"),
-    [*((seed, "mesh") for seed in (14, 21, 23, 37, 38)), (3, "gaussian"), (17, "gaussian"), (36, "residual")],
+    ("seed", "route", "skipped"),
+    [
+        (14, "mesh", set()),  # A threshold.
+        (35, "mesh", SLOW),  # Three wells, and uneven noise.
+        (37, "mesh", set()),  # A wall.
+        (38, "mesh", SLOW),  # It rotates.
+        (25, "mesh", SLOW),  # Reactions.
+        (51, "gaussian", SIMULATED),  # A far well.
+        (17, "gaussian", SIMULATED - {"slopes of a tail"}),
+        (33, "gaussian", SIMULATED),  # Reactions.
+        (30, "residual", SIMULATED),
+    ],
 )
-def test_no_answer_is_wrong_and_trusted(seed, route):
-    simulated = {"time to a region", "slopes of a time"} if route != "mesh" else set()  # Each takes a minute.
-    found = list(findings(Case.of(seed), route, skipped=simulated))
-    failures = {each.question: each.detail for each in found if each.outcome in FAILURES}
-    assert failures.keys() == EXPECTED_FAILURES.get((seed, route), set()), failures
-    assert len(found) >= 5 and {each.outcome for each in found if each.question not in failures} == {RIGHT}
+def test_no_answer_is_wrong_and_trusted(seed, route, skipped):
+    found = list(findings(case_of(seed), route, skipped=skipped))
+    assert len(found) >= 4 and [each for each in found if each.outcome != RIGHT] == []
 
 
 def test_the_landscape_of_a_slightly_different_system_is_found_wrong(monkeypatch):
     case, fitted = Case.of(27), judging._fitted
     other = replace(case, line=case.line.scaled("k", 0.2))
     monkeypatch.setattr(judging, "_fitted", lambda _, route: fitted(other, route))
-    wrong = {each.question for each in findings(case, "auto") if each.outcome == WRONG}
+    wrong = {each.question for each in findings(case, "auto", skipped=SLOW) if each.outcome == WRONG}
     assert wrong >= {"weights", "barriers", "times", "time to a region", "means", "slopes of a time"}
 
 

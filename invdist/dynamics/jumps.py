@@ -14,6 +14,7 @@ from invdist.simulation.sde import SDE
 LINES, NODES = 32, 64
 BISECTIONS = 36  # Any smooth change is then a hundred billion times smaller.
 SMALLEST = 0.01  # As a share of the typical size. A jump of D shifts V by that share of ε.
+ACROSS_JUMPS = 0.25  # The longest step of a passage, times the `jump_rate`.
 JUMP_IN_DRIFT, JUMP_IN_NOISE = "jump in the drift", "jump in the noise"
 
 
@@ -48,6 +49,27 @@ def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Ten
     return float(
         jumps_along(function, lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1))[1].nan_to_num(0, 0).max()
     )
+
+
+def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
+    """Find the greatest |Δf|²/2εD among the drift's jumps on these lines, or 0.
+
+    Near a jump, paths are decided in the inverse of that time, so a simulation's steps must be shorter.
+    """
+    shares = torch.linspace(0, 1, 33, dtype=ends.dtype)[:, None]
+    lines = sde.region.clamp((starts[:, None] + shares * sde.region.shortest(ends - starts)[:, None]).flatten(0, 1))
+    starts, ends = (part.flatten(0, 1) for part in lines.view(len(starts), 33, -1).unfold(1, 2, 1).unbind(3))
+    places, sizes = jumps_along(sde.drift, starts, ends)
+    if not (rows := sizes.isfinite() & (sizes > SMALLEST)).any():
+        return 0.0
+    behind, ahead = (starts[rows].lerp(ends[rows], places[rows, None] + side * 1e-3) for side in (-1, 1))
+    variances = 2 * sde.eps * sde.diffusion_at(ahead).diagonal(dim1=1, dim2=2)
+    return float(((sde.drift(ahead) - sde.drift(behind)).square() / variances).nan_to_num(0, 0).max())
+
+
+def step_across_jumps(step: float, rate: float) -> float:
+    """Shorten a step as a jump with this rate needs, but no more than a hundredfold."""
+    return max(step / 100, step / max(1, step * rate / ACROSS_JUMPS))
 
 
 def jumps_along(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:

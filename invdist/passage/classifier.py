@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot
 
+from invdist.dynamics.jumps import jump_rate, step_across_jumps
 from invdist.errors import InvdistError
 from invdist.markov.generator import NOWHERE
 from invdist.passage.cores import SampledCores
@@ -38,7 +39,9 @@ def regressed_fates(sde: SDE, cores: SampledCores, x: Tensor) -> Tensor:
     starts, visits, ends = x[outside], list[Tensor](), list[Tensor]()
     usual = Simulator.around(sde, torch.cat([starts[:: 1 + len(starts) // 1024], cores.states.flatten(0, 1)]))
     factor = SHORTER_STEP if sde.region.has_walls else LONGER_STEP
-    simulator = Simulator(sde, usual.control._replace(step=factor * usual.step))
+    bottoms = cores.states[:, 0]
+    step = step_across_jumps(factor * usual.step, jump_rate(sde, bottoms, bottoms.roll(1, 0)))
+    simulator = Simulator(sde, usual.control._replace(step=step))
     while simulator.steps_taken < BUDGET and len(ends) < MOST_BATCHES:
         chosen = starts[torch.randint(len(starts), (PATHS_AT_ONCE,), generator=generator)]
         for part, more in zip((visits, ends), _paths(simulator, cores, chosen, generator), strict=True):

@@ -75,7 +75,9 @@ class Lineages:
         fastest = max(
             float(spectral_radii(sets.sde.drift, self.origin.states[:64]).median()), 1 / self.origin.relaxation
         )
-        fastest = max([fastest, *(exit.rate for exit in self.origin.exits if math.isfinite(exit.action))])
+        fastest = max(
+            [fastest, self.origin.jump_rate, *(exit.rate for exit in self.origin.exits if math.isfinite(exit.action))]
+        )
         each = min(max(1, int(resolution / fastest / self.simulator.step)), self.escapes.steps)
         self.count, self.interval = round(self.escapes.steps / each), each * self.simulator.step  # Moves in a sweep.
         self.window = math.ceil(memory * self.origin.relaxation / self.interval)

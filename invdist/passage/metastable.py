@@ -10,11 +10,12 @@ import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
+from invdist.dynamics.jumps import ACROSS_JUMPS, jump_rate, step_across_jumps
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.dynamics.search import with_more_saddles
 from invdist.markov.generator import NOWHERE
 from invdist.passage.cores import Cores
-from invdist.passage.exits import DISTANCE_LEVELS, DistanceExit, Exit, PathGuess, distances, exits_along
+from invdist.passage.exits import DISTANCE_LEVELS, DistanceExit, Exit, PathExit, PathGuess, distances, exits_along
 from invdist.seeds import stream
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.flow import projected_on_walls
@@ -41,6 +42,7 @@ class Metastable:
         states: (n, d): simulated states in it.
         relaxation: The time in which a walker in it forgets its past, or gets clear of a saddle.
         is_settled: False if that time had to be cut to less than a tenth.
+        jump_rate: That of any jump of the drift in it, or on its ways out.
         radius, edge: Its core lies within this distance of the anchors, and below this on every exit.
     """
 
@@ -50,6 +52,7 @@ class Metastable:
     relaxation: float
     is_settled: bool = True
     exits: list[Exit] = field(default_factory=list)
+    jump_rate: float = 0.0
     radius: float = math.inf
     edge: float = math.inf
 
@@ -69,9 +72,10 @@ class Metastable:
     def step_error(self) -> float:
         """Heun's step changes a variance, and so a barrier, by a quarter of (step × rate)²."""
         lowest = min(self.exits, key=lambda exit: exit.action, default=None)
+        of_jumps = STEP_ERROR * self.simulator.step * self.jump_rate / ACROSS_JUMPS
         if lowest is None or math.isinf(lowest.action):
-            return 2 * STEP_ERROR
-        return max(lowest.action * (self.simulator.step * lowest.rate) ** 2 / 4, STEP_ERROR / 2)
+            return max(2 * STEP_ERROR, of_jumps)
+        return max(lowest.action * (self.simulator.step * lowest.rate) ** 2 / 4, STEP_ERROR / 2, of_jumps)
 
 
 class MetastableSets:
@@ -160,6 +164,10 @@ class MetastableSets:
             resolution = (4 * STEP_ERROR / min(max(exit.action, 1), 20 if math.isinf(exit.action) else 100)) ** 0.5
             control = control._replace(step=min(control.step, resolution / exit.rate))
             one.relaxation = max(one.relaxation, min(1 / exit.slowest, 4 * one.relaxation))
+        ends = torch.cat([one.states[:8], *(e.path[-1:] for e in one.exits if isinstance(e, PathExit))])
+        ends = ends + 0.3 * self.box.shortest(ends - one.anchors[0])  # A jump may lie at the very saddle.
+        one.jump_rate = jump_rate(self.sde, one.anchors[:1].expand_as(ends), ends)
+        control = control._replace(step=step_across_jumps(control.step, one.jump_rate))
         one.simulator = cheaper_if_stiff(Simulator(self.sde, control), one.states, generator, self._longest_step(one))
         (gaps, nearest), progress = self.nearest(one.states), one.progress(one.states)[0]
         half_way = min((exit.levels - 2 for exit in one.exits), default=math.inf) / 2

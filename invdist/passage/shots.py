@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from invdist.dynamics.jumps import jump_rate, step_across_jumps
 from invdist.markov.generator import NOWHERE
 from invdist.passage.cores import SampledCores
 from invdist.seeds import stream
@@ -142,7 +143,8 @@ def _simulator(sde: SDE, x: Tensor) -> Simulator:
     """The usual step also keeps the noise's kicks short. Only walls and noise that varies need that here."""
     usual, radii = Simulator.around(sde, x), spectral_radii(sde.drift, x[:: len(x) // 128])
     longest = usual.step * (1 if sde.region.has_walls or sde.noise is not None else 6)
-    return Simulator(sde, usual.control._replace(step=1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION)))
+    step, ends = 1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION), x[:: len(x) // 32]
+    return Simulator(sde, usual.control._replace(step=step_across_jumps(step, jump_rate(sde, ends, ends.flip(0)))))
 
 
 def _by_drift(simulator: Simulator, cores: SampledCores, descent: float) -> Callable[[Tensor], Tensor]:

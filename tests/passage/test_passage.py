@@ -10,6 +10,7 @@ from exact_landscapes import exact_landscape
 from scipy.integrate import cumulative_trapezoid, quad
 
 import invdist
+from conformance.line import Line
 from invdist import System
 from invdist.checks import Check, Verdict
 from invdist.markov import chain
@@ -143,3 +144,13 @@ def test_bad_questions_are_refused(deep):
         deep.rates(method="spliting")
     single = exact_landscape(System.from_equations({"x": "-x"}, domain=(-3, 3)), 0.1, lambda x: x**2 / 2, [0], 0.4)
     assert single.rates().value.tolist() == [[0]]
+
+
+def test_steps_shorten_for_a_jump_of_the_drift_at_the_saddle():
+    line = Line((-1.0,), 1.0, 1.0, 0.0, 0.07, drop=2.0)
+    system = System.from_equations({"x": "sign(x) - x"}, domain=(-3, 3))
+    land = exact_landscape(system, line.eps, lambda x: x**2 / 2 - x.abs(), np.linspace(-1.2, 1.2, 7), 0.3)
+    x = np.array([-0.05, 0.03, 0.1])
+    right = int(land.basins(1.0))
+    exact = [line.committor(place, -0.85, 0.85) for place in x]
+    assert land.committor(x[:, None], 1 - right, right) == pytest.approx(exact, abs=0.02)

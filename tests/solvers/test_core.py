@@ -84,5 +84,3 @@ def test_a_landscape_is_frozen_but_for_its_labels():
     time = land.passage_time(0, 1)
     relabelled = dataclasses.replace(land, route="other", mode="other", arrays={})
     assert relabelled.passage_time(0, 1) == time
-
-

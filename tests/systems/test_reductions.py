@@ -22,6 +22,11 @@ def test_a_species_that_cannot_invade_is_dropped(network):
     assert network({"S": 3, "I": 0.001}, reactions, noise="chemical").long_term.names == ("S",)
 
 
+def test_what_overshoots_zero_has_run_down_too(network):
+    reactions = [("A > B", "0.01*A"), ("B > C", "50*B"), ("C >", "C"), ("> X", "1"), ("X >", "X + C")]
+    assert network({"A": 5, "B": 0, "C": 0, "X": 1}, reactions, noise="chemical").long_term.names == ("X",)
+
+
 def test_a_total_that_chance_decides_is_marked(network):
     reactions = [("S > P", "S"), ("S > Q", "S"), ("> X", "20*P"), ("X >", "X")]
     with pytest.warns(UntrustedWarning, match="chance decides what is left of P"):

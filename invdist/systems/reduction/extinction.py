@@ -96,7 +96,7 @@ def _emptied(formulas: Formulas, state: Tensor, model: Model) -> tuple[set[int],
     peaks, before, gone = state.abs(), torch.full_like(state, torch.inf), set[int]()
     history = [(0.0, state)]
     for _ in range(_STAGES):
-        stage = list(islice(steps, _STAGE))
+        stage = [(time, x.maximum(floor)) for time, x in islice(steps, _STAGE)]
         path = torch.stack([state, *(x for _, x in stage)])
         if not path.isfinite().all():
             break

@@ -161,9 +161,12 @@ class WalkersFlux:
 
 
 def mesh_flux_errors(density: MeshDensity, sde: SDE, x: Tensor) -> Tensor:
-    """Compute by how much the last coarser mesh would change J, over p."""
+    """Compute by how much the last coarser mesh would change J, over p, and what the spline cuts off a cusp."""
     with torch.enable_grad():
         changes = density.deviations(at := x.detach().requires_grad_())[0]
         slopes = sde.eps * torch.autograd.grad(changes.sum(), at)[0]
+    cells = torch.from_numpy(density.network.grid.cells_at((s := density.network.chart.coordinates(x)).numpy()))
+    widths = (density.network.chart.states(s + cells / 2) - density.network.chart.states(s - cells / 2)).abs()
+    slopes = slopes.hypot((2 * sde.eps * density.blunting(x).T / widths).nan_to_num(0, 0, 0))
     of_density = changes.detach()[:, None] * sde.flux_velocity(x, density.gradient(x))
     return times(slopes, diffusion_on(sde, x)).hypot(of_density)

@@ -13,8 +13,8 @@ from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.sde import SDE
 
 CORNERS = (3.0, 30.0, 1000.0)  # Their distances, in sizes of each variable.
-LADDER = torch.logspace(-1, 4, 161, dtype=torch.float64)  # Likewise, of the states that are tried along a line.
-MOST_STARTS, ITERATIONS = 768, 40
+LADDER = torch.logspace(-1, 4, 321, dtype=torch.float64)  # Likewise, of the states that are tried along a line.
+MOST_STARTS, ITERATIONS, BISECTIONS = 768, 40, 10
 SAME = 1e-3  # Two rest points are one if they lie this close, beside the sizes and their distance from the centre.
 
 
@@ -32,8 +32,12 @@ def far_rest_points(sde: SDE, centre: Tensor, sizes: Tensor) -> Tensor:
     rays = torch.cat([signs[:2], one, -one, signs[2:]])[:count] * ~space.periodic
     lines = space.clamp((centre + sizes * rays[:, None] * LADDER[:, None]).flatten(0, 1))
     outwards = ((sde.drift(lines) / sizes).view(len(rays), len(LADDER), dim) * rays[:, None]).sum(2)
-    roots = lines.view(len(rays), -1, dim)[:, 1:][(outwards[:, :-1] > 0) & (outwards[:, 1:] < 0)]
-    x = _rested(sde, torch.cat([roots[: count // 2], space.clamp(corners[: count // 2])]), centre, sizes)
+    turns, lines = (outwards[:, :-1] > 0) & (outwards[:, 1:] < 0), lines.view(len(rays), -1, dim)
+    near, far = lines[:, :-1][turns][: count // 2], lines[:, 1:][turns][: count // 2]
+    for _ in range(BISECTIONS):  # Newton's method would leap out of a narrow well.
+        ahead = (sde.drift(middle := (near + far) / 2) * (far - near) / sizes**2).sum(1, True) > 0
+        near, far = middle.where(ahead, near), far.where(ahead, middle)
+    x = _rested(sde, torch.cat([far, space.clamp(corners[: count // 2])]), centre, sizes)
     offsets = ((x - centre) / sizes).asinh()
     x = x[representatives(torch.cdist(offsets, offsets) <= SAME).unique()] if len(x) else x
     return space.wrap(x[[k for k, point in enumerate(x) if not _is_behind_pole(sde, centre, point)]])

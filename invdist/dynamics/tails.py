@@ -3,7 +3,7 @@
 Towards either, p goes as a power of the distance, which the drift and the noise there give without any fit.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -45,16 +45,29 @@ def refuse_absorption(
 
 def refuse_flat_plain(sde: SDE, names: Sequence[str], initial: Tensor | None) -> None:
     """Refuse if far out along some variable, whatever the others are, |x f|/εD is too small for p to fall as 1/x."""
+    for axis, pushes in _far_pushes(sde, initial):
+        if (pushes.abs() < 1 + 1e-6).all():
+            raise NoDensityError(
+                f"{NO_DISTRIBUTION}: far out the drift of {names[axis]} dies away, so the noise spreads it without "
+                "bound. Confine it with a domain and walls=True."
+            )
+
+
+def leak_notes(sde: SDE, names: Sequence[str], initial: Tensor | None) -> list[str]:
+    """Say so if far out along some variable nothing brings a path back."""
+    loose = dict.fromkeys(names[axis] for axis, pushes in _far_pushes(sde, initial) if (pushes > -1 - 1e-6).all())
+    note = "Far out, nothing holds {} back. This is the density until a rare escape, and none lasts for ever."
+    return [note.format(", ".join(loose))] if loose else []
+
+
+def _far_pushes(sde: SDE, initial: Tensor | None) -> Iterator[tuple[int, Tensor]]:
+    """For each open side under constant noise, give its axis, and x f/εD far out there. p goes as that power of x."""
     space = sde.region
     x = trial_points(space, 64)
     size = 1 + float(x.abs().max() if initial is None else initial.abs().max().maximum(x.abs().max()))
     scales = torch.logspace(-3, 3, len(x), dtype=torch.float64)[:, None]
     x = space.clamp(x * scales * torch.randn(x.shape, generator=stream(0, "plain"))).repeat(len(FAR), 1)
-    for axis, side in (~space.walls & ~space.periodic[:, None]).nonzero().tolist():
+    for axis, side in (~space.walls & ~space.periodic[:, None]).nonzero().tolist() if sde.noise is None else ():
         far = x.index_copy(1, torch.tensor([axis]), (2 * side - 1) * size * FAR.repeat_interleave(64)[:, None])
-        pulls = (far * sde.drift(far))[:, axis] / (sde.eps * sde.diffusion[axis, axis])
-        if sde.noise is None and not space.behind_cuts(far).any() and (pulls.abs() < 1).all():
-            raise NoDensityError(
-                f"{NO_DISTRIBUTION}: far out the drift of {names[axis]} dies away, so the noise spreads it without "
-                "bound. Confine it with a domain and walls=True."
-            )
+        if not space.behind_cuts(far).any():
+            yield axis, (far * sde.drift(far))[:, axis] / (sde.eps * sde.diffusion[axis, axis])

@@ -29,6 +29,7 @@ from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import SOLVED, Resolution, Topography, find_minima, find_topography
 
 STARTS = 192  # Of descents. The proposal gives each well a fair share of them, however rare the well.
+HIGH_DIP = 4  # In ε. From there up, a dip may be no more than the error of V.
 NO_EVIDENCE, NO_TRAITS = Evidence(), Trait(0)
 Shape = tuple[Tensor, str, Tensor]  # A well's bottom, kind and orbit.
 
@@ -66,7 +67,7 @@ def assemble(
     """
     generator = stream(seed, "wells")
     particles = density.draw(2**13, generator)
-    surface = EnergySurface.over(density, particles.x)
+    surface = EnergySurface.over(density, particles.x, [each.orbit for each in portrait.attractors] if portrait else [])
     starts = _starts(density, particles, generator)
     if portrait is None:
         flow = (StiffFlow if is_stiff(sde, particles.x) else Flow)(sde.drift, sde.region)
@@ -80,17 +81,21 @@ def assemble(
     if error_bars is not None:
         resolution = resolution._replace(scatter=lambda x: error_bars.changes(x).std(0) / density.eps)
     routes = [torch.cat([saddle.paths[0].flip(0), saddle.paths[1]]) for saddle in saddles]
-    if topography is None:
-        found = find_topography(surface, starts, attractors, routes, resolution, generator)
-    else:
-        found = topography(surface, attractors)
-
-    sample = density.labelled(particles, found.basins)
-    wells, ranks, errors = _weighed(density, _shapes(surface, found, attractors), sample, found.basins, evidence)
-    barriers = _barriers(surface, found, ranks)
-    if evidence is not None:
-        heights = evidence.height_errors(surface, sde, wells, barriers, errors)
-        barriers = with_height_intervals(barriers, density.eps * heights)
+    while True:
+        if topography is None:
+            found = find_topography(surface, starts, attractors, routes, resolution, generator)
+        else:
+            found = topography(surface, attractors)
+        sample = density.labelled(particles, found.basins)
+        wells, ranks, errors = _weighed(density, _shapes(surface, found, attractors), sample, found.basins, evidence)
+        barriers = _barriers(surface, found, ranks)
+        if evidence is not None:
+            heights = evidence.height_errors(surface, sde, wells, barriers, errors)
+            barriers = with_height_intervals(barriers, density.eps * heights)
+        growth = _growth_beyond_doubt(wells, barriers, ranks[found.attractor_wells].tolist(), density.eps)
+        if topography or error_bars or growth <= resolution.growth:
+            break
+        resolution = resolution._replace(growth=growth)
     arrays = {
         "wells/spread": surface.spread,
         "wells/anchors": found.basins.anchors,
@@ -125,6 +130,13 @@ def assemble(
     fields["arrays"] = arrays | fields.get("arrays", {})
     fields["notes"] = [*fields.get("notes", []), *_notes(density, sde)]
     return Landscape(names=names, mode=mode, verdict=verdict, traits=traits, **found_here | fields)
+
+
+def _growth_beyond_doubt(wells: list[Well], barriers: list[Barrier], backed: list[int], eps: float) -> float:
+    """Find the `Resolution.growth` that drops each high dip with no attractor, whose barrier may be 0."""
+    doubtful = [b for b in barriers if b.source not in backed and b.interval and b.interval[0] <= 0]
+    shares = [b.height / wells[b.source].depth for b in doubtful if wells[b.source].depth > HIGH_DIP * eps]
+    return max((1.01 * share for share in shares if share < 0.25), default=0.0)
 
 
 def _starts(density: Density, particles: Particles, generator: torch.Generator) -> Tensor:

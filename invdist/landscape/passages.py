@@ -20,7 +20,7 @@ from invdist.landscape.result_tables import PairEstimate
 from invdist.landscape.solution import Trait
 from invdist.markov import chain
 from invdist.passage.cores import SampledCores
-from invdist.passage.entries import states_in
+from invdist.passage.entries import doubts_of_parts, states_in
 from invdist.passage.fates import mean_outcomes
 from invdist.passage.from_wells import counts_between, sets_with_region, times_to_region
 from invdist.passage.kinetics import (
@@ -261,7 +261,7 @@ class PassageQueries(Queries):
                 value, error, doubts = float(simulated.value), float(simulated.error), own
         if not error < ROUGH * value:
             doubts.append("Too few paths reached the region for this time to be more than an order of magnitude.")
-        self._warn(self._doubts() + doubts)
+        self._warn(self._doubts() + doubts + doubts_of_parts(region, inside))
         return Estimate(value, math.hypot(error, of_data * value if of_data else 0))
 
     def _error_of_data(self, source: int, end: Tensor) -> float:

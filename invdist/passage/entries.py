@@ -26,19 +26,31 @@ def states_in(region: Region, density: Density, wells: list[Well], source: int) 
     """
     support, orbits = density.support, [torch.from_numpy(well.orbit) for well in wells]
     anywhere = [box.clamp(box.uniform(SEARCHED, stream(0, "region"))) for box in (support, support.widened(4))]
-    x = support.wrap(torch.cat([*orbits, density.particles.x, *anywhere]))
+    on_walls = support.clamp(support.centre + 3 * (anywhere[0][:KEPT] - support.centre))
+    x = support.wrap(torch.cat([*orbits, density.particles.x, *anywhere, on_walls]))
     inside = x[region(x)]
     if region(orbits[source]).any():
         raise InputError(f"The condition already holds in well {source}. Give a region that lies outside it.")
     climbed = _climbed(region, support, x[:: len(x) // CLIMBERS]) if region.margins else x[:0]
     if not len(x := torch.cat([climbed, inside])):
-        advice = "" if region.margins else " If it is very small or thin, give it as text."
+        advice = "write it as a distance, such as 'abs(x - 1) < 1e-6'" if region.margins else "give it as text"
         raise InputError(
-            f"The condition holds at no state in or near the domain. Check its numbers, and the walls.{advice}"
+            "The condition holds at no state in or near the domain. Check its numbers, and the walls. If it is very "
+            f"small or thin, {advice}."
         )
     likeliest = density.potential(x[:: 1 + len(x) // SEARCHED]).argsort()[:AIMED_AT] * (1 + len(x) // SEARCHED)
     x = torch.cat([climbed, x[likeliest], x[:: 1 + len(x) // KEPT]])
     return x[density.potential(x).argsort()]
+
+
+def doubts_of_parts(region: Region, inside: Tensor) -> list[str]:
+    """Say so if some part of a condition holds at none of the states that were found in the region."""
+    if region.margins is None or (region.margins(inside) > 0).any(0).all():
+        return []
+    return [
+        "A part of the condition holds at no state that was found, and plays no part in this time. If it is a thin "
+        "one, write it as a distance, such as 'abs(x - 1) < 1e-6'."
+    ]
 
 
 def _climbed(region: Region, box: Box, x: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class RegionOnMesh:
             return None
         s, entries = s[np.isfinite(heights)], _entries(mesh, region)
         nodes, met = grid.nearest(s), np.zeros(grid.size, bool)
-        met[np.append(nodes, mesh.nodes[mesh.edges.first[np.isfinite(entries[0])]])] = True
+        met[mesh.nodes[mesh.edges.first[np.isfinite(entries[0])]]] = True
+        seen, met[nodes] = met.copy(), True
         parts = label(grid.dilated(met, 1).reshape(grid.shape))[0].ravel()
         cells = grid.cells_at(s)
         ahead, behind = region.reaches(torch.from_numpy(s), torch.from_numpy(cells).diag_embed()).numpy()
@@ -44,12 +45,13 @@ class RegionOnMesh:
         for part in list(dict.fromkeys(parts[nodes]))[:MOST_PARTS]:
             own, spans = parts[nodes] == part, np.ptp(grid.indices[:, parts == part], axis=1)
             low, high = (s - behind * cells)[own].min(0), (s + ahead * cells)[own].max(0)
-            if (small := np.flatnonzero(spans <= SMALL)).size > 1:  # Edges that end on it resolve a mere sheet.
+            # Edges that end on it resolve a mere sheet.
+            if (small := np.flatnonzero(spans <= SMALL)).size > (is_seen := seen[parts == part].any()):
                 spots += [(int(k), (low[k] + high[k]) / 2, (high[k] - low[k]) / 2) for k in small]
                 continue
             chords = np.median((ahead + behind)[own], 0)
             # In three variables, a thin and oblique part may be a thread, which passes between the edges.
-            if (dim == 3 and chords.max() < 2) or (region.margins is None and chords.min() < 2 / LOOKS):
+            if not is_seen or (dim == 3 and chords.max() < 2) or (region.margins is None and chords.min() < 2 / LOOKS):
                 return None
         return cls(replace(passages, spots=tuple(spots), start=source), source)
 

@@ -137,6 +137,11 @@ def region_of(
     return region.after(lambda x: torch.cat([x, x @ rows[:, :-1].T + rows[:, -1]], 1)) if len(rows) else region
 
 
+def _closed(graph: Graph, margin: int) -> int:
+    """Make a margin positive at its own zero too. That may be all there is of a part, as on a wall."""
+    return graph.linear(1e-300, [(graph.apply("max", margin, margin), 1.0)])
+
+
 def _margins(graph: Graph, node: int, sign: int) -> list[int]:
     """Build a margin for each part of a condition, or with a `sign` of −1 of its opposite; none if it has no such form.
 
@@ -147,9 +152,13 @@ def _margins(graph: Graph, node: int, sign: int) -> list[int]:
         return [graph.constant(sign * (2.0 * bool(value) - 1))]
     if operation in COMPARISONS[:4]:
         side = sign if operation in ("gt", "ge") else -sign
-        return [graph.linear(0.0, zip(arguments, (side, -side), strict=True))]
-    if operation == "eq" and graph.value(arguments[1]) == 0:  # "not"
-        return _margins(graph, arguments[0], -sign)
+        margin = graph.linear(0.0, zip(arguments, (side, -side), strict=True))
+        return [_closed(graph, margin) if (operation in ("ge", "le")) == (sign > 0) else margin]
+    if operation == "eq" and graph.value(arguments[1]) == 0 and (parts := _margins(graph, arguments[0], -sign)):
+        return parts  # "not"
+    if operation in ("eq", "ne"):
+        gap = graph.apply("abs", graph.linear(0.0, zip(arguments, (1, -1), strict=True)))
+        return [_closed(graph, graph.apply("neg", gap)) if (operation == "eq") == (sign > 0) else gap]
     sides = [_margins(graph, argument, sign) for argument in arguments] if operation in ("and", "or") else [[]]
     if not all(sides):
         return []

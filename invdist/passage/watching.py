@@ -69,7 +69,7 @@ class Watch:
     def touched(self, before: Tensor, after: Tensor, interval: float, generator: torch.Generator) -> Tensor:
         """Draw whether each path has touched the region, given its (n, d) states at the two ends of an interval."""
         found, walkers = self.region(after), torch.arange(len(after))
-        after = before + self.sde.region.shortest(after - before)
+        after = self._unreflected(before, before + self.sde.region.shortest(after - before), interval, generator)
         sigma = self.sde.sigma if self.sde.noise is None else self.sde.noise.sigma((before + after) / 2).nan_to_num(0)
 
         def noise(count: int, duration: float) -> Tensor:
@@ -89,6 +89,16 @@ class Watch:
         looks = 1 if self.region.margins else min(looks, MOST_LOOKS)
         found[walkers.repeat(3)[self.region.met(torch.cat([before, after, after]), ends, looks).isfinite()]] = True
         return found
+
+    def _unreflected(self, before: Tensor, after: Tensor, interval: float, generator: torch.Generator) -> Tensor:
+        """Draw which paths came by way of a wall, and give those the mirror images of their ends."""
+        if not self.sde.region.walls.any():
+            return after
+        variances = interval * _covariance(self.sde, before).diagonal(dim1=1, dim2=2)
+        for wall in self.sde.region.limits:
+            chances = (-2 * (before - wall) * (after - wall) / variances).sigmoid()
+            after = (2 * wall - after).where(torch.rand(after.shape, generator=generator) < chances, after)
+        return after
 
     def _levels(self, interval: float) -> int:
         most = MOST_BLIND_LEVELS if self.region.margins is None else MOST_LEVELS

@@ -99,7 +99,7 @@ def _assembled(name: str, route: AnyRoute[Any], problem: Givens, candidate: Cand
         resolution=candidate.resolution,
         error_bars=candidate.error_bars,
         evidence=_evidence(route, problem, candidate, verdict),
-        notes=[*problem.notes, *candidate.notes, *problem.weightless_notes],
+        notes=[*problem.notes, *candidate.notes, *problem.far_notes],
         validation_states=candidate.validation_states,
         arrays=candidate.arrays,
         topography=candidate.topography,

@@ -18,7 +18,7 @@ from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
-from invdist.dynamics.tails import refuse_absorption
+from invdist.dynamics.tails import leak_notes, refuse_absorption
 from invdist.errors import InputError
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
@@ -73,7 +73,8 @@ class Givens:
         return None
 
     @property
-    def weightless_notes(self) -> list[str]:
+    def far_notes(self) -> list[str]:
+        """What lies far from the landscape, and is left out of it."""
         return []
 
     def refuse_leaks(self, density: Density) -> None:
@@ -144,9 +145,10 @@ class Problem(Givens):
         return linear_noise(self.sde, self.sde.region.clamp(start[None])[0])
 
     @property
-    def weightless_notes(self) -> list[str]:
+    def far_notes(self) -> list[str]:
         places = dict.fromkeys(state(self.names, x.tolist()) for part in self.weightless for x in part)
-        return [f"The drift also rests at {place}, which holds no probability to speak of." for place in places]
+        notes = [f"The drift also rests at {place}, which holds no probability to speak of." for place in places]
+        return notes + (leak_notes(self.sde, self.names, self.system.initial) if self.system else [])
 
     def refuse_leaks(self, density: Density) -> None:
         if self.system is not None and self.sde.noise is not None and self.sde.region.has_walls:

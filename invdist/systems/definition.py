@@ -67,8 +67,8 @@ class Definition:
         levels = ", ".join(f"{name} = {value}" for name, value in values.items())
         return self._without(held, f"Clamped, and so parameters now: {levels}.", parameters=model.parameters | held)
 
-    def without_counters(self, names: Sequence[str]) -> "Definition":
-        """Without these variables, on which nothing depends."""
+    def without_counters(self, names: Sequence[str], drawn_on: Sequence[str] = ()) -> "Definition":
+        """Without these variables, on which nothing depends. Some of them may be `drawn_on` without end."""
         zeros = {self.model.key(name): Expression((0.0,), name) for name in names}
         if self.model.equations.keys() <= zeros.keys():
             raise InputError(
@@ -76,6 +76,11 @@ class Definition:
                 "add to them or take from them, without bound. Give a species a decay."
             )
         note = f"These only count what has happened, as no rate reads them, and were dropped: {listed(list(names))}."
+        if drawn_on:
+            note += (
+                f" The supply of {listed(list(drawn_on))} would run out, and is taken to be endless. For a reaction to "
+                "stop, its rate law must read the species."
+            )
         return self._without(zeros, note, helpers=self.model.helpers | {key: ((), zero) for key, zero in zeros.items()})
 
     def _without(self, held: Mapping[str, Expression], note: str, **changes: Any) -> "Definition":

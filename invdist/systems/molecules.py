@@ -16,7 +16,7 @@ from invdist.systems.expressions.printer import listed
 from invdist.systems.expressions.program import Program
 from invdist.systems.parts import Parts
 from invdist.systems.reduction.extinction import stopped_when_empty
-from invdist.systems.trial_states import noise_free_steps
+from invdist.systems.trial_states import noise_free_path, noise_free_steps
 
 CHANCE = "totals that chance decides"
 FEW = 10  # Against Gillespie's method the spread is right to 1% with tens of molecules, and 14% too small with four.
@@ -39,6 +39,15 @@ def counters(parts: Parts) -> list[str]:
         kept -= unread
     follows = np.delete(parts.reduction.lift[:, :-1], sorted(kept), 1).any(1)
     return [name for name, is_counter in zip(parts.model.names, np.ravel(follows), strict=True) if is_counter]
+
+
+def drawn_on(parts: Parts, names: list[str]) -> list[str]:
+    """Pick those of these counters that the reactions use up, whatever is left of them."""
+    if parts.initial is None:
+        return []
+    drift = Program(parts.graph or {})
+    changes = drift(noise_free_path(drift, parts.initial)[-1:])[0].tolist()
+    return [name for name, change in zip(parts.names, changes, strict=True) if name in names and change < 0]
 
 
 def dropping_extinct(model: Model, parts: Parts) -> Model | None:

@@ -23,7 +23,7 @@ from invdist.systems.definition import Definition
 from invdist.systems.expressions.printer import listed
 from invdist.systems.formats.equations import model_from_text
 from invdist.systems.formats.readers import is_python, read_function, read_model
-from invdist.systems.molecules import counters, dropping_extinct, molecule_counts
+from invdist.systems.molecules import counters, drawn_on, dropping_extinct, molecule_counts
 from invdist.systems.noise.state_dependent import missing_walls, state_noise
 from invdist.systems.parts import Parts, parts_of_function, parts_of_model
 from invdist.systems.periodic import apparent_periods, repeated, seams
@@ -249,7 +249,7 @@ class System:
         system, definition = self, self.definition
         while True:
             if names := counters(system.parts):
-                definition = definition.without_counters(names)
+                definition = definition.without_counters(names, drawn_on(system.parts, names))
             elif model := dropping_extinct(definition.model, system.parts):
                 definition = replace(definition, source=model)
             else:
@@ -319,7 +319,7 @@ class System:
             self._refuse_undefined("The drift", points, finite)
             if self.noise is not None:
                 self._refuse_undefined("sigma", points[:256], self.noise.sigma(points[:256]).isfinite().all(2).all(1))
-        if finite.sum() >= 2 * self.dim + 16:
+        if finite.sum() >= 2 * self.dim + 16 and (self.dim > 1 or self.noise is None):  # Growing noise may confine it.
             x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
             refuse_free_diffusion(
                 self.drift, x, self.diffusion, self.space, self.names, self.parts.law_remedy, self.graph

@@ -1,6 +1,6 @@
 """Moving many states at once over V: down to its minima, along its valleys, and onto its saddles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from invdist.sampling.truncated import Mixture
 from invdist.simulation.flow import evenly
 
 STRIDE = 0.15  # The longest step, in spreads for each variable: short enough not to clear a ridge.
+BULK, HEAVY = 2, 5  # In ε, with one more for each variable; and how many times wider a heavy tail makes the states.
 NEWTON_STEPS = 25
 SETTLED = 1e-6  # A Newton step shorter than this, in spreads, ends the search.
 CREST_STEPS, ZOOMS = 30, 6  # Each zoom quarters the stretch around a crest.
@@ -28,8 +29,14 @@ class EnergySurface:
         self.upper = self.box.upper.where(~self.box.periodic, torch.inf)
 
     @classmethod
-    def over(cls, density: Density, x: Tensor) -> "EnergySurface":
-        """Choose spreads that make the wells round, and are as large overall as the states' own."""
+    def over(cls, density: Density, x: Tensor, places: Sequence[Tensor] = ()) -> "EnergySurface":
+        """Choose spreads that make the wells round, and are as large overall as the states' own.
+
+        A heavy tail is left out, as far as it lies well above all of the (k, d) `places` of attractors.
+        """
+        top = max((float(density.potential(place).min()) for place in places), default=0) / density.eps
+        bulk = x[density.potential(x) / density.eps < top + BULK + x.shape[1]]
+        x = bulk if len(bulk) > 64 and (x.std(0) > HEAVY * bulk.std(0)).any() else x
         overall = x.std(0)
         slopes = density.gradient(x[:: max(1, len(x) // 1024)]).abs().nanmedian(0).values / density.eps
         widths = (1 / slopes).fmin(overall)

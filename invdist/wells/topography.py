@@ -141,7 +141,7 @@ def find_topography(
     flood = Flood(levels.numpy(), [(a.kind, ends.tolist()) for a, ends in zip(attractors, reached, strict=True)])
     # Straight lines overrate a barrier, so what they join is joined; that leaves few pairs for the strings.
     pairs = _neighbours(surface.distances(minima, minima))
-    tops = surface.height(_lines(surface, minima[pairs[:, 0]], minima[pairs[:, 1]])).amax(1) if len(pairs) else pairs
+    tops = _tops(surface.height(_lines(surface, minima[pairs[:, 0]], minima[pairs[:, 1]]))) if len(pairs) else pairs
     flood.rise([(top, *pair) for top, pair in zip(tops.tolist(), pairs.tolist(), strict=True)], least_depth)
 
     passes = _passes(Basins(surface, minima, torch.from_numpy(flood.bottoms())), routes, generator)
@@ -158,6 +158,12 @@ def find_topography(
     between = _apart(surface, [found for found in passes if found.ends[0] != found.ends[1]], resolution.wiggle)
     rims = torch.cat([minima[:0], *(found.position[None] for found in between)])
     return Topography(minima[lowest], between, Basins(surface, anchors, owners, rims), attractor_wells)
+
+
+def _tops(heights: Tensor) -> Tensor:
+    """Find the top of each line. One that dips may pass through a third well, and counts as so much higher."""
+    rims = heights.cummax(1).values.minimum(heights.flip(1).cummax(1).values.flip(1))
+    return heights.amax(1) + (rims - heights).nan_to_num(0).amax(1)
 
 
 def _apart(surface: EnergySurface, passes: list[Pass], wiggle: float) -> list[Pass]:
@@ -204,18 +210,21 @@ def _passes(basins: Basins, routes: list[Tensor], generator: torch.Generator) ->
     saddles, exact, directions = surface.settle(tops, climbing=True)
     nudges = directions * surface.spread * (steps / surface.spread).norm(dim=1, keepdim=True) / 2
     # Where V is too rough or sharp for Newton's method, or it leads elsewhere, the crest near the string has to do.
-    if not exact.all():
-        tops[~exact] = surface.along_crests(tops[~exact], steps[~exact])
-    x, nudges = torch.cat([saddles[exact], tops]), torch.cat([nudges[exact], steps])
-    ends = basins(torch.cat([x + nudges, x - nudges])).view(2, -1).T.sort(1).values.tolist()
-    levels, distances, exact_count = surface.height(x).tolist(), surface.distances(x, x), int(exact.sum())
-    chosen: list[int] = []
+    reaches = NODES / 4 * (steps / surface.spread).norm(dim=1)
+    settled = exact & (surface.offsets(tops, saddles).norm(dim=1) < reaches)
+    if not settled.all():
+        tops[~settled] = surface.along_crests(tops[~settled], steps[~settled])
+    # A string's own nodes tell the wells best, as a descent from beside a very flat saddle can leap back over it.
+    sides, nudges = torch.cat([saddles[exact], tops]), torch.cat([nudges[exact], steps])
+    ends = basins(torch.cat([sides + nudges, sides - nudges])).view(2, -1).T.sort(1).values.tolist()
+    x, exact_count = torch.cat([saddles[exact], saddles.where(settled[:, None], tops)]), int(exact.sum())
+    levels, distances, chosen = surface.height(x).tolist(), surface.distances(x, x), list[int]()
     for k, (first, second) in enumerate(ends):
         same = [j for j in chosen if ends[j] == ends[k]]
-        if k < exact_count:
+        if k < exact_count or settled[k - exact_count]:
             known = any(distances[k, j] < radius for j in same)
-        else:
-            known = any(levels[j] < levels[k] + 1 for j in same)  # A string's nodes may straddle the top by about ε.
+        else:  # On a rough ridge, the tops of nearby strings differ by about ε.
+            known = any(levels[j] < levels[k] + 1 and distances[k, j] < reaches[k - exact_count] for j in same)
         if first != second and not known:
             chosen.append(k)
     passes = [Pass(surface.box.wrap(x[k]), levels[k], (ends[k][0], ends[k][1])) for k in chosen]

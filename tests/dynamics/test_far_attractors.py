@@ -46,3 +46,8 @@ def test_a_route_that_leaves_out_what_was_seen_is_not_trusted(monkeypatch):
     problem.sightings.append(torch.tensor([[12.0, 0.0]], dtype=torch.float64))
     monkeypatch.setattr(Gaussian, "other_ends", torch.zeros(0, 2))
     assert best_landscape([("gaussian", Gaussian(problem, Options(), Session()))]).verdict.failed == {UNWEIGHED}
+
+
+def test_a_narrow_far_well_is_found_from_the_roots_along_a_line():
+    land = invdist.fit(System.from_equations({"x": "-x - 600*(x - 30)*exp(-(x - 30)^2/2)"}), 0.1)
+    assert land.wells()[0].position == pytest.approx(29.95, abs=0.01)

@@ -5,6 +5,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from places import MODELS
+from scipy.integrate import quad
 
 import invdist
 from invdist import FitError, InputError, System
@@ -49,3 +50,24 @@ def test_a_question_that_breaks_says_so_and_a_users_own_error_stays(monkeypatch)
 def test_basins_take_an_array():
     land = invdist.fit(System.from_equations({"x": "x - x^3 + 0.02"}), 0.05)
     assert land.basins(np.array([[0.5], [-0.5]])).tolist() == land.basins([0.5, -0.5]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("drift", "settings", "density", "lowest"),
+    [
+        ("0.05*x", {"sigma": "1 + x^2"}, lambda x: np.exp(-0.25 / (1 + x**2)) / (1 + x**2) ** 2, -np.inf),
+        ("0", {"sigma": "sqrt(1 + x^4)"}, lambda x: 1 / (1 + x**4), -np.inf),
+        ("-0.05/x - x", {"walls": "lower"}, lambda x: np.exp(-5 * x**2) / np.sqrt(x), 0),
+        ("-x", {"sigma": "1 + heav(x)"}, lambda x: np.exp(-5 * x**2 / (1 + 3 * (x > 0))) / (1 + 3 * (x > 0)), -np.inf),
+    ],
+)
+def test_an_odd_line_with_a_density_is_solved(untrained, drift, settings, density, lowest):
+    found = invdist.fit(System.from_equations({"x": drift}, **settings), 0.1).expectation(lambda x: x[:, 0] > 0.3)
+    above = quad(density, 0.3, np.inf)[0]
+    total = above + quad(density, 0, 0.3)[0] + (quad(density, lowest, 0)[0] if lowest else 0)
+    assert abs(found.value - above / total) < 4 * found.error + 1e-6 < 0.005
+
+
+def test_a_well_that_does_not_hold_for_ever_says_so():
+    notes = invdist.fit(System.from_equations({"x": "-x + x^2/5"}), 0.1).notes
+    assert any("nothing holds x back" in note for note in notes)

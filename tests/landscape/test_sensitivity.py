@@ -11,6 +11,7 @@ import torch
 from exact_landscapes import exact_landscape
 
 import invdist
+from conformance.line import Line
 from invdist import InputError, System, UntrustedWarning
 from invdist.estimate import Estimate
 from invdist.landscape.sensitivity import engines, rates
@@ -200,3 +201,12 @@ def test_the_command_line_adds_sensitivities_to_a_finished_run(cli, tmp_path, mo
     assert abs(saved["tilt"]) == pytest.approx(abs(float(land.about["parameters"]["tilt"]) * over[0]), rel=0.01)
     assert len(metrics["sensitivities"]) == 1 and any("no variable nothing" in text for text in metrics["problems"])
     assert 'alt="sensitivity_0"' in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+def test_the_score_of_a_climb_has_no_bias_of_first_order():
+    """A factor on the whole drift shows it most, as it changes the curvature all along the way."""
+    line = Line((-1.0, 0.0, 1.0), 0.5, 1.0, 0.01, 0.018)
+    system = System.from_equations({"x": "-k*(0.5*(x^3 - x) + 0.01)"}, {"k": 1}, domain=(-3, 3))
+    land = with_known_v(system, line.eps, lambda x: x**4 / 8 - x**2 / 4 + 0.01 * x, np.linspace(-1.1, 1.2, 9))
+    exact = math.log(line.scaled("k", 1e-4).time(-0.95, 0.9) / line.time(-0.95, 0.9)) / 1e-4
+    assert_close(land.sensitivity("passage_time", 0, 1), {"k": exact, "eps": -1 - exact}, 0.03)

@@ -14,3 +14,10 @@ def test_both_ways_round_a_driven_circle_go_with_the_drive(ends):
     path = invdist.fit(system, 0.08).transition_path(*ends)
     assert np.ptp(angles := np.unwrap(path[:, 0])) == pytest.approx(angles[-1] - angles[0], abs=0.01)
     assert angles[-1] - angles[0] == pytest.approx(np.pi, abs=0.2)
+
+
+def test_a_ring_that_is_driven_hard_has_both_saddles_and_mirrored_paths():
+    equations = {"x": "4*x*(1 - x^2 - y^2) - y*(0.3 - 2*x*y)", "y": "4*y*(1 - x^2 - y^2) + x*(0.3 - 2*x*y)"}
+    land = invdist.fit(System.from_equations(equations), 0.05)
+    assert len(land.barriers()) == 4
+    assert land.transition_path(0, 1).mean(0) == pytest.approx(-land.transition_path(1, 0).mean(0), abs=0.05)

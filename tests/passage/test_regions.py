@@ -65,3 +65,22 @@ def test_a_time_to_a_region_has_slopes_and_a_parameter_may_move_it(bowl):
     for name, changed in [("b", {"level": 0.7 * 1.0001}), ("k", {"k": 1.0001}), ("eps", {"eps": EPS * 1.0001})]:
         exact = math.log(time_to(**{"level": 0.7} | changed) / time_to(0.7)) / 1e-4
         assert abs(found[name].value - exact) < 3 * found[name].error < 0.1, name
+
+
+@pytest.mark.parametrize("part", ["x == 1", "exp(-((x - 1)/1e-5)^2) > 0.5", "1/(x - 1) > 1e4", "floor(x) >= 1"])
+def test_a_part_counts_however_it_is_written(part):
+    land = invdist.fit(System.from_equations({"x": "-x"}, domain=(-2, 2)), EPS)
+    assert land.passage_time(0, f"{part} or x > 1.3").value == pytest.approx(time_to(1), rel=1e-3)
+
+
+def test_a_part_that_was_not_found_is_marked(bowl):
+    with pytest.warns(UntrustedWarning, match="A part of the condition holds at no state"):
+        bowl.passage_time(0, "x > 1 or (y > 1 and y < 0.5)")
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_a_wall_itself_can_be_the_region(method):
+    time = invdist.fit(System.from_equations({"x": "1 - x"}, walls="lower"), EPS).passage_time(
+        0, "x <= 0", method=method
+    )
+    assert abs(time.value - time_to(1)) < 2.5 * time.error < 0.12 * time.value

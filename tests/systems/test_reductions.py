@@ -52,3 +52,8 @@ def test_a_given_start_reaches_the_initial_assignments():
 def test_no_birth_comes_from_nothing(network):
     system = network({"X": 10}, [("X > X X", "X"), ("X >", "X^2/40")], noise="chemical")
     assert not np.any(np.asarray(system.simulate(1.0, duration=500, step=10, paths=64, start=[0]).states))
+
+
+def test_a_supply_that_is_taken_to_be_endless_is_reported(network):
+    system = network({"X": 100, "S": 100}, [("S > X", "100"), ("X >", "X")], noise="chemical").long_term
+    assert system.names == ("X",) and any("supply of S would run out" in note for note in system.notes)

@@ -11,6 +11,7 @@ from places import SAVED
 
 import invdist
 from invdist import System
+from invdist.checks import Verdict
 from invdist.wells.topography import Basins
 
 
@@ -103,3 +104,21 @@ def test_a_well_gets_a_pass_even_if_the_descents_from_it_stall(monkeypatch):
     system = invdist.System.from_equations({"x": "x - x^3 - 0.1"}, domain=(-2.5, 2.5))
     land = exact_landscape(system, 0.05, lambda x: (x**2 - 1) ** 2 / 4 + x / 10, [-1, 1], 0.2)
     assert [barrier.height for barrier in land.barriers()] == pytest.approx([0.3574, 0.1577], abs=2e-3)
+
+
+def test_a_heavy_tail_neither_merges_nor_moves_the_wells():
+    land = invdist.fit(System.from_equations({"x": "-0.4*x/(1 + x^2) + 3*x*exp(-x^2)"}), 0.1)
+    assert sorted(well.position[0] for well in land.wells()) == pytest.approx([-1.877, 1.877], abs=1e-3)
+    (well,) = invdist.fit(System.from_equations({"x": "-0.15*x/(1 + x^2)"}), 0.1).wells()
+    assert well.position == pytest.approx(0, abs=1e-3)
+
+
+def test_a_high_dip_within_the_error_of_v_is_no_well():
+    """The drift has no such dip, so the residual shows it. It must join the well beside it, and not the next."""
+
+    def potential(x):
+        return (x**2 - 1) ** 2 / 4 - 0.1 * torch.exp(-(((x - 1.5) / 0.037) ** 2))
+
+    system = System.from_equations({"x": "x - x^3"}, domain=(-2.5, 2.5))
+    land = exact_landscape(system, 0.04, potential, [-1, 0, 1, 1.5], 0.2, verdict=Verdict([], 20))
+    assert len(land.wells()) == len(land.barriers()) == 2

@@ -36,7 +36,9 @@ def _solved(kind: type[Tangent], land: PassageQueries, changes: Changes, questio
     """The difference between two solutions of the linearised equation gives the error."""
     if "tangents" not in changes.kept:
         changes.kept["tangents"] = kind.pair(land, changes)
-    first, second = (tangent.slopes(question) for tangent in changes.kept["tangents"])
+    better, other = changes.kept["tangents"]
+    first, second = better.slopes(question), other.slopes(question)
     difference = first.value - second.value
-    value = first.value + changes.kept["tangents"][0].extrapolation(question) * difference
-    return Estimate(value, np.sqrt(first.error**2 + difference**2 + (LEAST_ERROR * np.nanmax(np.abs(value))) ** 2))
+    value = first.value + better.extrapolation(question) * difference
+    least = LEAST_ERROR * np.nanmax(np.abs(value))
+    return Estimate(value, np.sqrt(first.error**2 + (better.widening * difference) ** 2 + least**2))

@@ -60,6 +60,11 @@ class MeshTangent(Tangent):
         """Richardson's, for the backward equation, whose scheme is of second order."""
         return 1 / (RATIO**2 - 1) if question.kind == "passage_time" and not self.jumps else 0
 
+    @property
+    def widening(self) -> float:
+        """Across a jump the error is of first order."""
+        return 1 / (RATIO - 1) if self.jumps and self.land.dim > 1 else 1.0
+
     def __call__(self, x: Tensor) -> Tensor:
         return self._at(self.network.chart.coordinates(x))
 

@@ -17,6 +17,7 @@ from invdist.objectives.least_squares.sensitivity import for_sde, linearised
 from invdist.objectives.posing import constraint_of
 from invdist.seeds import stream
 
+LEAST_MISFIT = 3e-4  # The points that it was solved on show less than there is.
 WIDER = 1.25  # The added units leave V as it is, and give its tangents room for shapes that V did not need.
 
 
@@ -55,8 +56,7 @@ class NetworkTangent(Tangent):
             misfit.append(float(((change + model.times(steps[-1])).norm() / change.norm()).nan_to_num(0)))
         return cls(land, changes, network, torch.stack(steps), np.array(misfit))
 
-    @staticmethod
-    def extrapolation(question: Question) -> float:
+    def extrapolation(self, question: Question) -> float:
         """Both are equally good, so their mean is taken."""
         return -0.5
 
@@ -73,4 +73,7 @@ class NetworkTangent(Tangent):
 
     def slopes(self, question: Question) -> Estimate:
         value, error = super().slopes(question)
-        return Estimate(value, np.hypot(error, self.misfit * value))
+        # A large tangent misses by more, even where its effect cancels, as it does for a shift of all the wells.
+        paces = np.array([self.changes.pace(name) for name in self.changes.names])
+        usual = np.nanmax(np.abs(value) / paces) * paces
+        return Estimate(value, np.hypot(error, np.hypot(self.misfit, LEAST_MISFIT) * usual))

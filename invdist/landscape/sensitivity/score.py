@@ -80,7 +80,7 @@ class Score:
         """(groups, names): the arrivals' weights times their lineages' scores; and the work that took.
 
         A move is scored at both its ends, for an error of second order in Δ. But its end depends on its noise, so the
-        score of another move from the same start is taken off, which leaves a mean of exactly 0.
+        score of another move is taken off. That one starts a real kick further on, or a climb leaves a bias of order Δ.
         """
         totals, generator = traced.arrivals.new_zeros(len(traced.arrivals), len(self.names)), lineages.generator
         if not len(traced.weights):
@@ -97,6 +97,7 @@ class Score:
         others = resampled(shares, 1 + int(shares.sum() / least), generator)
         for rows in others.split(CHUNK):
             start, real_kick = traced.moves.start[rows].double(), traced.moves.kick[rows].double()
+            start = self.sde.region.clamp(start + real_kick)
             (end,), (kick,) = lineages.simulator.run_with_kicks(start, lineages.interval, 1, generator)
             scores = self._of_moves(start, end, kick, lineages.interval, real_kick)
             weights = traced.weights[rows] / shares[rows] * shares.sum() / len(others)

@@ -47,6 +47,11 @@ class Tangent:
         """Give the multiple of that difference by which the first one's slopes are best corrected."""
         return 0.0
 
+    @property
+    def widening(self) -> float:
+        """The first one's error, over that difference."""
+        return 1.0
+
     def __call__(self, x: Tensor) -> Tensor:
         """Compute ∂U/∂log θ at fixed states, but for a constant: (n, d) gives (n, changes)."""
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.ndimage import binary_dilation
 from scipy.special import softmax
 from torch import Tensor
 
@@ -17,6 +18,7 @@ EDGE = "probability at the edge of the mesh"
 LEVELS = "net flux through the level sets"
 PLANES = "net flux through planes"
 FLAT = 0.1  # Diffusion across the whole density counts so much beside that up V's slope.
+SHARP, MOST_SHARP = 1e-3, 0.02  # In ε, of what the spline cuts off; and the probability that may go unchecked for it.
 SURFACES = 24  # Planes across each variable.
 FINER = "Raise solver.effort for a finer mesh, or use solver.route=network."
 
@@ -59,6 +61,9 @@ def flux_checks(density: MeshDensity, sde: SDE, depth: float) -> list[Check]:
     levels = density.potential(x) / density.eps - torch.from_numpy(log_volumes(chart, rule.s))
     levels = levels - levels.min()
     kept = (levels < depth + 6) & (s == s.clamp(*chart.resolved.T)).all(1)
+    if sde.dim == 1:  # The nodes are a quadrature there. At a jump or a pole, the spline between them has no slope.
+        sharp = torch.from_numpy(binary_dilation(density.blunting(x)[0].abs().numpy() > SHARP, iterations=12))
+        kept &= ~sharp | (weights[sharp].sum() > MOST_SHARP)
     x, weights, levels = x[kept], weights[kept], levels[kept]
     slopes = normals = torch.cat([density.gradient(part) for part in x.split(2**14)])
     if len(chart.walls):

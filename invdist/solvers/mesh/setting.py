@@ -26,7 +26,7 @@ BULK = 10.0  # In ε. Without a domain, attractors are looked for around the sta
 class Setting(NamedTuple):
     solver: MeshSolver
     start: MeshSolution
-    portrait: PhasePortrait | None  # None where a jump keeps the drift from being followed.
+    portrait: PhasePortrait | None  # None where the drift has no attractor, or a jump keeps it from being followed.
     notes: list[str]
 
 
@@ -44,7 +44,8 @@ def setting_of(problem: Problem) -> Setting:
     if sde.dim > 1 and any(check.name == JUMP_IN_NOISE for check in jumps):
         raise FitError("The noise has a jump, which a mesh takes only in one variable. Leave solver.route out.")
     portrait, notes = None, []
-    if problem.search_error is None or not jumps:
+    may_be_held_by_noise = sde.dim == 1 and sde.noise is not None
+    if problem.search_error is None or not (jumps or may_be_held_by_noise):
         portrait, notes = (
             without_artefacts(problem.search.portrait, sde, bool(jumps)),
             list(problem.search.notes) if given else [],

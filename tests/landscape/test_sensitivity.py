@@ -14,7 +14,7 @@ import invdist
 from conformance.line import Line
 from invdist import InputError, System, UntrustedWarning
 from invdist.estimate import Estimate
-from invdist.landscape.sensitivity import engines, rates
+from invdist.landscape.sensitivity import rates, simulated
 from invdist.landscape.sensitivity.result import CANNOT_MATTER, LOST, Sensitivities
 from invdist.landscape.solution import Trait
 from invdist.simulation.simulator import Simulator
@@ -107,7 +107,7 @@ def test_a_force_that_the_noise_cannot_stand_in_for_is_rerun():
     land = with_known_v(system, 0.04, lambda x, v: x**4 / 4 - x**2 / 2 - 0.15 * x + v**2 / 2, centres)
     slope = exact_slopes("probability", 0.04, {"a": 1, "tilt": 0.15, "c": 0})["eps"]
     assert_close(land.sensitivity("probability", 1), {"speed": slope, "friction": -slope, "eps": slope}, 0.3)
-    assert land._changes[None].kept["rates", engines.FINE].scored == ["friction", "eps"]
+    assert land._changes[None].kept["rates", simulated.PRECISION].scored == ["friction", "eps"]
 
 
 def test_the_terms_of_a_linear_system_move_its_mean_and_variance():

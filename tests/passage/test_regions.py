@@ -42,8 +42,8 @@ def test_no_path_passes_a_strip(bowl, condition, level):
 
 def test_the_time_to_a_small_disc_follows_its_capacity(bowl):
     """Halving the radius adds log 2 / (2πεp) to the time, whatever the rest of the landscape is."""
-    wide, narrow = (bowl.passage_time(0, f"(x - 0.5)^2 + y^2 < {radius}^2 or x > 2") for radius in (0.004, 0.002))
-    assert narrow.value - wide.value == pytest.approx(math.log(2) * math.exp(0.5**2 / 2 / EPS), rel=0.05)
+    wide, narrow = (bowl.passage_time(0, f"(x - 0.5)^2 + y^2 < {radius}^2 or x > 2") for radius in (0.008, 0.004))
+    assert narrow.value - wide.value == pytest.approx(math.log(2) * math.exp(0.5**2 / 2 / EPS), rel=0.03)
 
 
 @pytest.mark.parametrize("region", ["abs((x + y)/sqrt(2) - 1.001) < 0.001", lambda x: np.abs(x[:, 0] - 1.02) < 0.02])

@@ -33,4 +33,8 @@ def changes_of(solver: MeshSolver, solution: MeshSolution, pairs: Iterable[tuple
     changes[:, nodes] = tangents(equation, Balance(grid, nodes, wells, heights), u[nodes], velocities)
     edge = np.isin(np.arange(grid.size), nodes[~equation.enclosed & ~equation.at_wall])  # Its values are rough.
     inner = solved & ~grid.dilated(edge, 2)
+    # An unstable edge can blow up further in, and a spline through such values would ring all the way down.
+    low = changes[:, inner & (u < solution.depth)]
+    reach = 10 * np.ptp(low, axis=1, keepdims=True)
+    changes = changes.clip(low.min(1, keepdims=True) - reach, low.max(1, keepdims=True) + reach)
     return np.array([filled(grid, change, inner, 0 * change, 0.0) for change in changes])

@@ -51,7 +51,9 @@ class Questions:
             yield "marginal", self.marginal
         if case.has_known_potential:
             yield "flux", self.flux
-        yield from (("time to a region", self.times_to_regions), ("slopes to a region", self.slopes_to_region))
+        yield "time to a region", self.times_to_regions
+        if case.has_known_times or case.dim <= 2:  # A simulation has the clock's identity built in.
+            yield "slopes to a region", self.slopes_to_region
         if not last or len(self.land.wells()) != self.count:
             return
         yield from (("weights", self.weights), ("slopes of a weight", self.slopes_of_weight), ("path", self.path))

@@ -31,10 +31,7 @@ def expectation(
     if of_data is not None:
         error = torch.hypot(error, torch.tensordot(of_data, terms, 1).norm(dim=0))
     else:
-        by_well = terms.new_zeros(len(well_errors), *mean.shape).index_add(0, wells, terms)
-        # Each well's odds are against all the others, so with two wells one error would be counted twice.
-        shifts = (by_well * well_errors.view(-1, *[1] * mean.ndim)).abs()
-        error = torch.hypot(error, shifts.amax(0) if len(shifts) <= 2 else shifts.norm(dim=0))
+        error = torch.hypot(error, error_of_weights(terms, wells, well_errors))
     tail = _cut_tail(density, terms.abs())
     if ((tail > error / 2) & (tail > 1e-3 * terms.abs().sum(0))).any():
         warnings.warn(
@@ -46,6 +43,14 @@ def expectation(
     # What no draw has met can still be nearly as likely as a few of them.
     seen = values[particles.weights > 0]
     return mean, torch.hypot(error, tail).where((seen != seen[0]).any(0), 3 / particles.effective)
+
+
+def error_of_weights(terms: Tensor, wells: Tensor, well_errors: Tensor) -> Tensor:
+    """Compute what the errors of the wells' log odds do to a mean, from each state's weighted offset from that mean."""
+    by_well = terms.new_zeros(len(well_errors), *terms.shape[1:]).index_add(0, wells, terms)
+    shifts = (by_well * well_errors.view(-1, *[1] * (terms.ndim - 1))).abs()
+    # Each well's odds are against all the others, so with two wells one error would be counted twice.
+    return shifts.amax(0) if len(shifts) <= 2 else shifts.norm(dim=0)
 
 
 def _cut_tail(density: Density, terms: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from invdist.markov import chain
 from invdist.passage.cores import SampledCores
 from invdist.passage.entries import doubts_of_parts, states_in
 from invdist.passage.fates import mean_outcomes
-from invdist.passage.from_wells import counts_between, sets_with_region, times_to_region
+from invdist.passage.from_wells import counts_between, sets_with_region, time_to_region
 from invdist.passage.kinetics import (
     COUNTABLE,
     METHODS,
@@ -253,10 +253,10 @@ class PassageQueries(Queries):
         value, error = solved.time(region) if solved else (math.nan, math.inf)
         if not error < GOOD_SOLVE * value:
             sets, watch = sets_with_region(self._process, self._wells, self._barriers, region, inside)
-            times, own = times_to_region(sets, watch)
+            times, own = time_to_region(sets, watch, source)
             if any(well.kind != "point" for well in self._wells):
                 own.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
-            simulated = estimate(times[:, source])
+            simulated = estimate(times)
             if not error < value * (ROUGH if own else simulated.error / simulated.value):
                 value, error, doubts = float(simulated.value), float(simulated.error), own
         if not error < ROUGH * value:

@@ -5,6 +5,7 @@ between rounds, as in Bello-Rivas and Elber's exact milestoning. Rounds go to th
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -22,6 +23,9 @@ BURN_IN = 5  # In relaxation times, and one more for every four levels of the cl
 ROUND = 12  # In relaxation times.
 OVERTIME = 2.5  # Times the work allowed, while an error is more than twice what is wanted.
 ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
+ROUGHLY = 0.25  # The relative error that any rate may keep. One that is less well known could matter unseen.
+
+Aim = Callable[[Tensor], Tensor]  # From (..., sets, targets) rates to a positive quantity.
 
 
 class Splitting:
@@ -44,8 +48,11 @@ class Splitting:
         self.sets, self.generator, self.states = sets, generator, states
         self.escapes = [Escapes(sets, k, watch, finer, states > 0, generator) for k in range(len(sets))]
 
-    def run(self, precision: float, work: float, title: str = "splitting") -> Counts:
-        """Split until the weights and the rates that matter have this relative error, or so many products are spent."""
+    def run(self, precision: float, work: float, title: str = "splitting", aim: Aim | None = None) -> Counts:
+        """Split until the weights and the rates that matter have this relative error, or so many products are spent.
+
+        With an `aim`, only that quantity needs this error, and the rates need to be known roughly.
+        """
         with ProgressBar(title, total=100) as bar:
             shown = 0
             if not self.escapes[0].clock:  # Otherwise this goes on from an earlier call.
@@ -56,6 +63,7 @@ class Splitting:
                     one.run(max(ROUND * one.origin.relaxation, one.clock / 4))
                 self._exchange_entries()
                 errors, spent = self.errors(), sum(one.work for one in self.escapes)
+                errors = errors if aim is None else self._errors_of(aim).maximum(errors * precision / ROUGHLY)
                 shares = (self.weights() + 1 / len(self.sets)) / 2
                 seen = errors.new_tensor([one.independent_states for one in self.escapes])
                 errors = errors.maximum(precision * (self.states * shares / seen).sqrt())
@@ -99,6 +107,14 @@ class Splitting:
         """Give each set's states, weighted to add up to its probability: by this run, unless those are given."""
         parts = zip((one.sample() for one in self.escapes), self.weights() if weights is None else weights, strict=True)
         return [part._replace(weights=part.weights * weight) for part, weight in parts]
+
+    def _errors_of(self, aim: Aim) -> Tensor:
+        """Share out the relative error of a quantity among the sets, the largest share being all of it."""
+        counts = self.counts()
+        draws = counts._replace(biases=0 * counts.biases).rates(stream(0, "errors"))
+        alone = torch.eye(len(self.sets), dtype=torch.bool)[..., None]
+        errors = torch.stack([aim(draws[1:].where(row, draws[0])).log().std() for row in alone]).nan_to_num(1, 1)
+        return errors * errors.norm() / errors.max().clamp(min=1e-300)
 
     def _burn_in(self) -> None:
         """Run two passes for a shallow well: the second starts from the entry states that the first recorded."""

@@ -56,15 +56,19 @@ def sets_with_region(
     return sets, Watch.at(region, sde, entries, normals, sets.scale)
 
 
-def times_to_region(sets: MetastableSets, watch: Watch) -> tuple[Tensor, list[str]]:
-    """(1 + draws, wells): the mean time from each well, and draws that scatter as its error does; and any doubts."""
+def time_to_region(sets: MetastableSets, watch: Watch, source: int) -> tuple[Tensor, list[str]]:
+    """(1 + draws,): the mean time from a well, and draws that scatter as its error does; and any doubts."""
+
+    def time(rates: Tensor) -> Tensor:
+        return chain.mean_times(torch.nn.functional.pad(rates, (0, 0, 0, 1)))[..., source, -1]
+
     run = Splitting(sets, generator := stream(0, "splitting for a region"), watch)
-    counts, doubts = run.run(PRECISION, RATES_BUDGET), []
+    counts, doubts = run.run(PRECISION, RATES_BUDGET, aim=time), []
     if counts.unfinished > UNFINISHED:
         doubts.append("Some paths reached neither a well nor the region, so this time is only an order of magnitude.")
     if not watch.resolves(max(one.steps * one.simulator.step for one in run.escapes)):
         doubts.append(TOO_FINE if watch.region.margins else f"{TOO_FINE} Give it as text, which is followed closer.")
-    return chain.mean_times(torch.nn.functional.pad(counts.rates(generator), (0, 0, 0, 1)))[:, :-1, -1], doubts
+    return time(counts.rates(generator)), doubts
 
 
 def _orbits(wells: list[Well]) -> list[Tensor]:

@@ -176,13 +176,13 @@ class RateSlopes:
         step = min(step, self.target.step(name, self.sets.scale, LONGEST_MOVE)) if self.target else step
         key = f"{self._key}/{self.names.index(name)}/reruns"
         if key not in self._arrays:
-            self._arrays[key] = torch.stack([self._rerun(name, sign * step) for sign in (1, -1)])
+            self._arrays[key] = torch.stack([self._rerun(name, sign * step, quantity) for sign in (1, -1)])
         raised, lowered = map(quantity, self._arrays[key])
         draws = (raised - lowered) / (2 * step)
         error = draws[1:].std(0).hypot(draws[0] * (step * self.changes.pace(name)) ** 2)  # With the step's own.
         return Estimate(draws[0].nan_to_num(0, 0, 0).numpy(), error.nan_to_num(math.inf).numpy())
 
-    def _rerun(self, name: str, log_factor: float) -> Tensor:
+    def _rerun(self, name: str, log_factor: float, quantity: OfRates) -> Tensor:
         """The rates and their draws, with the same cores and coordinates. The step's own bias is the same in a pair."""
         sets = copy.copy(self.sets)
         sets.sde = subsystem(self.changes.sde(name, log_factor, self.whole), self.axes)
@@ -190,5 +190,7 @@ class RateSlopes:
         generator = stream(0, "reruns", self.names.index(name), int(log_factor > 0))
         work = SLOPES_BUDGET / math.sqrt(4 * (len(self.names) - len(self.scored)))
         watch = self.watch and self.target and self.watch.changed(self.target.changed(name, log_factor), sets.sde)
-        counts = Splitting(sets, generator, watch or None).run(self.precision, work, f"splitting, for {name}")
+        # The rates between wells are kept for other questions. Those to a region serve this one alone.
+        aim = (lambda rates: quantity(rates)[..., 0].exp()) if self.target else None
+        counts = Splitting(sets, generator, watch or None).run(self.precision, work, f"splitting, for {name}", aim)
         return counts._replace(biases=0 * counts.biases).rates(generator)[..., : self.targets]

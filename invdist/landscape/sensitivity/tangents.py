@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.density.expectations import error_of_weights
 from invdist.density.normalised import CHUNK, PARTICLES, Particles
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
@@ -91,14 +92,17 @@ def _of_mean(tangent: Tangent, question: Question) -> Estimate:
     for batch in range(MOST_BATCHES if question.jumps else 1):
         x, log_ratios = density.draw(PARTICLES, generator) if batch else density.particles
         x, log_ratios = x[log_ratios.isfinite()], log_ratios[log_ratios.isfinite()]
-        found.append((log_ratios, question.function(x), torch.cat([tangent(part) for part in x.split(CHUNK)])))
-        log_ratios, observed, values = map(torch.cat, zip(*found, strict=True))
+        values = torch.cat([tangent(part) for part in x.split(CHUNK)])
+        found.append((log_ratios, tangent.land.basins.nearest(x), question.function(x), values))
+        log_ratios, wells, observed, values = map(torch.cat, zip(*found, strict=True))
         mean = Particles(x, log_ratios).mean
         observed = observed - observed[log_ratios.argmax()]  # A function that is seldom anything else keeps its digits.
-        slopes, errors = mean((observed - mean(observed)[0])[:, None] * (mean(values)[0] - values))
-        if errors.max() < PRECISION * slopes.abs().max():
+        slopes, errors = mean(terms := (observed - mean(observed)[0])[:, None] * (mean(values)[0] - values))
+        terms = log_ratios.softmax(0)[:, None] * (terms - slopes)
+        of_weights = error_of_weights(terms, wells, tangent.land.log_odds_errors)
+        if (errors < (PRECISION * slopes.abs().max()).maximum(of_weights / 2)).all():
             break
-    return Estimate(slopes.numpy(), errors.numpy())
+    return Estimate(slopes.numpy(), errors.hypot(of_weights).numpy())
 
 
 def _of_probability(tangent: Tangent, well: int) -> Estimate:

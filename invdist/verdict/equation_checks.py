@@ -18,6 +18,7 @@ from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on
 from invdist.simulation.simulator import TURN, Simulator
 from invdist.simulation.step_control import StepControl
+from invdist.wells.surface import EnergySurface
 
 RESIDUAL = "error implied by the residual"
 INFLOW = "probability entering through the edge"
@@ -25,11 +26,13 @@ OUTSIDE = "probability beyond the edge"
 SIMULATION = "disagreement with simulation"
 BALANCE = "imbalance of the basins"
 COLLAPSE = "probability caught at a wall"
-SOLVER_CHECKS = {RESIDUAL, INFLOW, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
+PLATEAU = "low states that are fed through the edge"
+SOLVER_CHECKS = {RESIDUAL, INFLOW, PLATEAU, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
 
 PROBES = 256
 WALKERS, WALKER_STEPS = 2000, 300
 RELAXATIONS = 4
+PLATEAU_LEVEL, DESCENT_STEPS = 14, 60  # The first is in ε.
 FLAT = 0.1  # In ε. Where V varies by less, p is even, and what is left of V is no statistic to go by.
 
 
@@ -71,6 +74,22 @@ def residual_checks(
             meaning="The share of paths that arrive from beyond the states V was solved on",
         ),
     ]
+
+
+def plateau_check(density: Density, sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> Check:
+    """Descend V from all over the support to a low level, and follow the reversed flow from there.
+
+    A plateau that is fed through the edge solves the equation exactly, and few of the walkers' points lie on it. But
+    descents find it, and the reversed flow from it leads out.
+    """
+    surface, support = EnergySurface.over(density, density.particles.x), density.support
+    starts = support.clamp(support.uniform(PROBES, generator))
+    x = surface.descend(starts, DESCENT_STEPS, lambda x: surface.height(x) < PLATEAU_LEVEL)
+    x = torch.cat([density.bottom[None], x[(surface.height(x) < PLATEAU_LEVEL) & ~surface.on_open_side(x)]])
+    left = residual_integrals(density, sde, x, RELAXATIONS / portrait.slowest_rate, surface.spread, generator, 1, 0)[1]
+    advice = "V levels off where it should rise, so its tails hold too much. Use solver.route=simulation."
+    meaning = "The share of descents of V that end on states fed through the edge"
+    return Check.at_most(PLATEAU, int(left.sum()) / PROBES, 0.02, advice, meaning)
 
 
 def simulation_checks(density: Density, sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> list[Check]:

@@ -1,6 +1,7 @@
 """The checks of coverage, of sampling and of recordings each fail on the fault that they are for, and only then."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from invdist.solvers.recordings.motion_checks import motion_checks
 from invdist.solvers.recordings.occupancy_checks import Histograms, stationarity_checks
 from invdist.trajectories.occupancy import Occupancy
 from invdist.verdict.coverage import Coverage, scatter_check
-from invdist.verdict.equation_checks import OUTSIDE, normalisation_check, simulation_checks
+from invdist.verdict.equation_checks import OUTSIDE, normalisation_check, plateau_check, simulation_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::invdist.UntrustedWarning")
 
@@ -111,3 +112,15 @@ def test_a_recording_that_is_mostly_jitter():
     states = recording(30_000, carry=0.98) + 1.3 * np.random.default_rng(1).normal(size=(1, 30_000, 1))
     land = invdist.fit(Trajectories(states, step=0.02), mode="noisy", resamples=0)
     assert "jitter between rows" in land.verdict.failed and land.verdict.density_trusted
+
+
+@pytest.mark.parametrize("level", [10.0, 1000.0])
+def test_a_plateau_along_one_variable_is_found(level):
+    system = System.from_equations({name: f"-{name}" for name in "xyzw"}, domain=(-9, 9))
+
+    def potential(x, *others):
+        return -torch.logaddexp(-(x**2) / 2, 0 * x - level) + sum(y**2 for y in others) / 2
+
+    density = exact_landscape(system, 1.0, potential, [0] * 4, 1.2).density
+    portrait = SimpleNamespace(slowest_rate=1.0)
+    assert plateau_check(density, system.sde(1.0), portrait, stream(0)).passed == (level > 100)

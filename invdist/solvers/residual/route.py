@@ -15,6 +15,8 @@ from invdist.networks.potential import PotentialNetwork
 from invdist.networks.stored import StoredNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
 from invdist.objectives.least_squares.sensitivity import tangents
+from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.settings.options import Options
 from invdist.solvers import policy
 from invdist.solvers.pipeline import best_landscape
@@ -84,6 +86,8 @@ class Residual(Route):
         )
         if not self.is_quasipotential:
             checks += equation_checks.simulation_checks(density, sde, portrait, generator)
+        if sde.dim > dimensions.UNIFORM_POINTS and problem.system is not None:  # In fewer, its points fill the region.
+            checks.append(equation_checks.plateau_check(density, sde, portrait, stream(self.options.seed, "plateaus")))
         if len(portrait.attractors) > 1:
             checks.append(equation_checks.balance_check(density, sde, portrait, points, generator))
         checks += [equation_checks.normalisation_check(density), *jumps]

@@ -14,6 +14,7 @@ from invdist.angles import embedded
 from invdist.checks import Check
 from invdist.density.normalised import CHUNK, Density
 from invdist.density.on_mesh import MeshDensity
+from invdist.dynamics.faces import Faces
 from invdist.sampling.cells import Cells
 from invdist.sampling.moments import Moments
 from invdist.seeds import stream
@@ -83,9 +84,7 @@ class WalkersFlux:
 
     def _lay_walls(self, x: Tensor) -> None:
         """Scale each wall's row (a, b), so that a·x + b is the distance in the mean of those of the nearest states."""
-        box, one = self.sde.region, torch.eye(self.sde.dim, dtype=torch.float64)
-        lower, upper = torch.cat([one, -box.lower[:, None]], 1), torch.cat([-one, box.upper[:, None]], 1)
-        walls = torch.cat([lower[box.walls[:, 0]], upper[box.walls[:, 1]], box.cuts])
+        walls = Faces.walls_of(self.sde.region, self.spread).rows
         pushes = walls[:, :-1] @ self.sde.diffusion_at(x[:256]).nanmean(0)
         gaps, offsets = x @ walls[:, :-1].T + walls[:, -1], (x - x.mean(0)) @ walls[:, :-1].T
         near = gaps.sort(0).values[len(x) // 10].minimum(offsets.square().mean(0).sqrt() / 4)

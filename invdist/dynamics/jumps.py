@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from invdist.box import Box
 from invdist.checks import Check
 from invdist.seeds import stream
 from invdist.simulation.sde import SDE
@@ -23,8 +22,9 @@ def jump_checks(sde: SDE) -> list[Check]:
     parts = {JUMP_IN_DRIFT: lambda x: sde.drift(x) / sde.domain.widths}
     if sde.noise is not None:
         parts[JUMP_IN_NOISE] = lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) / sde.domain.widths**2
+    starts, ends = sde.domain.clamp(sde.domain.uniform(2 * LINES, stream(0, "jumps"))).chunk(2)
     for name, function in parts.items():
-        if (size := largest_jump(function, *anywhere(sde.domain).chunk(2))) > SMALLEST:
+        if (size := largest_jump(function, starts, ends)) > SMALLEST:
             advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
             return [
                 Check.at_most(
@@ -36,11 +36,6 @@ def jump_checks(sde: SDE) -> list[Check]:
                 )
             ]
     return []
-
-
-def anywhere(box: Box) -> Tensor:
-    """Draw the ends of some lines through a box."""
-    return box.clamp(box.uniform(2 * LINES, stream(0, "jumps")))
 
 
 def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> float:

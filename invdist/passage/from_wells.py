@@ -1,5 +1,7 @@
 """The rare-event engine on the wells of a finished landscape, whichever route found it."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from invdist.markov import chain
 from invdist.passage.counts import Counts
 from invdist.passage.engine import Splitting
 from invdist.passage.entries import entry_points
-from invdist.passage.exits import PathExit, PathGuess
+from invdist.passage.exits import PathGuess
 from invdist.passage.kinetics import UNFINISHED
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.regions import Region
@@ -48,20 +50,18 @@ def sets_with_region(
         return [PathGuess(source, len(wells), torch.cat([bottom, point[None]]), False) for point in points]
 
     sets = MetastableSets(sde, orbits, _guesses(sde, wells, barriers), guesses_into)
-    exits = [e for one in sets.sets for e in one.exits if e.target == len(sets) and isinstance(e, PathExit)]
-    if exits:
-        entries, normals = torch.stack([e.path[-1] for e in exits]), torch.stack([e.normals[:, -1] for e in exits])
-    else:
-        entries, normals = inside[:1], (inside[:1] - sets.anchors.mean(0)) / sets.scale**2
+    entries, normals = sets.path_ends(len(sets)) or (inside[:1], (inside[:1] - sets.anchors.mean(0)) / sets.scale**2)
     return sets, Watch.at(region, sde, entries, normals, sets.scale)
+
+
+def mean_time_to_region(rates: Tensor, source: int) -> Tensor:
+    """Compute the mean time from a well, given (..., wells, wells + 1) rates whose last target is the region."""
+    return chain.mean_times(torch.nn.functional.pad(rates, (0, 0, 0, 1)))[..., source, -1]
 
 
 def time_to_region(sets: MetastableSets, watch: Watch, source: int) -> tuple[Tensor, list[str]]:
     """(1 + draws,): the mean time from a well, and draws that scatter as its error does; and any doubts."""
-
-    def time(rates: Tensor) -> Tensor:
-        return chain.mean_times(torch.nn.functional.pad(rates, (0, 0, 0, 1)))[..., source, -1]
-
+    time = partial(mean_time_to_region, source=source)
     run = Splitting(sets, generator := stream(0, "splitting for a region"), watch)
     counts, doubts = run.run(PRECISION, RATES_BUDGET, aim=time), []
     if counts.unfinished > UNFINISHED:

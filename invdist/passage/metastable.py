@@ -115,6 +115,13 @@ class MetastableSets:
     def __len__(self) -> int:
         return len(self.sets)
 
+    def path_ends(self, target: int | None = None) -> tuple[Tensor, Tensor] | None:
+        """Give the (k, d) ends of the paths into a target, or into any, and their normals; if there are any."""
+        exits = [e for one in self.sets for e in one.exits if isinstance(e, PathExit) and target in (None, e.target)]
+        if not exits:
+            return None
+        return torch.stack([e.path[-1] for e in exits]), torch.stack([e.normals[:, -1] for e in exits])
+
     def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The distance to the nearest set, and its number."""
         gaps, anchor = distances(self.box, self.scale, x, self.anchors).min(1)

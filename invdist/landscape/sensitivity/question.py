@@ -99,9 +99,9 @@ class Changes:
         drift = base.drift if base.noise is None else base.noise.ito_drift(base.drift, rise)
         return replace(base, drift=drift, eps=base.eps + rise)
 
-    def pair(self, name: str, step: float, base: SDE | None = None) -> tuple[SDE, SDE]:
+    def pair(self, name: str, step: float) -> tuple[SDE, SDE]:
         """Make the SDEs of a central difference: the lowered, and the raised."""
-        return self.sde(name, -step, base), self.sde(name, step, base)
+        return self.sde(name, -step), self.sde(name, step)
 
     def pace(self, name: str) -> float:
         """Measure by how many times their own sizes the drift, the noise or the walls change for a unit of log θ.

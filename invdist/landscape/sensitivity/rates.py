@@ -21,7 +21,6 @@ from invdist.landscape.sensitivity.question import Changes, Question, RegionTarg
 from invdist.landscape.sensitivity.score import Score
 from invdist.passage.engine import ROUND, Splitting
 from invdist.passage.escapes import REPLICAS
-from invdist.passage.exits import PathExit
 from invdist.passage.from_wells import sets_of_wells, sets_with_region
 from invdist.passage.lineages import Lineages
 from invdist.passage.subsystem import subsystem
@@ -99,11 +98,8 @@ class RateSlopes:
 
     def _exits(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Give the ends of the paths out of the wells, and their normals; or with no such paths, stand-ins."""
-        exits = [each for one in self.sets.sets for each in one.exits if isinstance(each, PathExit)]
-        exits = [each for each in exits if each.target == len(self.sets)] or exits
-        if not exits:
-            return states, (states - states.roll(1, 0)) / self.sets.scale**2
-        return torch.stack([each.path[-1] for each in exits]), torch.stack([each.normals[:, -1] for each in exits])
+        stand_ins = states, (states - states.roll(1, 0)) / self.sets.scale**2
+        return self.sets.path_ends(len(self.sets)) or self.sets.path_ends() or stand_ins
 
     def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.passages import PassageQueries
@@ -13,6 +12,7 @@ from invdist.landscape.sensitivity.paired import PairedRuns
 from invdist.landscape.sensitivity.question import SMALL, Changes, Question
 from invdist.landscape.sensitivity.rates import RateSlopes
 from invdist.markov import chain
+from invdist.passage.from_wells import mean_time_to_region
 from invdist.simulation.derivatives import jacobian, newton
 
 PRECISION = 0.025  # The standard error that is aimed at, as a share of the largest sensitivity.
@@ -27,7 +27,7 @@ def slopes(land: PassageQueries, changes: Changes, question: Question, precision
     source, target, wells = question.wells[0], question.wells[-1], list(range(len(land.wells())))
     if question.target is not None:
         rates = RateSlopes(land, changes, max(precision, PRECISION), question.target)
-        value, error = rates.of(lambda k: chain.mean_times(pad(k, (0, 0, 0, 1)))[..., source, -1:].log(), wells)
+        value, error = rates.of(lambda k: mean_time_to_region(k, source)[..., None].log(), wells)
         return Estimate(value[0], error[0])
     rates = _rate_slopes(land, changes, precision)
     if question.kind == "probability":

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from conformance import judging
 from conformance.cases import Case
 from conformance.judging import CRASHED, DECLINED, RIGHT, WRONG, findings
+from conformance.line import Line
 from conformance.networks import case_of
 
 SLOW = {"slopes of a tail", "slopes to a region"}
@@ -21,7 +23,7 @@ SIMULATED = SLOW | {"time to a region", "slopes of a time"}  # Each takes up to 
         (37, "mesh", set()),  # A wall.
         (38, "mesh", SLOW),  # It rotates.
         (25, "mesh", SLOW),  # Reactions.
-        (51, "gaussian", SIMULATED),  # A far well.
+        (51, "gaussian", SIMULATED - {"slopes of a tail"}),  # A far well.
         (17, "gaussian", SIMULATED - {"slopes of a tail"}),
         (33, "gaussian", SIMULATED),  # Reactions.
         (30, "residual", SIMULATED),
@@ -29,7 +31,15 @@ SIMULATED = SLOW | {"time to a region", "slopes of a time"}  # Each takes up to 
 )
 def test_no_answer_is_wrong_and_trusted(seed, route, skipped):
     found = list(findings(case_of(seed), route, skipped=skipped))
-    assert len(found) >= 4 and [each for each in found if each.outcome != RIGHT] == []
+    assert len(found) >= 5 and [each for each in found if each.outcome != RIGHT] == []
+
+
+@pytest.mark.xfail(strict=True, reason="The slope to b is 0.4% off, with an error bar of 0.1%.")
+def test_the_series_gives_the_slopes_of_a_mean_under_uneven_noise():
+    line = Line((0.005,), 1.0, 1.0521, 0.143, 0.0235, swell=0.9361)
+    followers = np.array([1.515, 1.926, 1.826, 2.074]), np.array([0.264, 0.035, -0.141, 0.085]), np.zeros((5, 5))
+    case = Case(0, "followers", line, *followers, np.eye(5), np.zeros(5), 1.0, True, False)
+    assert {each.outcome for each in findings(case, "gaussian", skipped=SIMULATED)} == {RIGHT}
 
 
 def test_the_landscape_of_a_slightly_different_system_is_found_wrong(monkeypatch):

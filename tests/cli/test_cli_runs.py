@@ -101,7 +101,7 @@ def test_failures_after_the_fit_are_reported_and_keep_the_landscape(cli, tmp_pat
     monkeypatch.setattr(invdist.Landscape, "plot", fail)
     monkeypatch.setattr(pipeline, "report_page", fail)
     status, out, _ = cli(*TINY, "hydra.run.dir=run")
-    assert status == 0 and out.count("no room") == len(read(tmp_path / "run")["problems"]) >= 3
+    assert status == 0 and out.count("no room") == 3 == len(read(tmp_path / "run")["problems"])
     assert "rrmse" not in read(tmp_path / "run") and np.isfinite(invdist.load(tmp_path / "run").potential(X)).all()
 
 

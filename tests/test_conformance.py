@@ -34,7 +34,6 @@ def test_no_answer_is_wrong_and_trusted(seed, route, skipped):
     assert len(found) >= 5 and [each for each in found if each.outcome != RIGHT] == []
 
 
-@pytest.mark.xfail(strict=True, reason="The slope to b is 0.4% off, with an error bar of 0.1%.")
 def test_the_series_gives_the_slopes_of_a_mean_under_uneven_noise():
     line = Line((0.005,), 1.0, 1.0521, 0.143, 0.0235, swell=0.9361)
     followers = np.array([1.515, 1.926, 1.826, 2.074]), np.array([0.264, 0.035, -0.141, 0.085]), np.zeros((5, 5))

@@ -17,7 +17,8 @@ from invdist.networks.series import GaussianPotential
 from invdist.series.expansion import Expansion
 from invdist.simulation.sde import SDE
 
-DEGREE = 4  # It leaves an error of order ε² in a mean, which its difference from degree 3 bounds.
+DEGREE = 6  # It leaves an error of order ε³ in a mean.
+ORDER = 2  # The degrees that make up one order in ε. One alone may add next to nothing, however much is left.
 BATCHES, DRAWS = 8, 512
 Refit = tuple[float, list[tuple[SDE, Expansion]]]  # A step and its two ends, or none if it loses the well.
 
@@ -39,7 +40,7 @@ class SeriesTangent(Tangent):
     def pair(cls, land: PassageQueries, changes: Changes) -> list[Tangent]:
         assert isinstance(land.density.network, GaussianPotential)
         refits = [_refit(land.density.network, changes, name) for name in changes.names]
-        return [cls(land, changes, refits, lower) for lower in (0, 1)]
+        return [cls(land, changes, refits, lower) for lower in (0, ORDER)]
 
     def __call__(self, x: Tensor) -> Tensor:
         columns = []

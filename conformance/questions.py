@@ -13,7 +13,7 @@ import numpy as np
 
 import invdist
 from conformance.cases import Case
-from conformance.line import Line
+from conformance.line import DEEPEST, Line
 
 NINETY_PERCENT = 1.645  # In standard errors.
 STEP = 1e-4  # In log θ, of the known slopes.
@@ -44,7 +44,7 @@ class Questions:
     def __iter__(self) -> Iterator[tuple[str, Callable[[], list[Answer]]]]:
         """The name of each question that suits the case, and the function that asks it."""
         case, last = self.case, self.count - 1
-        yield "wells", lambda: [Answer(len(self.land.wells()), 0, [self.count])]
+        yield "wells", lambda: [Answer(len(self.numbers), 0, [self.count])]
         yield from (("means", self.means), ("slopes of a mean", self.slopes_of_mean))
         yield "slopes of a tail", self.slopes_of_tail
         if case.axis is not None:
@@ -63,11 +63,14 @@ class Questions:
         yield "slopes of a time", self.slopes_of_time
         if case.has_known_times:
             yield from (("times", self.times), ("committor", self.committor), ("fates", self.fates))
+            yield "fates of many", partial(self.fates, 100)
 
     @cached_property
     def numbers(self) -> list[int]:
-        """The landscape's own number for each well."""
-        return np.argsort(self._u([well.position for well in self.land.wells()])).tolist()
+        """The landscape's own number for each well. It may also know one that lies higher than the quadratures go."""
+        wells = self.land.wells()
+        order = np.argsort(self._u([well.position for well in wells])).tolist()
+        return [k for k in order if wells[k].depth < DEEPEST * self.line.eps]
 
     def weights(self) -> list[Answer]:
         """As log odds, in which their intervals are symmetric."""
@@ -136,9 +139,10 @@ class Questions:
         values = self.land.committor(x, *self.numbers[:2], precision=COMMITTOR_PRECISION)
         return [Answer(value, COMMITTOR_PRECISION, ends) for value, ends in zip(values, known, strict=True)]
 
-    def fates(self) -> list[Answer]:
+    def fates(self, copies: int = 1) -> list[Answer]:
+        """With many copies of the states, they are answered as thousands of cells would be."""
         x, known = self._across_first_saddle
-        values, errors = (part[:, self.numbers[1]] for part in self.land.fates(x))
+        values, errors = (part[: len(x), self.numbers[1]] for part in self.land.fates(np.tile(x, (copies, 1))))
         return [Answer(*answer) for answer in zip(values, errors, known, strict=True)]
 
     def path(self) -> list[Answer]:

@@ -25,6 +25,7 @@ BEYOND = 3  # Nodes further, since V may rise that much within one cell.
 MOST_LOST = 0.003  # It does not serve a state from which more of the paths reach that end.
 FEW, PRECISION = 8, 0.01  # So few states are each shot from to this standard error. More share as many shots.
 CLASSIFIED = 0.03  # The usual error of the classifier, which takes over where shots would be less precise.
+TRIED, SHOTS_EACH = 24, 256  # The states at which the classifier is checked.
 FIRST_SHOTS = 32
 MOST_AT_ONCE = 2**21  # Walkers times variables, which bounds the memory.
 
@@ -64,7 +65,7 @@ def mean_outcomes(
         fine, coarse = fine / kept.where(kept > 1 - MOST_LOST, torch.nan), coarse / coarse.sum(1, keepdim=True)
         take(torch.stack([fine, (fine - coarse).abs() + (1 - kept).abs()]))
     if (precision := precision or _affordable(waiting)) is None:
-        take(regressed_fates(sde, cores(), x[waiting]))
+        take(_checked(regressed_fates(sde, cores(), x[waiting]), x[waiting], shooter))
     if waiting.any():
         found[:, waiting] = _by_shots(shooter(), x[waiting], outcomes, precision or PRECISION)
     return found
@@ -98,6 +99,23 @@ def _on_lattice(sde: SDE, cores: SampledCores, x: Tensor, side: int) -> Tensor:
     arrivals = lattice.generator(active, sde.drift, sde.eps).arrivals(labels[active], -heights.numpy()[active])
     found = lattice.interpolated(arrivals.chances[:, : len(cores)], active, x)
     return found.where(inside[:, None], torch.nan)
+
+
+def _checked(fates: Tensor, x: Tensor, shooter: Callable[[], Shooter]) -> Tensor:
+    """Raise the classifier's errors to what shots from some of its states show, or cannot rule out.
+
+    Its two halves share their step and their smoothing, so their difference misses the bias of both.
+    """
+    (chances, errors), generator = fates, stream(0, "check of the fates")
+    variances = chances * (1 - chances) + errors.any(1, keepdim=True) / SHOTS_EACH  # A state in a core has none.
+    if not variances.any():
+        return fates
+    rows = torch.multinomial(variances.sum(1), TRIED, replacement=True, generator=generator)
+    shares = shooter()(x[rows], SHOTS_EACH, generator)[0]
+    misses = (shares / shares.sum(1, keepdim=True) - chances[rows]).square().sum(1) / variances[rows].sum(1)
+    # Chance alone gives misses of 1/SHOTS_EACH.
+    excess = max(float(misses.nanmean()) - 1 / SHOTS_EACH, 0) + (2 / TRIED) ** 0.5 / SHOTS_EACH
+    return torch.stack([chances, errors.maximum((excess * variances).sqrt())])
 
 
 def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:

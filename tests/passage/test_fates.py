@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from scipy.integrate import quad
 
 import invdist
@@ -30,6 +31,17 @@ def test_paths_that_swing_beyond_every_grid_are_followed():
 
 def test_a_very_far_state_leaves_the_others_their_answers(line):
     assert line.committor([-3, 1e5, 3], 0, 1)[[0, 2]] == pytest.approx([0, 1], abs=1e-6)
+
+
+def test_shots_show_a_bias_that_both_halves_of_the_classifier_share(line, monkeypatch):
+    x = np.linspace(-0.3, 0.5, 100)
+    solved = line.fates(x).value
+    shifted = torch.from_numpy(np.stack([line.fates(x + 0.1).value, np.full(solved.shape, 1e-4)]))
+    monkeypatch.setitem(vars(line), "mesh_passages", None)
+    monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
+    monkeypatch.setattr("invdist.passage.fates.regressed_fates", lambda *_: shifted)
+    value, error = line.fates(x)
+    assert np.abs(value - solved).max() > 0.1 and 0.5 < (np.abs(value - solved) / error).max() < 2
 
 
 def test_no_states_have_no_fates(line):

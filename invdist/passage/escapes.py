@@ -85,7 +85,7 @@ class Escapes:
         self.starts = origin.states
         self.replicas = torch.arange(4 * self.each * REPLICAS) % REPLICAS
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
-        self.ensemble = WeightedEnsemble(self.simulator, self.restarts(len(weights)), weights)
+        self.ensemble = WeightedEnsemble(self.simulator, self._restarts(len(weights)), weights)
         self.work, self.sweeps, self.stride = 0.0, 0, 1
         self.forget()
 
@@ -114,15 +114,10 @@ class Escapes:
             progress, exits = self.origin.progress(ensemble.x)
             if adapt:
                 self._adapt(progress - before)
-            # A walker that is low on every exit can only have left by an unknown one, and can wait to be found.
-            near = (progress > self.levels[exits] - NEAR) | (self.sweeps % NEAR == 0)
-            gone = progress >= limits[exits]
-            gone[near] |= self.sets.cores(ensemble.x[near], self.source) != NOWHERE
+            gone = (progress >= limits[exits]) | (self.cores_reached(progress, exits, self.sweeps) != NOWHERE)
             if (gone := gone & ~touched).any():
                 left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(gone))
-            if len(rows := (gone | touched).nonzero()[:, 0]):
-                ensemble.x[rows] = self.restarts(len(rows))
-                progress[rows], exits[rows] = self.origin.progress(ensemble.x[rows])
+            self.restart((gone | touched).nonzero()[:, 0], progress, exits)
             elapsed, self.work = elapsed + interval, self.work + len(parents) * self.walker_cost
             self._store(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas))
         self.time += elapsed
@@ -168,7 +163,18 @@ class Escapes:
             return torch.zeros(len(after), dtype=torch.bool)
         return self.watch.touched(before, after, interval, self.generator)
 
-    def restarts(self, count: int) -> Tensor:
+    def cores_reached(self, progress: Tensor, exits: Tensor, sweep: int) -> Tensor:
+        """Find the other core that each walker is in. One that is low on every exit can wait a few sweeps for that."""
+        near = (progress > self.levels[exits] - NEAR) | (sweep % NEAR == 0)
+        return torch.full_like(exits, NOWHERE).index_put((near,), self.sets.cores(self.ensemble.x[near], self.source))
+
+    def restart(self, rows: Tensor, progress: Tensor, exits: Tensor) -> None:
+        """Put these walkers back where the core is entered, and change their `progress` and `exits` in place."""
+        if len(rows):
+            self.ensemble.x[rows] = self._restarts(len(rows))
+            progress[rows], exits[rows] = self.origin.progress(self.ensemble.x[rows])
+
+    def _restarts(self, count: int) -> Tensor:
         return self.starts[torch.randint(len(self.starts), (count,), generator=self.generator)]
 
     def _adapt(self, moves: Tensor) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from invdist.markov.generator import NOWHERE
 from invdist.passage.engine import BURN_IN
-from invdist.passage.escapes import NEAR, REPLICAS, Escapes
+from invdist.passage.escapes import REPLICAS, Escapes
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.watching import Watch
 from invdist.simulation.derivatives import spectral_radii
@@ -102,14 +102,13 @@ class Lineages:
             progress, exits = self.origin.progress(ensemble.x)
             past = progress >= escapes.limits[exits]
             self._beyond = (self._beyond + self.count * self.interval) * past
-            near = (progress > escapes.levels[exits] - NEAR) | (len(self._layers) // self.count % NEAR == 0)
-            targets = torch.full_like(exits, NOWHERE).index_put((near,), self.sets.cores(ensemble.x[near], self.source))
+            targets = escapes.cores_reached(progress, exits, len(self._layers) // self.count)
             targets[escapes.touched(before, ensemble.x, self.count * self.interval)] = len(self.sets)
             if len(gone := (targets != NOWHERE).nonzero()[:, 0]):
                 groups = escapes.replicas[gone] * self.targets + targets[gone]
                 arrived.append((self._latest[gone], groups, ensemble.weights[gone]))
-                ensemble.x[gone], self._beyond[gone] = escapes.restarts(len(gone)), 0
-                progress[gone], exits[gone] = self.origin.progress(ensemble.x[gone])
+                self._beyond[gone] = 0
+                escapes.restart(gone, progress, exits)
             elapsed, self.work = elapsed + self.count * self.interval, self.work + len(parents) * cost
         return self._traced(arrived, elapsed)
 

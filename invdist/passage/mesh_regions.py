@@ -22,8 +22,7 @@ LOOKS = 16  # Along each edge, for a region with no margins.
 class RegionOnMesh:
     """The passages into one region, on grids that resolve its small parts."""
 
-    passages: MeshPassages
-    source: int
+    passages: MeshPassages  # Whose `start` is the source.
 
     @classmethod
     def of(cls, passages: MeshPassages, source: int, region: Region, inside: Tensor) -> "RegionOnMesh | None":
@@ -53,7 +52,7 @@ class RegionOnMesh:
             # In three variables, a thin and oblique part may be a thread, which passes between the edges.
             if not is_seen or (dim == 3 and chords.max() < 2) or (region.margins is None and chords.min() < 2 / LOOKS):
                 return None
-        return cls(replace(passages, spots=tuple(spots), start=source), source)
+        return cls(replace(passages, spots=tuple(spots), start=source))
 
     def time(self, region: Region) -> tuple[float, float]:
         """Solve for the time from the well's bottom, and its standard error."""
@@ -62,13 +61,13 @@ class RegionOnMesh:
 
     def time_on(self, mesh: MeshChain, region: Region) -> float:
         """With one node for each well, the chain of those and the region is exact."""
-        region, count = _in_coordinates(self.passages, region), len(self.passages.wells)
+        region, count, source = _in_coordinates(self.passages, region), len(self.passages.wells), self.passages.start
         labels, bottoms = np.where(region(torch.from_numpy(mesh.s)), count, -1), self.passages.bottoms(mesh)
-        outside = np.flatnonzero((labels[bottoms] < 0) | (np.arange(count) == self.source))
+        outside = np.flatnonzero((labels[bottoms] < 0) | (np.arange(count) == source))
         labels[bottoms[outside]] = outside
         kept = np.append(outside, count)
         rates = torch.from_numpy(mesh.arrivals_at(labels, count, _entries(mesh, region)).rates[np.ix_(kept, kept)])
-        return float(chain.mean_times(rates)[outside.tolist().index(self.source), -1])
+        return float(chain.mean_times(rates)[int(np.argmax(outside == source)), -1])
 
 
 def _entries(mesh: MeshChain, region: Region) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -135,6 +136,7 @@ class MeshTangent(Tangent):
         return (t[1] * g[0] - t[0] * g[1]) / (g[0] - g[1])
 
 
+@lru_cache(maxsize=1)  # Both tangents of a pair ask.
 def _on_mesh(land: PassageQueries, question: Question) -> RegionOnMesh | None:
     assert land.mesh_passages is not None and question.target is not None
     return RegionOnMesh.of(land.mesh_passages, question.wells[0], *question.target[:2])

@@ -18,8 +18,9 @@ from invdist.dynamics.jumps import jump_checks
 from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
+from invdist.dynamics.rest_curves import refuse_endless_rest
 from invdist.dynamics.tails import leak_notes, refuse_absorption
-from invdist.errors import InputError
+from invdist.errors import InputError, NoDensityError
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
 from invdist.notation import state
@@ -185,6 +186,8 @@ class Problem(Givens):
             starts = self.coverage.starts(STARTS) if self.coverage else self.sde.domain.centre[None]
             starts = torch.cat([starts if self.states is None else self.states[:STARTS], seen])
             return AttractorSearch(self.sde, find_phase_portrait(self.sde, self.sde.domain.clamp(starts)), [], [])
+        except NoDensityError:
+            raise
         except InputError as error:
             return error
 
@@ -195,6 +198,8 @@ class Problem(Givens):
             box = box if box.contains(seen).all() else confined(box.including(seen).widened(1.2), self.sde.region)
             notes = [domain_note(system.names, box)]
         sde, portrait = explore(system, self.sde.eps, box, self.margin, self.seed, seen=seen)
+        for attractor in [attractor for attractor in portrait.attractors if attractor.kind == "set"][:1]:
+            refuse_endless_rest(self.sde, self.names, attractor.orbit[attractor.orbit.norm(dim=1).argmin()])
         if not len(seen) and len(far := self._far_attractors(portrait, box)):
             self.sightings.append(far)
             return self._search_of(system, far)

@@ -22,6 +22,24 @@ def test_a_pit_in_a_flat_plain_is_refused(untrained):
         invdist.fit(System.from_file(MODELS / "pit_in_a_flat_plain.yaml"), 1.0)
 
 
+@pytest.mark.parametrize(
+    "equations",
+    [
+        {"x": "-y*(x*y - 1)", "y": "-x*(x*y - 1)"},  # p falls as 1/x along the hyperbola.
+        {"x": "y + y^3", "y": "-y", "z": "tanh(x) - z"},
+    ],
+)
+def test_an_endless_curve_of_rest_points_is_refused(untrained, equations):
+    with pytest.raises(InputError, match="rests on a whole curve.*walls"):
+        invdist.fit(System.from_equations(equations), 0.1)
+
+
+def test_a_line_of_rest_points_that_the_noise_confines_has_a_density():
+    land = invdist.fit(System.from_equations({"x": "-x*y^2", "y": "-y"}), 0.1)
+    # The mean of x² is steady, so the drift takes from it what the noise adds.
+    assert land.verdict.trusted and land.expectation(lambda x: x.prod(1) ** 2).value == pytest.approx(0.1, rel=0.01)
+
+
 def test_an_epidemic_that_soon_dies_out_is_refused(untrained):
     with pytest.raises(InputError, match="I dies out by chance"):
         invdist.fit(System.from_file(MODELS / "epidemic_of_ninety.xml", noise="chemical"), 1.0)

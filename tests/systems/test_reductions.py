@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from places import MODELS
 
 import invdist
@@ -41,6 +42,21 @@ def test_logistic_growth_is_births_less_deaths_in_any_spelling(spelling):
     land = invdist.fit(System.from_file(MODELS / f"harvested_logistic_{spelling}.xml", noise="chemical"), 1.0)
     mean, square = land.expectation(lambda x: np.hstack([x - 720, (x - 720) ** 2])).value
     assert square - mean**2 == pytest.approx(900, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "laws", "gross"),
+    [
+        ("> B", ["100 - B", "50 + 50 - B/2 - B/2", "-(B - 100)"], 100 + 2),
+        ("> B", ["s - B - k*B", "s - k*B - B", "s - (B + k*B)"], 100 + 2 + 6),
+        ("A = B", ["2*A - B", "3*A - (A + B)", "A - B + A"], 6 + 2),
+    ],
+)
+def test_the_order_of_a_laws_terms_plays_no_part(network, scheme, laws, gross):
+    for law in laws:
+        reactions = [("> A", "5"), ("A >", "A"), ("B >", "B"), (scheme, law)]
+        system = network({"A": 1, "B": 1}, reactions, parameters={"s": 100, "k": 3}, noise="chemical")
+        assert 2 * system.noise.diffusion(torch.tensor([[3.0, 2.0]]).double())[0, 1, 1] - 2 == pytest.approx(gross)
 
 
 def test_a_given_start_reaches_the_initial_assignments():

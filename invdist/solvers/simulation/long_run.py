@@ -11,6 +11,7 @@ from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
 from invdist.dynamics.fate import STAGES, first_escape, followed, refuse_collapse, refuse_spreading
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
+from invdist.dynamics.rest_curves import refuse_endless_rest
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.agreement import agree
@@ -45,6 +46,7 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
         hint = _angle_hint(system) if system else ""
         if escape := first_escape(sde, names, _decisive(problem, starts)):
             raise InputError(f"{NO_DISTRIBUTION}: {escape}. {hint or REMEDY}")
+        refuse_endless_rest(sde, names, starts[0])
         simulator = Simulator.around(sde, starts)
         steps = math.ceil(RUN_BUDGET / 8 / simulator.cost / len(starts) / 4 ** (STAGES - 1))
         refuse_spreading(simulator, names, starts, steps, generator, hint)

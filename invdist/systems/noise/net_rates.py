@@ -37,8 +37,16 @@ class _Bracketed(Graph):
     def apply(self, operation: str, *arguments: int) -> int:
         if operation in ("brackets", "amount"):
             return arguments[0] if self.value(arguments[0]) is not None else self.add(Node(operation, arguments))
-        index = super().apply(operation, *arguments)
-        return self._factored(index) if operation == "sum" else index
+        if operation != "sum":
+            return super().apply(operation, *arguments)
+        return self._factored(super().apply("sum", *(term for part in arguments for term in self._spread(part))))
+
+    def _spread(self, index: int) -> list[int]:
+        """List a node's terms. Brackets with no rate constant before them only show the order of the additions."""
+        weight, inner = self.factor(index)
+        if abs(weight) != 1 or self.nodes[inner].operation != "brackets":
+            return [index]
+        return [self.linear(0.0, [(term, weight)]) for term in self.terms(inner)]
 
     def _factored(self, index: int) -> int:
         """Put a sum in brackets. A difference first gives up its common factors, so that its spelling plays no part."""

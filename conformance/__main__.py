@@ -9,6 +9,7 @@ import json
 import secrets
 import sys
 from collections import Counter
+from itertools import islice
 from pathlib import Path
 
 from conformance.judging import DECLINED, FAILURES, OUTCOMES, Finding, findings
@@ -20,6 +21,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("count", type=int, nargs="?", default=10, help="how many fresh seeds")
     parser.add_argument("--seeds", type=int, nargs="+", help="these, in place of fresh ones")
+    parser.add_argument("--variables", type=int, nargs="+", choices=range(1, 11), help="of the fresh seeds' systems")
     parser.add_argument("--routes", nargs="+", default=["auto", *ROUTES], choices=["auto", *ROUTES])
     parser.add_argument("--fit-seconds", type=float, default=120, help="0 for no limit")
     parser.add_argument("--question-seconds", type=float, default=60, help="0 for no limit")
@@ -27,9 +29,11 @@ def main() -> int:
     parser.add_argument("--verbose", action="store_true", help="print every finding, and not only the failures")
     parser.add_argument("--record", type=Path, help="append the findings to this file, as lines of JSON")
     given, found = parser.parse_args(), list[Finding]()
-    for seed in given.seeds or [secrets.randbelow(10**9) for _ in range(given.count)]:
-        case, taken = case_of(seed), set[str]()
-        print(f"Seed {seed}: {case}", flush=True)
+    fresh = (case_of(secrets.randbelow(10**9)) for _ in range(1000 * given.count))
+    fresh = (case for case in fresh if not given.variables or case.dim in given.variables)
+    for case in map(case_of, given.seeds) if given.seeds else islice(fresh, given.count):
+        taken = set[str]()
+        print(f"Seed {case.seed}: {case}", flush=True)
         for route in (route for route in given.routes if route not in taken):
             for finding in findings(case, route, given.fit_seconds, given.question_seconds, given.skip):
                 taken.add(finding.route)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import invdist
 from conformance import judging
 from conformance.cases import Case
 from conformance.judging import CRASHED, DECLINED, RIGHT, WRONG, findings
 from conformance.line import Line
 from conformance.networks import case_of
+from conformance.questions import Questions
 
 SLOW = {"slopes of a tail", "slopes to a region"}
 SIMULATED = SLOW | {"time to a region", "slopes of a time"}  # Each takes up to a minute where there is no mesh.
@@ -32,6 +34,12 @@ SIMULATED = SLOW | {"time to a region", "slopes of a time"}  # Each takes up to 
 def test_no_answer_is_wrong_and_trusted(seed, route, skipped):
     found = list(findings(case_of(seed), route, skipped=skipped))
     assert len(found) >= 5 and [each for each in found if each.outcome != RIGHT] == []
+
+
+def test_a_coarse_mesh_knows_the_error_of_its_times_where_the_next_agrees_with_it():
+    case = case_of(202354148)  # Three wells in three variables.
+    times = Questions(case, invdist.fit(case.system(), case.line.eps, route="mesh")).times()
+    assert all(min(a.known) - 2.5 * a.error < a.value < max(a.known) + 2.5 * a.error for a in times)
 
 
 def test_the_series_gives_the_slopes_of_a_mean_under_uneven_noise():

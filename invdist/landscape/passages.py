@@ -101,6 +101,8 @@ class PassageQueries(Queries):
 
     def region(self, condition: Condition) -> Region:
         """Read a condition on the variables, which may use the model's parameters."""
+        if isinstance(condition, Region):
+            return condition
         parameters = self.about.get("parameters", {}) | (self.definition.values if self.definition else {})
         return region_of(condition, self.names, self.eliminated, parameters)
 

@@ -153,6 +153,9 @@ class MeshPassages:
             fine = solve(self.chain(nodes))
             correction = _log_ratio(fine, coarse) / (RATIO**2 - 1)
             errors = np.sqrt(correction**2 / 4 + of_potential**2 + LEAST_ERROR**2)
+            if self.sde.dim == 3:  # So few cells cut a border unevenly. A mesh in between shows by how much.
+                uneven = _log_ratio(fine, solve(self.chain(nodes / growth**0.5))) - correction * (RATIO - 1)
+                errors = np.hypot(errors, 2 * uneven)  # Extrapolation doubles it.
             nodes, coarse = nodes * growth, fine
             if nodes > most or ((np.abs(correction) / 2 * fine).sum(1) <= GOOD_ENOUGH * fine.sum(1)).all():
                 return fine * np.exp(np.where(np.abs(correction) < 1, correction, 0)), errors

@@ -99,6 +99,12 @@ def test_simulation_gives_every_quantity_and_exact_zeros():
         assert (found["gain"] == (0, 0)) == (question[0] != "barrier")
 
 
+def test_a_simulated_mean_allows_for_the_ridge_of_a_shallow_well():
+    found = double_well(0.08, 0.1).sensitivity("mean", "x", parameters=["a", "tilt"])
+    exact = exact_slopes("mean", eps=0.1, values={"a": 1, "tilt": 0.08, "c": 0})
+    assert all(abs(found[name].value - exact[name]) < 2 * found[name].error < 0.15 for name in ("a", "eps"))
+
+
 def test_a_force_that_the_noise_cannot_stand_in_for_is_rerun():
     """Kramers's problem. The speed's factor acts on x, which has no noise. With it, P ∝ exp(−friction·V/(ε speed))."""
     equations = {"x": "speed*v", "v": "x - x^3 + 0.15 - friction*v"}

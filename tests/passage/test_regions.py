@@ -60,6 +60,10 @@ def test_a_function_that_is_too_thin_to_follow_is_marked(bowl, monkeypatch):
         bowl.passage_time(0, lambda x: np.abs(x[:, 0] - 0.6) < 1e-3, method="splitting")
 
 
+def test_a_region_that_has_been_read_serves_as_its_condition_does(bowl):
+    assert bowl.passage_time(0, bowl.region("x > 0.6")) == bowl.passage_time(0, "x > 0.6")
+
+
 def test_a_time_to_a_region_has_slopes_and_a_parameter_may_move_it(bowl):
     found = bowl.sensitivity("passage_time", 0, "x < b")
     for name, changed in [("b", {"level": 0.7 * 1.0001}), ("k", {"k": 1.0001}), ("eps", {"eps": EPS * 1.0001})]:

@@ -57,8 +57,13 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
     shares = torch.tensor([well.probability for well in land.wells()], dtype=torch.float64)
     weights = Estimate(*np.zeros((2, len(shares), len(changes.names))))
     if shares[1:].sum() > WEIGHTLESS:  # Each well counts as far as it weighs.
-        found = _rate_slopes(land, changes, precision).of(lambda k: shares * _log_weights(k), list(range(len(shares))))
-        weights = Estimate(*(part / shares.clamp(min=1e-300).numpy()[:, None] for part in found))
+        rates, wells = _rate_slopes(land, changes, precision), list(range(len(shares)))
+        found = rates.of(lambda k: shares * _log_weights(k), wells)
+        value, error = (part / shares.clamp(min=1e-300).numpy()[:, None] for part in found)
+        # A share of about exp(−barrier/ε) of a well lies where its committor q is neither 0 nor 1. The change of p
+        # there, which is like that of the rate of escape, moves a mean by up to q(1 − q) of it, and is left out.
+        escapes = rates.of(lambda k: k.sum(-1).log(), wells, rough=True).value
+        weights = Estimate(value, np.hypot(error, np.exp(-np.array(land._lowest_barriers))[:, None] * escapes / 4))
     return PairedRuns(land, changes, question, shares).response(weights, precision)
 
 

@@ -15,10 +15,13 @@ from torch import Tensor
 
 from invdist.density.normalised import Density
 from invdist.errors import InputError
-from invdist.passage.action import least_action
+from invdist.passage.action import NODES, SETTLED, least_action
+from invdist.seeds import stream
+from invdist.simulation.flow import evenly
 from invdist.simulation.sde import SDE
 from invdist.wells.records import Barrier, Well, path_over
 
+BEND = 0.3  # Of a second guess at each climb, in its lengths.
 UNFED = (1.2, 2.0)  # A climb whose action is over this factor of its height, and so many ε more, does not follow V.
 
 
@@ -42,12 +45,6 @@ class TransitionPaths:
 
     def between(self, source: int, target: int) -> Tensor:
         """(k, d): the path over the chain of saddles that a walker is likeliest to take."""
-        if len(self.barriers) == 2 and not self.is_rough:  # There is no choice, and both wells feed the saddle.
-            route = [
-                k for k, barrier in enumerate(self.barriers) if (barrier.source, barrier.target) == (source, target)
-            ]
-            if route:
-                return path_over(self.barriers[route[0]], self.wells, self.density, self.sde)
         return torch.cat([self._over(k) for k in self._route(source, target)])
 
     def _route(self, source: int, target: int) -> list[int]:
@@ -66,23 +63,37 @@ class TransitionPaths:
         return route
 
     def _over(self, k: int) -> Tensor:
-        barrier = self.barriers[k]
-        is_fed = self._actions[k] < UNFED[0] * barrier.height + UNFED[1] * self.sde.eps
-        if not self._joins_points(barrier) or (is_fed and not self.is_rough):
+        barrier, bent = self.barriers[k], self._climbs[1].get(k)
+        # A lone saddle is fed by both of its wells.
+        is_fed = len(self.barriers) == 2 or self._actions[k] < UNFED[0] * barrier.height + UNFED[1] * self.sde.eps
+        if not self._joins_points(barrier) or (is_fed and not self.is_rough and bent is None):
             return path_over(barrier, self.wells, self.density, self.sde)
         up, down = least_action(self.sde, self.sde.drift, self._legs(barrier), self.scale).nodes
-        return self.sde.region.wrap(torch.cat([up, down[1:]]))
+        return self.sde.region.wrap(torch.cat([up if bent is None else bent, down[1:]]))
+
+    @property
+    def _actions(self) -> np.ndarray:
+        return self._climbs[0]
 
     @cached_property
-    def _actions(self) -> np.ndarray:
-        """Compute each climb's. Its height stands in from a cycle, or where some direction has no noise."""
+    def _climbs(self) -> tuple[np.ndarray, dict[int, Tensor]]:
+        """Compute each climb's action, and the nodes of those that break a symmetry, which V's slope never leaves.
+
+        The height stands in for the action on a line, from a cycle, or where some direction has no noise.
+        """
         actions, bottoms = np.array([b.height for b in self.barriers]), np.array([w.position for w in self.wells])
         rows = [k for k, barrier in enumerate(self.barriers) if self._joins_points(barrier)]
-        if rows and self.sde.has_full_noise(torch.from_numpy(bottoms)):
-            climbs = torch.stack([self._legs(self.barriers[k])[0] for k in rows])
-            found = least_action(self.sde, self.sde.drift, climbs, self.scale).actions.sum(1).numpy()
-            actions[rows] = np.where(np.isfinite(found), found, actions[rows])
-        return actions
+        if not rows or self.sde.dim == 1 or not self.sde.has_full_noise(torch.from_numpy(bottoms)):
+            return actions, {}
+        lines = evenly(torch.stack([self._legs(self.barriers[k])[0] for k in rows]), self.scale, NODES)
+        side = torch.randn(self.sde.dim, generator=stream(0, "paths"), dtype=torch.float64).sign() / self.sde.dim**0.5
+        lengths = ((lines[:, :1] - lines[:, -1:]) / self.scale).norm(dim=2, keepdim=True)
+        bends = BEND * lengths * torch.linspace(0, torch.pi, NODES).sin()[:, None] * side * self.scale
+        found = least_action(self.sde, self.sde.drift, torch.cat([lines, lines + bends]), self.scale)
+        (straight, curved), nodes = found.actions.sum(1).view(2, -1).numpy(), found.nodes.view(2, *lines.shape)
+        actions[rows] = np.where(np.isfinite(least := np.fmin(straight, curved)), least, actions[rows])
+        apart = (((nodes[1] - nodes[0]) / self.scale).norm(dim=2).amax(1) > BEND / 4 * lengths.flatten()).numpy()
+        return actions, {rows[k]: nodes[1, k] for k in np.flatnonzero(apart & (curved < (1 - SETTLED) * straight))}
 
     def _joins_points(self, barrier: Barrier) -> bool:
         return self.wells[barrier.source].kind == self.wells[barrier.target].kind == "point"

@@ -157,7 +157,7 @@ def _refuse_trapped(
         trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
         if (trapped & (gaps <= close(noise) + 1e-9 * offset.abs())).double().mean() > 0.1:
             raise InputError(
-                f"{NO_DISTRIBUTION} with a density: {name} runs down to {level:g}, where neither the drift nor the "
-                "noise can move it. Clamp it there to solve the rest, or give it a supply or constant noise; if "
-                "it dies out by chance, lower eps."
+                f"{NO_DISTRIBUTION} that numbers can hold: {name} runs down to {level:g}, where the drift and the "
+                "noise are nothing, or under a millionth of their usual size. Clamp it there to solve the rest, or "
+                "give it more supply or constant noise; if it dies out by chance, lower eps."
             )

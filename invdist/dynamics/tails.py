@@ -5,9 +5,11 @@ Towards either, p goes as a power of the distance, which the drift and the noise
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.checks import Check
 from invdist.dynamics.domain import NO_DISTRIBUTION
 from invdist.dynamics.fate import named_walls
 from invdist.errors import NoDensityError
@@ -17,6 +19,7 @@ from invdist.systems.trial_states import trial_points
 
 NEAR = 0.01  # Beside the mean distance from a wall that absorbs.
 MOST_NEAR = 0.005  # The probability that may lie so near it.
+PILED, MOST_PILED = "probability that piles up at a wall", 1e-4
 FAR = torch.logspace(4, 9, 6, dtype=torch.float64)  # In sizes of the initial state.
 
 
@@ -38,9 +41,44 @@ def refuse_absorption(
         powers = 1e-6 * mean * (sde.drift(near) @ normal) / noise - (noise / less).log10()
         if powers.isfinite().any() and (powers[powers.isfinite()] < -0.999).all():
             raise NoDensityError(
-                f"{NO_DISTRIBUTION} with a density: {name} dies out by chance, as neither the drift nor the noise can "
-                f"move it from {level:g}. Lower eps until that is rare, give it a supply, or clamp it there."
+                f"{NO_DISTRIBUTION} that numbers can hold: {name} dies out by chance, with no supply or too small a "
+                f"one to move it from {level:g}. Lower eps until that is rare, raise its supply, or clamp it there."
             )
+
+
+def pile_checks(
+    sde: SDE, names: Sequence[str], eliminated: Mapping[str, Tensor], x: Tensor, weights: Tensor
+) -> list[Check]:
+    """Give a failed check if p piles up at a wall where the noise dies away, and these weighted states lack that.
+
+    A tiny supply makes such a pile however high V rises before it, since paths wait there so long. Its weight is that
+    of the diffusion along the line from the states' mean to the wall, with p ∝ exp(∫ f/εD)/D.
+    """
+    for name, level, normal, offset in named_walls(sde.region, names, eliminated):
+        mean = float((weights @ x) @ normal + offset)
+        if not (nearest := 1e-100 * mean + 1e-9 * abs(float(offset))) < 1e-3 * mean:
+            continue
+        outer = torch.linspace(NEAR, 2, 2000, dtype=torch.float64) * mean
+        gaps = torch.cat([torch.from_numpy(np.geomspace(nearest, NEAR * mean, 1000)[:-1]), outer])
+        inwards = normal / normal.square().sum()
+        line = sde.region.clamp(weights @ x - mean * inwards + gaps[:, None] * inwards)
+        push, noise = sde.drift(line) @ normal, sde.eps * sde.diffusion_at(line) @ normal @ normal
+        if not (push[: -len(outer)] > 0).all() or push[0] < 0.9 * push[1] or not noise[0] < 1e-3 * noise[-len(outer)]:
+            continue  # There is an attractor at the wall, no supply, or noise enough.
+        # It is summed from the bulk, whose digits a steep fall at the wall would else swamp.
+        rises = torch.cumulative_trapezoid((gaps * push / noise).flip(0), gaps.log().flip(0)).flip(0)
+        log_p = torch.cat([rises, rises.new_zeros(1)]) - noise.log()
+        masses = log_p + torch.gradient(gaps)[0].log()
+        order = (noise[:2].log().diff() / gaps[:2].log().diff()).round(decimals=4)[0]
+        masses[0] = log_p[0] + (gaps[0] / (1 - order + gaps[0] * push[0] / noise[0])).log()  # All that is nearer still.
+        share = float(masses.softmax(0)[: -len(outer)].sum())
+        if share > MOST_PILED and weights @ (x @ normal + offset < NEAR * mean).double() < share / 10:
+            advice = (
+                f"{name} has so small a supply that it waits long at {level:g}, which V leaves out. This is the "
+                "density between such waits. Raise the supply, or lower eps."
+            )
+            return [Check.at_most(PILED, share, MOST_PILED, advice, "The rough share of the time spent at a wall")]
+    return []
 
 
 def refuse_flat_plain(sde: SDE, names: Sequence[str], initial: Tensor | None) -> None:

@@ -26,6 +26,7 @@ MOST_LOST = 0.003  # It does not serve a state from which more of the paths reac
 FEW, PRECISION = 8, 0.01  # So few states are each shot from to this standard error. More share as many shots.
 CLASSIFIED = 0.03  # The usual error of the classifier, which takes over where shots would be less precise.
 TRIED, SHOTS_EACH = 24, 256  # The states at which the classifier is checked.
+LONELY = 0.02  # A state is as lonely as this share of the others is far.
 FIRST_SHOTS = 32
 MOST_AT_ONCE = 2**21  # Walkers times variables, which bounds the memory.
 
@@ -104,7 +105,8 @@ def _on_lattice(sde: SDE, cores: SampledCores, x: Tensor, side: int) -> Tensor:
 def _checked(fates: Tensor, x: Tensor, shooter: Callable[[], Shooter]) -> Tensor:
     """Raise the classifier's errors to what shots from some of its states show, or cannot rule out.
 
-    Its two halves share their step and their smoothing, so their difference misses the bias of both.
+    Its two halves share their step and their smoothing, so their difference misses the bias of both. It has seen few
+    paths near the loneliest states, so those get shots of their own.
     """
     (chances, errors), generator = fates, stream(0, "check of the fates")
     variances = chances * (1 - chances) + errors.any(1, keepdim=True) / SHOTS_EACH  # A state in a core has none.
@@ -115,7 +117,13 @@ def _checked(fates: Tensor, x: Tensor, shooter: Callable[[], Shooter]) -> Tensor
     misses = (shares / shares.sum(1, keepdim=True) - chances[rows]).square().sum(1) / variances[rows].sum(1)
     # Chance alone gives misses of 1/SHOTS_EACH.
     excess = max(float(misses.nanmean()) - 1 / SHOTS_EACH, 0) + (2 / TRIED) ** 0.5 / SHOTS_EACH
-    return torch.stack([chances, errors.maximum((excess * variances).sqrt())])
+    fates, free = torch.stack([chances, errors.maximum((excess * variances).sqrt())]), variances.any(1)
+    z = ((x - x.mean(0)) / x.std(0)).nan_to_num(0)
+    others = z[free][:: 1 + int(free.sum()) // 1024]
+    gaps = torch.cat([torch.cdist(part, others).quantile(LONELY, dim=1) for part in z.split(4096)])
+    rows = (gaps * free).topk(min(FEW, int(free.sum()))).indices
+    fates[:, rows] = _by_shots(shooter(), x[rows], torch.eye(chances.shape[1]).double(), CLASSIFIED / 2)
+    return fates
 
 
 def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:

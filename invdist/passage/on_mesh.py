@@ -155,7 +155,9 @@ class MeshPassages:
             errors = np.sqrt(correction**2 / 4 + of_potential**2 + LEAST_ERROR**2)
             if self.sde.dim == 3:  # So few cells cut a border unevenly. A mesh in between shows by how much.
                 uneven = _log_ratio(fine, solve(self.chain(nodes / growth**0.5))) - correction * (RATIO - 1)
-                errors = np.hypot(errors, 2 * uneven)  # Extrapolation doubles it.
+                shares = fine / fine.sum(1, keepdims=True).clip(1e-300)
+                usual = np.sqrt((shares * (uneven**2 + correction**2 / 16)).sum() / len(fine))  # One may miss it.
+                errors = np.hypot(errors, 2 * np.maximum(np.abs(uneven), usual))  # Extrapolation doubles it.
             nodes, coarse = nodes * growth, fine
             if nodes > most or ((np.abs(correction) / 2 * fine).sum(1) <= GOOD_ENOUGH * fine.sum(1)).all():
                 return fine * np.exp(np.where(np.abs(correction) < 1, correction, 0)), errors

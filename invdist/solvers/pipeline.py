@@ -40,12 +40,13 @@ def best_landscape(routes: Iterable[tuple[str, AnyRoute[Any]]], retries: int = 0
             for attempt in range(1 + retries):
                 with explained(f"The {name} route", ANOTHER_WAY):
                     candidate, started = route.fit(attempt), time.perf_counter()
-                    route.problem.refuse_leaks(candidate.density)
+                    at_walls = route.problem.wall_checks(candidate.density)
                     with ProgressBar("checking the fit"):
                         verdict = route.checks(candidate)
                 verdict = replace(verdict, checks=[*verdict.checks, *candidate.checks, *_unweighed(route, candidate)])
                 checking += time.perf_counter() - started
-                attempts.append(_Attempt(name, route, route.problem, candidate, verdict))
+                whole = replace(verdict, checks=[*verdict.checks, *at_walls])  # No other attempt would mend those.
+                attempts.append(_Attempt(name, route, route.problem, candidate, whole))
                 if verdict.trusted or attempt == retries or not route.retry(verdict):
                     break
         except NoDensityError:

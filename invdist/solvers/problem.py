@@ -19,7 +19,7 @@ from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
 from invdist.dynamics.rest_curves import refuse_endless_rest
-from invdist.dynamics.tails import leak_notes, refuse_absorption
+from invdist.dynamics.tails import leak_notes, pile_checks, refuse_absorption
 from invdist.errors import InputError, NoDensityError
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
@@ -78,8 +78,9 @@ class Givens:
         """What lies far from the landscape, and is left out of it."""
         return []
 
-    def refuse_leaks(self, density: Density) -> None:
-        """Raise NoDensityError if this density lies at a wall that absorbs the process."""
+    def wall_checks(self, density: Density) -> list[Check]:
+        """Give a failed check if this density lacks a pile at a wall. Raise NoDensityError if a wall absorbs it."""
+        return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,10 +152,12 @@ class Problem(Givens):
         notes = [f"The drift also rests at {place}, which holds no probability to speak of." for place in places]
         return notes + (leak_notes(self.sde, self.names, self.system.initial) if self.system else [])
 
-    def refuse_leaks(self, density: Density) -> None:
-        if self.system is not None and self.sde.noise is not None and self.sde.region.has_walls:
-            x, log_ratios = density.draw(2**12, stream(self.seed, "leaks"))
-            refuse_absorption(self.sde, self.names, self.system.eliminated, x, log_ratios.softmax(0))
+    def wall_checks(self, density: Density) -> list[Check]:
+        if self.system is None or self.sde.noise is None or not self.sde.region.has_walls:
+            return []
+        x, log_ratios = density.draw(2**12, stream(self.seed, "leaks"))
+        refuse_absorption(*(given := (self.sde, self.names, self.system.eliminated, x, log_ratios.softmax(0))))
+        return pile_checks(*given)
 
     def without_weightless(self, x: Tensor) -> Tensor:
         """Keep those of some rest points that are not known to be weightless."""

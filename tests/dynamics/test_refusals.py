@@ -8,7 +8,8 @@ from places import MODELS
 from scipy.integrate import quad
 
 import invdist
-from invdist import FitError, InputError, System
+from invdist import FitError, InputError, System, UntrustedWarning
+from invdist.dynamics.tails import PILED
 
 
 @pytest.fixture
@@ -43,6 +44,18 @@ def test_a_line_of_rest_points_that_the_noise_confines_has_a_density():
 def test_an_epidemic_that_soon_dies_out_is_refused(untrained):
     with pytest.raises(InputError, match="I dies out by chance"):
         invdist.fit(System.from_file(MODELS / "epidemic_of_ninety.xml", noise="chemical"), 1.0)
+
+
+def test_a_long_wait_for_a_tiny_supply_is_marked():
+    def fitted(supply):
+        return invdist.fit(System.from_equations({"x": f"{supply} + x*(1 - x)"}, sigma="sqrt(x)", walls="lower"), 0.01)
+
+    with pytest.warns(UntrustedWarning, match="x has so small a supply"):
+        (check,) = (check for check in fitted(1e-20).verdict.checks if not check.passed)
+    # p ∝ x^(supply/ε − 1) exp((x − x²/2)/ε), whose pile has the integral ε/supply.
+    bulk = quad(lambda x: np.exp((x - x**2 / 2) / 0.01) / x, 0.1, 3)[0]
+    assert check.name == PILED and check.value == pytest.approx(1e18 / (1e18 + bulk), rel=0.05)
+    assert fitted(1e-6).verdict.trusted
 
 
 def test_noise_with_a_pole_has_a_density():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from scipy.stats import norm
 
 import invdist
@@ -58,3 +59,30 @@ def test_a_rare_well_that_the_mesh_resolves_has_a_narrow_interval():
     system = System.from_equations(equations, functions={"h(u)": "u^4/(0.0625 + u^4)"}, domain=(0, 3), walls="lower")
     rarest = invdist.fit(system, 0.02).wells()[-1]
     assert rarest.probability < 1e-6 and rarest.interval == pytest.approx([rarest.probability] * 2, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def narrow():
+    return invdist.fit(System.from_equations({"x": "a - x", "y": "x - 2*y", "z": "y - z"}, {"a": 1}), 0.01)
+
+
+@pytest.mark.parametrize("function", [lambda x: expit(200 * (x - 1.4)), lambda x: (x - 1) ** 2, lambda x: abs(x - 1)])
+def test_a_narrow_well_gives_the_slopes_of_a_steep_tail_and_those_that_are_zero(narrow, function):
+    u = np.linspace(-12, 12, 40_001)
+    exact = np.trapezoid(norm.pdf(u) * u / 0.1 * function(1 + 0.1 * u), u)
+    found = narrow.sensitivity("mean", lambda x: function(x[:, 0]))["a"]
+    assert abs(found.value - exact) < 3 * found.error < 2e-4
+
+
+def test_the_series_owns_up_to_a_kink_that_it_cannot_see():
+    system = System.from_equations({"x": "-x - b*abs(x - 0.01)", "y": "x - y", "z": "y - z"}, {"b": 0.005})
+    found, u = invdist.fit(system, 0.01, route="gaussian").sensitivity("mean", "x")["b"], np.linspace(-1, 1, 20_001)
+    exact = -0.005 * np.trapezoid(norm.pdf(u, 0, 0.1) * abs(u - 0.01), u)  # To first order in b.
+    assert abs(found.value - exact) < 2 * found.error < 5e-3
+
+
+def test_a_wall_in_the_tail_has_its_slope():
+    system = System.from_equations({"x": "-x"}, {"L": 0.25}, domain={"x": ["-L", 1]}, walls={"x": "lower"})
+    hazard = norm.pdf(2.5) / norm.cdf(2.5)
+    found = invdist.fit(system, 0.01).sensitivity("mean", "x", parameters=["L"])["L"]
+    assert is_right(found, -0.25 * hazard * (2.5 + hazard), 0.1)

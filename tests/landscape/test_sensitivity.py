@@ -100,7 +100,7 @@ def test_simulation_gives_every_quantity_and_exact_zeros():
 
 
 def test_a_simulated_mean_allows_for_the_ridge_of_a_shallow_well():
-    found = double_well(0.08, 0.1).sensitivity("mean", "x", parameters=["a", "tilt"])
+    found = double_well(0.08, 0.1).sensitivity("mean", "x", parameters=["a", "eps"])
     exact = exact_slopes("mean", eps=0.1, values={"a": 1, "tilt": 0.08, "c": 0})
     assert all(abs(found[name].value - exact[name]) < 2 * found[name].error < 0.15 for name in ("a", "eps"))
 

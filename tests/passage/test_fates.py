@@ -44,6 +44,16 @@ def test_shots_show_a_bias_that_both_halves_of_the_classifier_share(line, monkey
     assert np.abs(value - solved).max() > 0.1 and 0.5 < (np.abs(value - solved) / error).max() < 2
 
 
+def test_a_lone_state_is_not_left_to_the_classifier(line, monkeypatch):
+    x = np.append(0.3, np.linspace(-0.7, -0.5, 99))
+    solved = line.fates(x).value
+    guessed = torch.from_numpy(np.stack([np.vstack([[0, 1], solved[1:]]), np.full(solved.shape, 1e-4)]))
+    monkeypatch.setitem(vars(line), "mesh_passages", None)
+    monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
+    monkeypatch.setattr("invdist.passage.fates.regressed_fates", lambda *_: guessed)
+    assert solved[0, 0] > 0.1 and line.fates(x).value[0] == pytest.approx(solved[0], abs=0.05)
+
+
 def test_no_states_have_no_fates(line):
     assert line.fates(np.empty((0, 1))).value.shape == (0, 2)
 

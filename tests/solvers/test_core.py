@@ -34,7 +34,7 @@ def test_the_documented_route_gets_every_answer_with_no_more_code(documented, mo
     monkeypatch.setattr("invdist.landscape.sensitivity.rates.SLOPES_BUDGET", 3e9)
     slow = {"time to a region", "slopes to a region", "slopes of a mean", "slopes of a tail"}
     found = list(findings(dataclasses.replace(Case.of(27), reloaded=True), "polynomial", skipped=slow))
-    assert len(found) == 15 and {(each.route, each.outcome) for each in found} == {("polynomial", RIGHT)}
+    assert len(found) == 16 and {(each.route, each.outcome) for each in found} == {("polynomial", RIGHT)}
 
 
 def test_the_documented_route_is_drawn_and_says_when_it_fails(documented):

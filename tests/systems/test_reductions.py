@@ -49,10 +49,11 @@ def test_logistic_growth_is_births_less_deaths_in_any_spelling(spelling):
     [
         ("> B", ["100 - B", "50 + 50 - B/2 - B/2", "-(B - 100)"], 100 + 2),
         ("> B", ["s - B - k*B", "s - k*B - B", "s - (B + k*B)"], 100 + 2 + 6),
+        ("= B", ["s + k/(1 + B)", "s + k*(1 - B/(1 + B))"], 101),
         ("A = B", ["2*A - B", "3*A - (A + B)", "A - B + A"], 6 + 2),
     ],
 )
-def test_the_order_of_a_laws_terms_plays_no_part(network, scheme, laws, gross):
+def test_equal_laws_have_equal_noise(network, scheme, laws, gross):
     for law in laws:
         reactions = [("> A", "5"), ("A >", "A"), ("B >", "B"), (scheme, law)]
         system = network({"A": 1, "B": 1}, reactions, parameters={"s": 100, "k": 3}, noise="chemical")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.dynamics.jumps import step_across_jumps
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import Changes, Question
@@ -20,6 +21,7 @@ from invdist.simulation.simulator import Simulator
 
 STEP, STEP_IF_MOVING = 0.01, 0.05  # In log θ. On a cycle or in chaos paired paths part, and only a larger one shows.
 MOVE = 10  # Times either: the most that a step changes the SDE by, as a share of its own size.
+AT_A_WALL = 0.03  # The time step's bias of a slope to a wall's place, which is of first order.
 DURATION = 12  # In relaxation times, at first. The response is read in its second half.
 RECORDS = 32
 DOUBLINGS = 4
@@ -58,6 +60,9 @@ class PairedRuns:
         self.jumps, self.middle = question.jumps, land.density.bottom
         self.duration = DURATION * _relaxation(land, self.base, self.axes)
         self.simulator = piloted(self.base, self.starts[:1024], self.duration, generator, self.duration / RECORDS)
+        rate = max((_wall_rate(changes, name) for name in self.names if changes.moves_walls(name)), default=0.0)
+        step = step_across_jumps(self.simulator.step, rate)
+        self.simulator = Simulator(self.base, self.simulator.control._replace(step=step))
 
     def response(self, weights: Estimate, precision: float) -> Estimate:
         """d E/d log θ, given the (wells, k) slopes of the wells' log probabilities.
@@ -79,7 +84,8 @@ class PairedRuns:
                 break
         # The time step's error is about the precision to which it was checked. Beyond a jump lies a tail of p, which
         # changes as an exponential.
-        of_steps = 0.005 + self.jumps * MOVE * STEP / 4
+        at_walls = np.array([self.changes.moves_walls(name) for name in self.changes.names])
+        of_steps = 0.005 + self.jumps * MOVE * STEP / 4 + AT_A_WALL * at_walls
         return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + (of_steps * value) ** 2))
 
     def _run(self, duration: float, count: int, weights: Estimate) -> tuple[np.ndarray, ...]:
@@ -113,6 +119,17 @@ class PairedRuns:
         states = self.middle.repeat(len(records) * count, 1)
         states[:, self.axes] = records.flatten(0, 1)
         return self.function(states).view(2, -1, count).mean(1)
+
+
+def _wall_rate(changes: Changes, name: str) -> float:
+    """Find the `jump_rate` at the walls that a parameter moves. A wall mirrors the drift, which is a jump of 2f."""
+    (before, after), x = (torch.stack(sde.region.limits) for sde in changes.pair(name, STEP)), changes.states
+    rates = []
+    for side, axis in (before != after).nonzero().tolist():
+        on_wall = x.index_fill(1, torch.tensor([axis]), changes.base.region.limits[side][axis])
+        noise = changes.base.eps * changes.base.diffusion_at(on_wall)[:, axis, axis]
+        rates.append(float((2 * changes.base.drift(on_wall)[:, axis] ** 2 / noise).nan_to_num(0, 0).median()))
+    return max(rates, default=0.0)
 
 
 def _relaxation(land: PassageQueries, sde: SDE, axes: list[int]) -> float:

@@ -22,10 +22,10 @@ from invdist.passage.dominance import weightless
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.series.expansion import Expansion, affordable_degree
+from invdist.series.tilted_flux import tilted_errors
 from invdist.simulation.flow import Flow
 from invdist.simulation.sde import SDE
 from invdist.solvers import policy
-from invdist.solvers.gaussian.tilted_flux import tilted_errors
 from invdist.solvers.problem import domain_note
 from invdist.solvers.route import Candidate, Route
 from invdist.verdict.equation_checks import normalisation_check

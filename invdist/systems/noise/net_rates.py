@@ -167,9 +167,8 @@ class Rates:
                     continue
                 # Files often call a net rate irreversible. One that runs backwards with no reactants is net anyway.
                 evident = reactants and not self._needs(backward, reactants) and (products or max(signs.values()) < 0)
-                if negative or evident or reaction.reversible:
-                    return [forward, backward], False
-                if not remainders and (reaction.reversible is None or (products and self._can_be_negative(rate))):
+                plausible = reaction.reversible or (not remainders and (reaction.reversible is None or products))
+                if negative or evident or (plausible and self._can_be_negative(rate)):
                     return [forward, backward], False
         if not negative:
             has_difference = any(self._splits(rate, _DEPTH, True, held)) or any(map(self._is_net_constant, factors))

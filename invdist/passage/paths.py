@@ -86,8 +86,10 @@ class TransitionPaths:
         if not rows or self.sde.dim == 1 or not self.sde.has_full_noise(torch.from_numpy(bottoms)):
             return actions, {}
         lines = evenly(torch.stack([self._legs(self.barriers[k])[0] for k in rows]), self.scale, NODES)
-        side = torch.randn(self.sde.dim, generator=stream(0, "paths"), dtype=torch.float64).sign() / self.sde.dim**0.5
-        lengths = ((lines[:, :1] - lines[:, -1:]) / self.scale).norm(dim=2, keepdim=True)
+        chords = (lines[:, :1] - lines[:, -1:]) / self.scale
+        lengths = chords.norm(dim=2, keepdim=True)
+        side = torch.randn(self.sde.dim, generator=stream(0, "paths"), dtype=torch.float64)
+        side = torch.nn.functional.normalize(side - chords * (chords @ side)[..., None] / lengths**2, dim=2)
         bends = BEND * lengths * torch.linspace(0, torch.pi, NODES).sin()[:, None] * side * self.scale
         found = least_action(self.sde, self.sde.drift, torch.cat([lines, lines + bends]), self.scale)
         (straight, curved), nodes = found.actions.sum(1).view(2, -1).numpy(), found.nodes.view(2, *lines.shape)

@@ -26,5 +26,6 @@ def test_a_ring_that_is_driven_hard_has_both_saddles_and_mirrored_paths():
 @pytest.mark.parametrize(("alpha", "furthest"), [(3, 0), (6, 0.292)])
 def test_the_path_leaves_an_axis_of_symmetry_where_that_is_cheaper(alpha, furthest):
     """Maier and Stein's threshold is α = 4. The value is that of the least geometric action over 20 sines."""
-    land = invdist.fit(System.from_equations({"x": f"x - x^3 - {alpha}*x*y^2", "y": "-(1 + x^2)*y"}), 0.02)
-    assert np.abs(land.transition_path(0, 1)[:, 1]).max() == pytest.approx(furthest, abs=0.02)
+    turned = {"x": "(u + v)/sqrt(2)", "y": "(u - v)/sqrt(2)", "f": f"x - x^3 - {alpha}*x*y^2", "g": "-(1 + x^2)*y"}
+    land = invdist.fit(System.from_equations({"u": "(f + g)/sqrt(2)", "v": "(f - g)/sqrt(2)"}, functions=turned), 0.02)
+    assert np.abs(np.diff(land.transition_path(0, 1))).max() / 2**0.5 == pytest.approx(furthest, abs=0.02)

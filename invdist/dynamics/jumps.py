@@ -8,6 +8,7 @@ from torch import Tensor
 
 from invdist.checks import Check
 from invdist.seeds import stream
+from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.sde import SDE
 
 LINES, NODES = 32, 64
@@ -65,6 +66,32 @@ def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
 def step_across_jumps(step: float, rate: float) -> float:
     """Shorten a step as a jump with this rate needs, but no more than a hundredfold."""
     return max(step / 100, step / max(1, step * rate / ACROSS_JUMPS))
+
+
+def saddle_at_jump(drift: Callable[[Tensor], Tensor], near: Tensor, reach: Tensor, scale: Tensor) -> Tensor:
+    """Find the state on a threshold where the drifts of its two sides balance: Filippov's pseudo-equilibrium.
+
+    The drift has no zero there, but its mean from x − reach to x + reach has one. If none is found, give `near`.
+    """
+
+    def pieces(x: Tensor) -> tuple[Tensor, Tensor]:
+        lines = x[:, None] + torch.linspace(-1, 1, 18, dtype=x.dtype)[:, None] * reach
+        return lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1)
+
+    def mean_drift(x: Tensor) -> Tensor:
+        return mean_along(drift, *pieces(x)).view(len(x), -1, len(scale)).mean(1)
+
+    x, move = near[None], near
+    for iteration in range(8):
+        starts, ends = pieces(x)
+        places, sizes = jumps_along(drift, starts, ends)
+        if not SMALLEST < sizes[k := int(sizes.argmax())] < torch.inf:
+            return near
+        x = starts[k].lerp(ends[k], places[k])[None]  # Onto the threshold, so that the span can shrink.
+        reach = reach / (1.5 if iteration else 1)
+        move = torch.linalg.solve_ex(jacobian_by_differences(mean_drift, x, scale)[0], -mean_drift(x)[0])[0]
+        found, x = x[0], x + move
+    return found if (move / scale).norm() < (reach / scale).norm() else near
 
 
 def jumps_along(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from scipy.special import log_softmax
 from torch import Tensor
 
 from invdist.density.normalised import Density
+from invdist.dynamics.jumps import saddle_at_jump
 from invdist.errors import InputError
 from invdist.passage.action import NODES, SETTLED, least_action
 from invdist.seeds import stream
@@ -103,11 +104,14 @@ class TransitionPaths:
     def _legs(self, barrier: Barrier) -> Tensor:
         """(2, 2, d): the ends of the way up and of the way down.
 
-        They meet at the drift's saddle that is nearest to V's, unless one of the wells is nearer still.
+        They meet at the drift's saddle that is nearest to V's, unless one of the wells is nearer still. The drift may
+        then have a threshold in place of a saddle.
         """
         ends = np.array([self.wells[barrier.source].position, self.wells[barrier.target].position])
         near = torch.from_numpy(barrier.position)
         offsets = self.sde.region.shortest(torch.cat([torch.from_numpy(ends), self.saddles]) - near)
         nearest = int((offsets / self.scale).norm(dim=1).argmin())
-        (start, end), saddle = near + offsets[:2], near if nearest < 2 else near + offsets[nearest]
+        (start, end), saddle = near + offsets[:2], near + offsets[nearest]
+        if nearest < 2:
+            saddle = saddle_at_jump(self.sde.drift, near, (end - start) / 8, self.scale)
         return torch.stack([start, saddle, saddle, end]).view(2, 2, -1)

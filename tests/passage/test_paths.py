@@ -1,10 +1,15 @@
 """The likeliest path follows the dynamics in the direction asked."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 import invdist
 from invdist import System
+from invdist.dynamics.jumps import saddle_at_jump
+from invdist.landscape.solution import Trait
 
 
 @pytest.mark.parametrize("ends", [(0, 1), (1, 0)])
@@ -29,3 +34,28 @@ def test_the_path_leaves_an_axis_of_symmetry_where_that_is_cheaper(alpha, furthe
     turned = {"x": "(u + v)/sqrt(2)", "y": "(u - v)/sqrt(2)", "f": f"x - x^3 - {alpha}*x*y^2", "g": "-(1 + x^2)*y"}
     land = invdist.fit(System.from_equations({"u": "(f + g)/sqrt(2)", "v": "(f - g)/sqrt(2)"}, functions=turned), 0.02)
     assert np.abs(np.diff(land.transition_path(0, 1))).max() / 2**0.5 == pytest.approx(furthest, abs=0.02)
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_pass_on_a_curved_threshold_is_where_its_two_sides_balance(dim, seed):
+    """Both sides pull along the line through their own bottoms, which meets the threshold at the origin alone."""
+    generator = torch.Generator().manual_seed(seed)
+    bottom, off, *rows = torch.randn(dim + 2, dim, generator=generator, dtype=torch.float64) / dim**0.5
+    bottom[0], pull = 1, torch.eye(dim) + (torch.stack(rows) - torch.stack(rows).T) / 2
+
+    def drift(x):
+        side = x[:, :1] + 0.3 * (x - x[:, :1] * bottom).square().sum(1, keepdim=True) > 0
+        return (torch.where(side, bottom, -0.4 * bottom) - x) @ pull
+
+    found = saddle_at_jump(drift, 0.07 * off, 1.4 * bottom / 8, torch.full_like(off, 0.2))
+    assert found.norm() < 2e-3
+    assert saddle_at_jump(lambda x: -x, off, bottom / 8, torch.ones_like(off)) is off
+
+
+def test_a_path_crosses_a_threshold_at_its_pass_though_a_rough_landscape_misplaces_that():
+    equations = {"x": "2*heav(x) - 1 - x + 0.5*y", "y": "-y - 0.5*(x + 1 - 2*heav(x))"}
+    land = invdist.fit(System.from_equations(equations), 0.1)
+    misplaced = [replace(barrier, position=np.add(barrier.position, [0.05, 0.2])) for barrier in land.barriers()]
+    path = replace(land, _barriers=misplaced, traits=Trait.ROUGH_GRADIENT).transition_path(0, 1)
+    assert np.linalg.norm(path, axis=1).min() < 1e-3

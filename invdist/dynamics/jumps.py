@@ -42,9 +42,7 @@ def jump_checks(sde: SDE) -> list[Check]:
 def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> float:
     """Find the largest jump of an (n, k) function along these lines, as a share of that component's typical size."""
     lines = starts[:, None].lerp(ends[:, None], torch.linspace(0, 1, NODES + 1, dtype=ends.dtype)[:, None])
-    return float(
-        jumps_along(function, lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1))[1].nan_to_num(0, 0).max()
-    )
+    return float(jumps_along(function, *_segments(lines))[1].nan_to_num(0, 0).max())
 
 
 def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
@@ -54,7 +52,7 @@ def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
     """
     shares = torch.linspace(0, 1, 33, dtype=ends.dtype)[:, None]
     lines = sde.region.clamp((starts[:, None] + shares * sde.region.shortest(ends - starts)[:, None]).flatten(0, 1))
-    starts, ends = (part.flatten(0, 1) for part in lines.view(len(starts), 33, -1).unfold(1, 2, 1).unbind(3))
+    starts, ends = _segments(lines.view(len(starts), 33, -1))
     places, sizes = jumps_along(sde.drift, starts, ends)
     if not (rows := sizes.isfinite() & (sizes > SMALLEST)).any():
         return 0.0
@@ -75,8 +73,7 @@ def saddle_at_jump(drift: Callable[[Tensor], Tensor], near: Tensor, reach: Tenso
     """
 
     def pieces(x: Tensor) -> tuple[Tensor, Tensor]:
-        lines = x[:, None] + torch.linspace(-1, 1, 18, dtype=x.dtype)[:, None] * reach
-        return lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1)
+        return _segments(x[:, None] + torch.linspace(-1, 1, 18, dtype=x.dtype)[:, None] * reach)
 
     def mean_drift(x: Tensor) -> Tensor:
         return mean_along(drift, *pieces(x)).view(len(x), -1, len(scale)).mean(1)
@@ -92,6 +89,11 @@ def saddle_at_jump(drift: Callable[[Tensor], Tensor], near: Tensor, reach: Tenso
         move = torch.linalg.solve_ex(jacobian_by_differences(mean_drift, x, scale)[0], -mean_drift(x)[0])[0]
         found, x = x[0], x + move
     return found if (move / scale).norm() < (reach / scale).norm() else near
+
+
+def _segments(lines: Tensor) -> tuple[Tensor, Tensor]:
+    """List the starts and the ends of the links of (n, nodes, d) lines."""
+    return lines[:, :-1].flatten(0, 1), lines[:, 1:].flatten(0, 1)
 
 
 def jumps_along(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:

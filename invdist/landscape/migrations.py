@@ -31,6 +31,7 @@ def _traits(header: Header) -> list[str]:
         "FITTED_DRIFT": mode in ("trajectory", "quasipotential", "noisy", "snapshots"),
         "NOISY_DATA": mode in ("noisy", "snapshots"),
         "NO_DYNAMICS": header["about"].get("reweighted"),
+        "FITTED_TO_STATES": route == "occupancy",
         "CELLS": mode == "snapshots",
         "CHECKED_AT_ALL_STATES": route == "lattice",
         "ROUGH_GRADIENT": route == "simulation",

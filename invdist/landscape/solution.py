@@ -28,6 +28,7 @@ class Trait(Flag):
     FITTED_DRIFT = auto()  # The drift was learned from data, and so has no parameters.
     NOISY_DATA = auto()  # Other data would give another V, which only `error_bars` can show.
     NO_DYNAMICS = auto()  # Only p is known.
+    FITTED_TO_STATES = auto()  # p was fitted to the validation states, which therefore cannot test it.
     CELLS = auto()  # The validation states are cells, which a picture must hold however high they lie.
     CHECKED_AT_ALL_STATES = auto()  # The verdict's depth is only that of the highest of those.
     ROUGH_GRADIENT = auto()  # V was learned from samples, and does not solve its equation on the ridges.

@@ -160,7 +160,7 @@ def validation_states(land: Landscape) -> ValidationStates | None:
         account = f"The simulation is {len(states):,} states of a long run of {_model(land)} that the fit did not see."
         return ValidationStates(states, "long simulation", account)
     account = f"The data are {len(states):,} recorded states. "
-    if land.route == "occupancy":
+    if Trait.FITTED_TO_STATES in land.traits:
         return ValidationStates(states, "data", account + "p was fitted to them, so agreement is no independent test.")
     account += "p was fitted to how they move, and need not match where they are unless they have settled."
     return ValidationStates(states, "data", account)

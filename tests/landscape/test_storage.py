@@ -9,6 +9,7 @@ import torch
 from places import SAVED
 
 import invdist
+from invdist.landscape.solution import Trait
 from invdist.networks.stored import NETWORKS
 
 VALUES = json.loads((SAVED / "values.json").read_text(encoding="utf-8"))
@@ -63,7 +64,7 @@ def test_files_of_format_2_open():
     assert angle.log_prob([[1, 0.5], [1, 0.5 + 2 * np.pi]]) == pytest.approx([exact, exact], abs=0.01)
     assert angle.diffusion_at([3, 0]) == pytest.approx(np.diag([3, 1]))
     # A recording of dx = −x dt + sqrt(1 + x²/4) dW.
-    assert recorded.route == "occupancy" and recorded.has_error_bars
+    assert recorded.route == "occupancy" and recorded.has_error_bars and Trait.FITTED_TO_STATES in recorded.traits
     assert recorded.eps * recorded.diffusion_at([0, 1.5]).ravel() == pytest.approx([0.5, 0.78], rel=0.1)
 
 

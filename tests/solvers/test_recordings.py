@@ -14,6 +14,7 @@ import invdist
 from invdist import Trajectories
 from invdist.errors import InputError, Interrupted
 from invdist.fitting import solve
+from invdist.report.marginal_panels import validation_states
 from invdist.settings.options import Options
 from invdist.solvers.inputs import Recorded, box_of_data
 from invdist.solvers.recordings.noise_fit import fit_noise
@@ -74,6 +75,7 @@ def test_noise_that_depends_on_the_state(uneven):
     assert uneven.route == "occupancy" and failed(uneven) == [] and distance(uneven, GRID, UNEVEN) < 0.05
     assert len(uneven.wells()) == 2 and 4 < uneven.verdict.depth < 12
     np.testing.assert_allclose(uneven.flux(x), 0, atol=1e-6)
+    assert "no independent test" in validation_states(uneven).account
 
 
 def test_error_bars_hold_the_truth(uneven):

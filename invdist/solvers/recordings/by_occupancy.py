@@ -14,6 +14,7 @@ from invdist.datamodules.time_blocks import MOST_INTERVALS, OccupancyCounts, Who
 from invdist.density.error_bars import ErrorBars
 from invdist.density.normalised import Density, normalised_on
 from invdist.dynamics.portrait import PhasePortrait
+from invdist.landscape.solution import Trait
 from invdist.networks.balanced import BalancedDrift, gradient
 from invdist.networks.fields import SmoothField
 from invdist.networks.gaussians import MixturePotential
@@ -109,7 +110,7 @@ class ByOccupancy(AnyRoute[OccupancyProblem]):
         elif not self.problem.atoms and all(check.passed for check in moving):
             portrait = None  # Only now are the drift's own attractors more than V's wiggles.
         bars = None if tangents is None else ErrorBars(network, density.bottom, tangents)
-        return Candidate(density, sde, RESOLUTION, portrait, notes + noise.notes, bars)
+        return Candidate(density, sde, RESOLUTION, portrait, notes + noise.notes, bars, traits=Trait.FITTED_TO_STATES)
 
     def checks(self, candidate: Candidate) -> Verdict:
         checks = [*self.problem.atoms, *self.density_checks(candidate, self.blur)]

@@ -40,7 +40,7 @@ def reweighted(recorded: Recorded, seed: int) -> OccupancyProblem:
             "small to fit. Check the units of kT and the sign of the bias, or record for longer."
         )
     occupancy = Occupancy.of(trajectories, recorded.box, seed).settled()
-    traits = Trait.FITTED_DRIFT | Trait.NOISY_DATA | Trait.NO_DYNAMICS
+    traits = Trait.FITTED_DRIFT | Trait.NOISY_DATA | Trait.FITTED_TO_STATES | Trait.NO_DYNAMICS
     return OccupancyProblem(trajectories.names, "noisy", recorded, occupancy, traits=traits)
 
 

@@ -66,29 +66,36 @@ def step_across_jumps(step: float, rate: float) -> float:
     return max(step / 100, step / max(1, step * rate / ACROSS_JUMPS))
 
 
+def onto_jump(drift: Callable[[Tensor], Tensor], x: Tensor, reach: Tensor) -> Tensor:
+    """Move each state to the drift's largest jump between x − reach and x + reach, or to NaN if there is none."""
+    starts, ends = _pieces(x, reach)
+    places, sizes = jumps_along(drift, starts, ends)
+    largest, piece = sizes.view(len(x), -1).max(1, keepdim=True)
+    found = starts.lerp(ends, places[:, None]).view(len(x), -1, x.shape[1])[torch.arange(len(x)), piece[:, 0]]
+    return found.where((largest > SMALLEST) & largest.isfinite(), torch.nan)
+
+
 def saddle_at_jump(drift: Callable[[Tensor], Tensor], near: Tensor, reach: Tensor, scale: Tensor) -> Tensor:
     """Find the state on a threshold where the drifts of its two sides balance: Filippov's pseudo-equilibrium.
 
     The drift has no zero there, but its mean from x − reach to x + reach has one. If none is found, give `near`.
     """
 
-    def pieces(x: Tensor) -> tuple[Tensor, Tensor]:
-        return _segments(x[:, None] + torch.linspace(-1, 1, 18, dtype=x.dtype)[:, None] * reach)
-
     def mean_drift(x: Tensor) -> Tensor:
-        return mean_along(drift, *pieces(x)).view(len(x), -1, len(scale)).mean(1)
+        return mean_along(drift, *_pieces(x, reach)).view(len(x), -1, len(scale)).mean(1)
 
     x, move = near[None], near
     for iteration in range(8):
-        starts, ends = pieces(x)
-        places, sizes = jumps_along(drift, starts, ends)
-        if not SMALLEST < sizes[k := int(sizes.argmax())] < torch.inf:
+        if (x := onto_jump(drift, x, reach)).isnan().any():
             return near
-        x = starts[k].lerp(ends[k], places[k])[None]  # Onto the threshold, so that the span can shrink.
         reach = reach / (1.5 if iteration else 1)
         move = torch.linalg.solve_ex(jacobian_by_differences(mean_drift, x, scale)[0], -mean_drift(x)[0])[0]
         found, x = x[0], x + move
     return found if (move / scale).norm() < (reach / scale).norm() else near
+
+
+def _pieces(x: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    return _segments(x[:, None] + torch.linspace(-1, 1, 18, dtype=x.dtype)[:, None] * reach)
 
 
 def _segments(lines: Tensor) -> tuple[Tensor, Tensor]:

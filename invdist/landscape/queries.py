@@ -247,7 +247,10 @@ class Queries(Solution):
         """(k, d): the likeliest path from one well to another, for small ε. Wells go by number or name."""
         self._require_drift("transition_path")
         with torch.no_grad(), explained("The search for the path", "See barriers() for the saddles between the wells."):
-            return self._paths.between(*self._two_wells(source, target)).numpy()
+            path, doubts = self._paths.between(*self._two_wells(source, target))
+        if doubts:
+            warnings.warn(" ".join(doubts), UntrustedWarning, stacklevel=2)
+        return path.numpy()
 
     @cached_property
     def _paths(self) -> TransitionPaths:

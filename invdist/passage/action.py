@@ -27,13 +27,19 @@ class Paths(NamedTuple):
     durations: Tensor  # Likewise.
 
 
-def least_action(sde: SDE, drift: Drift, guesses: Tensor, scale: Tensor) -> Paths:
-    """Improve (paths, nodes, d) guesses, with their ends fixed. `scale` is each variable's unit of length."""
+def least_action(sde: SDE, drift: Drift, guesses: Tensor, scale: Tensor, onto: Drift | None = None) -> Paths:
+    """Improve (paths, nodes, d) guesses, with their ends fixed. `scale` is each variable's unit of length.
+
+    With `onto`, which projects states on a surface, each path's last node may move along that.
+    """
     x = sde.region.clamp(evenly(guesses, scale, NODES))
     damping, moving = x.new_full((len(x),), 0.1), torch.arange(len(x))
     for _ in range(ITERATIONS):
         now = _Links(sde, drift, x[moving], scale)
-        trial = x[moving] + now.newton_step(damping[moving]) * scale
+        # Its slopes are needed only roughly, and a surface that was found by bisection has few digits.
+        along = None if onto is None else jacobian_by_differences(onto, x[moving, -1], 1e4 * scale)
+        trial = x[moving] + now.newton_step(damping[moving], along) * scale
+        trial[:, -1] = x[moving, -1] if onto is None else onto(trial[:, -1])
         trial = sde.region.clamp(evenly(sde.region.clamp(trial), scale, NODES))
         before = now.actions.sum(1)
         fall = (before - _Links(sde, drift, trial, scale).actions.sum(1)) / before
@@ -65,8 +71,11 @@ class _Links:
     def _times_metric(self, vectors: Tensor) -> Tensor:
         return (self.metric @ vectors[..., None])[..., 0]
 
-    def newton_step(self, damping: Tensor) -> Tensor:
-        """The move of each node. The normal equations are block tridiagonal, and solved by elimination."""
+    def newton_step(self, damping: Tensor, along: Tensor | None) -> Tensor:
+        """Find the move of each node. The normal equations are block tridiagonal, and solved by elimination.
+
+        `along` projects on the directions in which the last node is free. A stiff spring holds it in the others.
+        """
         identity, dt = torch.eye(len(self.scale)), self.durations[..., None, None]
         slopes = jacobian_by_differences(self.drift, self.middles, self.scale).view_as(self.metric)
         slopes = slopes * self.scale / self.scale[:, None]
@@ -76,8 +85,13 @@ class _Links:
         diagonal = diagonal + damping[:, None, None, None] * weight.median(1, keepdim=True).values * identity
         upper = (behind.mT @ weight @ ahead)[:, 1:]
         sides = -(ahead.mT @ pull)[:, :-1] - (behind.mT @ pull)[:, 1:]
+        if along is not None:
+            held, own = identity - along * self.scale / self.scale[:, None], (ahead.mT @ weight @ ahead)[:, -1]
+            last = (1 + damping[:, None, None]) * own + 1e4 * own.amax((1, 2), keepdim=True) * held.mT @ held
+            diagonal, upper = torch.cat([diagonal, last[:, None]], 1), torch.cat([upper, 0 * last[:, None]], 1)
+            sides = torch.cat([sides, -(ahead.mT @ pull)[:, -1:]], 1)
         solved: list[Tensor] = []
-        for k in range(NODES - 2):
+        for k in range(sides.shape[1]):
             block = torch.cat([diagonal[:, k], sides[:, k]], 2)
             if solved:
                 block = block - upper[:, k - 1].mT @ solved[-1]
@@ -85,4 +99,4 @@ class _Links:
         moves = [torch.zeros_like(sides[:, 0])]
         for part in reversed(solved):
             moves.insert(0, part[..., -1:] - part[..., :-1] @ moves[0])
-        return torch.stack([moves[-1], *moves], 1)[..., 0].nan_to_num(0, 0, 0)
+        return torch.stack([moves[-1], *moves], 1)[:, :NODES, :, 0].nan_to_num(0, 0, 0)

@@ -9,6 +9,7 @@ import torch
 import invdist
 from invdist import System
 from invdist.dynamics.jumps import saddle_at_jump
+from invdist.errors import UntrustedWarning
 from invdist.landscape.solution import Trait
 
 
@@ -59,3 +60,38 @@ def test_a_path_crosses_a_threshold_at_its_pass_though_a_rough_landscape_misplac
     misplaced = [replace(barrier, position=np.add(barrier.position, [0.05, 0.2])) for barrier in land.barriers()]
     path = replace(land, _barriers=misplaced, traits=Trait.ROUGH_GRADIENT).transition_path(0, 1)
     assert np.linalg.norm(path, axis=1).min() < 1e-3
+
+
+@pytest.mark.parametrize(("wells", "turns"), [(2, [1, 1]), (3, [1, 2])])
+def test_a_driven_angle_alone_goes_with_its_drive(wells, turns):
+    land = invdist.fit(System.from_equations({"a": f"0.3 - sin({wells}*a)"}, periodic=["a"]), 0.05)
+    moves = [np.diff(np.unwrap(land.transition_path(*ends)[:, 0])).sum() for ends in ((0, 1), (1, 0))]
+    assert sorted(moves) == pytest.approx(2 * np.pi / wells * np.array(turns), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "crossing"),
+    [
+        ({"x": "sign(x) - x + y", "y": "-y"}, 1, [0, -1 / 3]),
+        ({"x": "sign(x + y - 0.3) - x", "y": "-3*y"}, 1, [0.475, -0.175]),
+        ({"x": "sign(x + y - 0.3) - x", "y": "-3*y"}, -1, [-0.025, 0.325]),
+    ],
+)
+def test_a_threshold_is_crossed_where_the_wells_own_quadratic_is_least(equations, start, crossing):
+    land = invdist.fit(System.from_equations(equations, domain=(-3, 3)), 0.05)
+    source = int(land.basins([start, 0]))
+    assert np.linalg.norm(land.transition_path(source, 1 - source) - crossing, axis=1).min() < 0.01
+
+
+def test_a_path_that_climbs_again_beyond_a_threshold_warns():
+    land = invdist.fit(
+        System.from_equations({"x": "heav(0.5 - y) - x", "y": "heav(0.4 - x) - y"}, domain=(-1, 2)), 0.03
+    )
+    with pytest.warns(UntrustedWarning, match="climbs again"):
+        land.transition_path(0, 1)
+
+
+def test_a_choice_of_routes_by_the_barriers_alone_warns():
+    pendulum = System.from_equations({"a": "v", "v": "0.2 - sin(2*a) - v"}, sigma={"a": 0, "v": 1}, periodic=["a"])
+    with pytest.warns(UntrustedWarning, match="chose among the saddles"):
+        invdist.fit(pendulum, 0.2).transition_path(0, 1)

@@ -2,11 +2,15 @@
 
 import ast
 import hashlib
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Products may be fused, but NaN and infinity keep their meaning: they are how a lost walker is known.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
@@ -26,6 +30,24 @@ def compiled(function: Any) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def abandoned_if(condition: Callable[[], object]) -> AbstractContextManager[None]:
+    """End this thread's compiling at the first pass at which the condition holds.
+
+    The compiler catches the warnings of all threads, so one that went on unattended would swallow those of later fits.
+    """
+    thread = threading.current_thread()
+
+    class Abandon(event.Listener):
+        def on_start(self, _: event.Event) -> None:
+            if threading.current_thread() is thread and condition():
+                raise KeyboardInterrupt
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    return event.install_listener("numba:run_pass", Abandon())
 
 
 @cache

@@ -1,7 +1,8 @@
 """The one simulator of the SDE: compiled where the model is written as equations, and in torch where it is not."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,7 @@ MOST_HALVINGS = 7
 MOST_IMPLICIT_HALVINGS = 2  # Each also tightens the kernel's own control, and so costs three times the last.
 FINISH, FINISH_SHARE = 3, 0.02  # In the fastest mode's relaxation times; and the most, as a share of the interval.
 THREAD_WORK = 5e6  # In products: several times the cost of starting a thread.
+UNWINDING = 0.7  # In seconds: how long an interrupt waits for the compiler to give up.
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
 
 
@@ -150,6 +152,7 @@ class Simulator:
     def _compiled_run(
         self, x: Tensor, interval: float, count: int, generator: torch.Generator, kicks: np.ndarray | None = None
     ) -> Tensor:
+        from invdist.compiling import abandoned_if
         from invdist.simulation import kernel, stiff_kernel
         from invdist.simulation.interpreter import LANES
 
@@ -166,19 +169,23 @@ class Simulator:
         def part(first: int) -> int:
             walkers = (model, starts, streams, control.step, control.turn)
             task = (scale, interval, records, first, min(first + share, len(x)), stop)
-            if control.fastest:
-                return stiff_kernel.advance(*walkers, control.levels, *task)
-            return kernel.advance(*walkers, centre, *task, records[:0] if kicks is None else kicks)
+            with nullcontext() if is_compiled else abandoned_if(stop.any):
+                if control.fastest:
+                    return stiff_kernel.advance(*walkers, control.levels, *task)
+                return kernel.advance(*walkers, centre, *task, records[:0] if kicks is None else kicks)
 
         is_compiled = bool((stiff_kernel if control.fastest else kernel).advance.signatures)
         if is_compiled and threads == 1 and work < 10 * THREAD_WORK:
             self.steps_taken += part(0)
             return torch.from_numpy(records)
         pool = ThreadPoolExecutor(threads)  # Compiled code and its compiler ignore signals, so this thread only waits.
+        parts = []
         try:
-            self.steps_taken += sum(pool.map(part, range(0, len(x), share)))
+            parts += [pool.submit(part, first) for first in range(0, len(x), share)]
+            self.steps_taken += sum(each.result() for each in parts)
         finally:
             stop[0] = 1
+            wait(parts, timeout=UNWINDING)
             pool.shutdown(wait=False)
         return torch.from_numpy(records)
 

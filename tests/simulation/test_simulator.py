@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
+import numba
 import numpy as np
 import pytest
 import torch
 
 from invdist import System
-from invdist.compiling import source_digest
+from invdist.compiling import abandoned_if, source_digest
 from invdist.markov.chain import stationary
 from invdist.seeds import stream
 from invdist.simulation import kernel
@@ -178,6 +179,15 @@ def test_an_interrupt_does_not_wait_for_the_compiler(monkeypatch):
         signal.signal(signal.SIGINT, previous)
         stopped.set()
     assert waited.get()
+
+
+def test_an_abandoned_compiler_stops_and_can_start_again():
+    """It would else go on catching the warnings of every thread."""
+    double = numba.njit(lambda x: 2 * x)
+    with pytest.raises(KeyboardInterrupt), abandoned_if(lambda: True):
+        double(1)
+    with abandoned_if(lambda: False):
+        assert not double.signatures and double(1) == 2
 
 
 def test_the_kernels_cache_key_follows_the_modules_that_they_import(tmp_path):

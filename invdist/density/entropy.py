@@ -11,6 +11,8 @@ from invdist.simulation.sde import SDE, diffusion_on, times
 
 def entropy_production(density: Density, sde: SDE) -> Estimate:
     """The mean of g·(εD)⁻¹g, with its standard error; infinite if the noise is degenerate."""
+    if sde.dim == 1 and not sde.region.has_angles:  # No flux passes through the ends of a line, and so none anywhere.
+        return Estimate(0.0, 0.0)
     weights = density.particles.weights
     stride = 1 if sde.noise is None else 1 + 2 * (sde.dim**2 // 20)  # div D costs d³ for each particle.
     particles = Particles(*(part[weights > 1e-9 / len(weights)][::stride] for part in density.particles))

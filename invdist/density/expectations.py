@@ -33,7 +33,7 @@ def expectation(
     else:
         error = torch.hypot(error, error_of_weights(terms, wells, well_errors))
     tail = _cut_tail(density, terms.abs())
-    if ((tail > error / 2) & (tail > 1e-3 * terms.abs().sum(0))).any():
+    if _matters(tail, terms, error):
         warnings.warn(
             f"A tail beyond the states that V was solved on could move this mean by {tail.max():.2g}, or more if it "
             "falls no faster than a power. The error bar includes that much. Widen the domain to be sure.",
@@ -43,6 +43,26 @@ def expectation(
     # What no draw has met can still be nearly as likely as a few of them.
     seen = values[particles.weights > 0]
     return mean, torch.hypot(error, tail).where((seen != seen[0]).any(0), 3 / particles.effective)
+
+
+def error_by_states(density: Density, function: Callable[[Tensor], Tensor], mean: Tensor, states: Tensor) -> Tensor:
+    """Estimate the error that V gives a mean, as half of what independent states differ from it beyond chance."""
+    weights, x = density.particles.weights, density.particles.x
+    variance = torch.tensordot(weights[weights > 0], (function(x[weights > 0]) - mean).square(), 1)
+    return ((function(states).mean(0) - mean).square() - variance / len(states)).clamp(min=0).sqrt().nan_to_num(0) / 2
+
+
+def cuts_off_slopes(density: Density, function: Callable[[Tensor], Tensor], error: float) -> bool:
+    """Tell whether the tail beyond the support could move a mean's slopes, which weigh it by about V/ε as well."""
+    x, weights = density.particles.x[kept := density.particles.weights > 0], density.particles.weights[kept]
+    values, levels = function(x), density.potential(x) / density.eps
+    terms = torch.zeros_like(density.particles.weights)
+    terms[kept] = weights * (values - weights @ values) * (levels - weights @ levels)
+    return _matters(_cut_tail(density, terms.abs()), terms, error)
+
+
+def _matters(tail: Tensor, terms: Tensor, error: Tensor | float) -> bool:
+    return bool(((tail > error / 2) & (tail > 1e-3 * terms.abs().sum(0))).any())
 
 
 def error_of_weights(terms: Tensor, wells: Tensor, well_errors: Tensor) -> Tensor:

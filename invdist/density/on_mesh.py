@@ -132,6 +132,7 @@ class MeshDensity(Density):
         """Integrate by Gauss's rule if staggered cells agree with it, and else, as for a step, by stratified draws."""
         network, weights = self.network, self.particles.log_ratios.view(REPLICAS, -1).softmax(1)
         means = torch.einsum("rn,rn...->r...", weights, values.view(*weights.shape, *values.shape[1:]))
+        spread_of_draws = torch.tensordot(weights.flatten() / REPLICAS, (values - means.mean(0)).abs(), 1)
         found, edges = [], network.grid.edges
         for share in (0.4, 0.77, 0):  # At a step, a single other rule agrees by chance too often.
             staggered = [np.concatenate([e[:1], e[1:] - share * np.diff(e), e[-1:]]) for e in edges]
@@ -145,7 +146,8 @@ class MeshDensity(Density):
         of_mesh = torch.tensordot(torch.from_numpy(changes), values, 1).hypot(np.abs(changes).sum() * spread / 2)
         of_rule = (torch.stack(found) - found[-1]).abs().amax(0)
         of_draws = means.std(0) / (REPLICAS - 3) ** 0.5  # As wide as Student's t.
-        is_smooth = of_rule < 0.01 * of_draws
+        # All three rules can miss a thin spike that some draws have met.
+        is_smooth = (of_rule < 0.01 * of_draws) & (spread > spread_of_draws / 2)
         return found[-1].where(is_smooth, means.mean(0)), of_rule.where(is_smooth, of_draws).hypot(of_mesh)
 
     def binned(self, axes: Sequence[int], edges: Sequence[np.ndarray]) -> np.ndarray | None:

@@ -19,24 +19,17 @@ JUMP_IN_DRIFT, JUMP_IN_NOISE = "jump in the drift", "jump in the noise"
 
 
 def jump_checks(sde: SDE) -> list[Check]:
-    """One that fails, if the drift or the noise jumps within the domain. Otherwise none."""
+    """Give a failed check for the drift and one for the noise, if it jumps within the domain."""
     parts = {JUMP_IN_DRIFT: lambda x: sde.drift(x) / sde.domain.widths}
     if sde.noise is not None:
         parts[JUMP_IN_NOISE] = lambda x: sde.diffusion_at(x).diagonal(dim1=1, dim2=2) / sde.domain.widths**2
     starts, ends = sde.domain.clamp(sde.domain.uniform(2 * LINES, stream(0, "jumps"))).chunk(2)
-    for name, function in parts.items():
-        if (size := largest_jump(function, starts, ends)) > SMALLEST:
-            advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
-            return [
-                Check.at_most(
-                    name,
-                    size,
-                    SMALLEST,
-                    advice,
-                    meaning=f"The largest {name}, against its usual size,",
-                )
-            ]
-    return []
+    advice = "The equation alone does not fix V across it. Use the default route, or smooth it with tanh."
+    return [
+        Check.at_most(name, size, SMALLEST, advice, f"The largest {name}, against its usual size,")
+        for name, function in parts.items()
+        if (size := largest_jump(function, starts, ends)) > SMALLEST
+    ]
 
 
 def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor) -> float:

@@ -3,7 +3,7 @@
 Towards either, p goes as a power of the distance, which the drift and the noise there give without any fit.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ NEAR = 0.01  # Beside the mean distance from a wall that absorbs.
 MOST_NEAR = 0.005  # The probability that may lie so near it.
 PILED, MOST_PILED = "probability that piles up at a wall", 1e-4
 FAR = torch.logspace(4, 9, 6, dtype=torch.float64)  # In sizes of the initial state.
+SHALLOW = 4.0  # In ε. No route would trust the density of a pit that is no deeper.
 
 
 def refuse_absorption(
@@ -34,11 +35,15 @@ def refuse_absorption(
         if weights @ (gaps < NEAR * mean).double() < MOST_NEAR:
             continue
         on_wall = typical - (typical @ normal + offset)[:, None] * normal / normal.square().sum()
+        # A heavy tail puts the mean far from the bulk, so the median must agree.
+        median = float((typical @ normal + offset).median().clamp(1e-30 * mean + 1e-6 * abs(float(offset)), mean))
+        steps = 1e-6 * x.new_tensor([mean, median]).repeat_interleave(len(typical))
         near, nearer = (
-            sde.region.clamp(on_wall + share * mean * normal / normal.square().sum()) for share in (1e-6, 1e-7)
+            sde.region.clamp(on_wall.repeat(2, 1) + (share * steps).outer(normal / normal.square().sum()))
+            for share in (1, 0.1)
         )
         noise, less = (sde.eps * sde.diffusion_at(y) @ normal @ normal for y in (near, nearer))
-        powers = 1e-6 * mean * (sde.drift(near) @ normal) / noise - (noise / less).log10()
+        powers = steps * (sde.drift(near) @ normal) / noise - (noise / less).log10()
         if powers.isfinite().any() and (powers[powers.isfinite()] < -0.999).all():
             raise NoDensityError(
                 f"{NO_DISTRIBUTION} that numbers can hold: {name} dies out by chance, with no supply or too small a "
@@ -81,31 +86,58 @@ def pile_checks(
     return []
 
 
-def refuse_flat_plain(sde: SDE, names: Sequence[str], initial: Tensor | None) -> None:
-    """Refuse if far out along some variable, whatever the others are, |x f|/εD is too small for p to fall as 1/x."""
-    for axis, pushes in _far_pushes(sde, initial):
-        if (pushes.abs() < 1 + 1e-6).all():
+def refuse_flat_plain(
+    sde: SDE, names: Sequence[str], initial: Tensor | None, pits: Callable[[], Tensor | None] | None = None
+) -> None:
+    """Refuse if far out in some k variables, whatever the others are, |x·f|/εD is too small for p to fall as r⁻ᵏ.
+
+    With `pits`, which gives the attractors if they are known, refuse only if none of those can hold a path for long.
+    """
+    for axes, far, pushes in _far_pushes(sde, initial):
+        if (pushes.abs() < 1 + 1e-6).all() and (pits is None or _are_shallow(sde, pits(), axes, far[0])):
             raise NoDensityError(
-                f"{NO_DISTRIBUTION}: far out the drift of {names[axis]} dies away, so the noise spreads it without "
-                "bound. Confine it with a domain and walls=True."
+                f"{NO_DISTRIBUTION}: far out the inward drift of {', '.join(names[k] for k in axes[:8])} dies away, "
+                f"so {names[axes[0]]} spreads ever further. Confine it with a domain and walls=True."
             )
 
 
 def leak_notes(sde: SDE, names: Sequence[str], initial: Tensor | None) -> list[str]:
-    """Say so if far out along some variable nothing brings a path back."""
-    loose = dict.fromkeys(names[axis] for axis, pushes in _far_pushes(sde, initial) if (pushes > -1 - 1e-6).all())
+    """Say so if far out in some variables nothing brings a path back."""
+    loose = [axes for axes, _, pushes in _far_pushes(sde, initial) if (pushes > -1 - 1e-6).all()]
+    fewest = dict.fromkeys(names[k] for axes in loose if len(axes) == len(loose[0]) for k in axes)
     note = "Far out, nothing holds {} back. This is the density until a rare escape, and none lasts for ever."
-    return [note.format(", ".join(loose))] if loose else []
+    return [note.format(", ".join(fewest))] if loose else []
 
 
-def _far_pushes(sde: SDE, initial: Tensor | None) -> Iterator[tuple[int, Tensor]]:
-    """For each open side under constant noise, give its axis, and x f/εD far out there. p goes as that power of x."""
+def _far_pushes(sde: SDE, initial: Tensor | None) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+    """Under constant noise, give the axes of each open side, and then all k together; far states; and x·D⁻¹f/kε there.
+
+    p goes as k times that power of the distance.
+    """
+    if sde.noise is not None:
+        return
     space = sde.region
-    x = trial_points(space, 64)
+    x, normal = trial_points(space, 64), torch.randn(64, sde.dim, generator=stream(0, "plain")).double()
     size = 1 + float(x.abs().max() if initial is None else initial.abs().max().maximum(x.abs().max()))
-    scales = torch.logspace(-3, 3, len(x), dtype=torch.float64)[:, None]
-    x = space.clamp(x * scales * torch.randn(x.shape, generator=stream(0, "plain"))).repeat(len(FAR), 1)
-    for axis, side in (~space.walls & ~space.periodic[:, None]).nonzero().tolist() if sde.noise is None else ():
-        far = x.index_copy(1, torch.tensor([axis]), (2 * side - 1) * size * FAR.repeat_interleave(64)[:, None])
+    scales, radii = torch.logspace(-3, 3, 64, dtype=torch.float64)[:, None], size * FAR.repeat_interleave(64)[:, None]
+    x, is_open = space.clamp(x * scales * normal).repeat(len(FAR), 1), ~space.walls & ~space.periodic[:, None]
+    for axis, side in is_open.nonzero().tolist():
+        far = x.index_copy(1, torch.tensor([axis]), (2 * side - 1) * radii)
         if not space.behind_cuts(far).any():
-            yield axis, (far * sde.drift(far))[:, axis] / (sde.eps * sde.diffusion[axis, axis])
+            yield [axis], far, (far * sde.drift(far))[:, axis] / (sde.eps * sde.diffusion[axis, axis])
+    if sde.dim > 1 and is_open.all() and not len(space.cuts) and sde.has_full_noise(x[:1]):
+        far = radii * normal.repeat(len(FAR), 1)
+        pushes = (far @ torch.linalg.inv(sde.diffusion) * sde.drift(far)).sum(1) / (sde.eps * sde.dim)
+        yield list(range(sde.dim)), far, pushes
+
+
+def _are_shallow(sde: SDE, pits: Tensor | None, axes: list[int], far: Tensor) -> bool:
+    """Bound each pit's depth by the action of a straight way out, less the log of the volume that this gains."""
+    if pits is None or not sde.has_full_noise(pits):
+        return False
+    way, metric = torch.zeros_like(far).index_copy(0, torch.tensor(axes), far[axes]), torch.linalg.inv(sde.diffusion)
+    shares = torch.logspace(-12, 0, 1200, dtype=torch.float64)
+    f = sde.drift((pits[:, None] + shares[:, None] * way).flatten(0, 1)).view(len(pits), len(shares), -1)
+    costs = ((f @ metric * f).sum(2) * (way @ metric @ way)).sqrt() - f @ metric @ way
+    levels = torch.cumulative_trapezoid(costs / (2 * sde.eps), shares) - len(axes) * shares[1:].log()
+    return bool((levels - levels.cummin(1).values < SHALLOW).all())

@@ -133,8 +133,9 @@ def assemble(
 
 
 def _growth_beyond_doubt(wells: list[Well], barriers: list[Barrier], backed: list[int], eps: float) -> float:
-    """Find the `Resolution.growth` that drops each high dip with no attractor, whose barrier may be 0."""
-    doubtful = [b for b in barriers if b.source not in backed and b.interval and b.interval[0] <= 0]
+    """Find the `Resolution.growth` that drops each high dip with no attractor, whose barrier or weight may be 0."""
+    doubtful = [b for b in barriers if (b.interval and b.interval[0] <= 0) or not wells[b.source].probability]
+    doubtful = [b for b in doubtful if b.source not in backed]
     shares = [b.height / wells[b.source].depth for b in doubtful if wells[b.source].depth > HIGH_DIP * eps]
     return max((1.01 * share for share in shares if share < 0.25), default=0.0)
 

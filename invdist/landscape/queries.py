@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Verdict
-from invdist.density.expectations import expectation
+from invdist.density.expectations import error_by_states, expectation
 from invdist.density.flux import WalkersFlux, mesh_flux_errors
 from invdist.density.marginals import Marginal, Marginals
 from invdist.density.normalised import CHUNK
@@ -144,8 +144,8 @@ class Queries(Solution):
     def expectation(self, function: Callable[[np.ndarray], Any]) -> Estimate:
         """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value.
 
-        The error covers sampling, the wells' weights and the scatter of any data. It warns if a tail beyond the
-        domain could move the mean.
+        The error covers sampling, the wells' weights, the scatter of any data, and what a second simulation shows of
+        a learned V. It warns if a tail beyond the domain could move the mean.
         """
 
         def on_tensor(x: Tensor) -> Tensor:
@@ -156,6 +156,8 @@ class Queries(Solution):
 
         wells = self.basins.nearest(self.density.particles.x)
         mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors, self._log_p_deviations)
+        if Trait.ROUGH_GRADIENT in self.traits and self.validation_states is not None:
+            error = error.maximum(error_by_states(self.density, on_tensor, mean, self.validation_states.double()))
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     @cached_property

@@ -134,7 +134,7 @@ class Grid:
             zip(self.edges, self.indices[:, self.nearest(point[None])[0]], strict=True)
         ):
             if 0 < place < len(edges) - 1 and edges[0] < moved[axis] < edges[-1]:
-                axes[axis] = np.interp(edges, edges[[0, place, -1]], [edges[0], moved[axis], edges[-1]])
+                axes[axis] = edges + np.interp(edges, edges[[0, place, -1]], [0, moved[axis] - edges[place], 0])
         return Grid(tuple(axes), self.periodic)
 
     def spline(self, values: np.ndarray, axis: int, degree: int = 3) -> BSpline:

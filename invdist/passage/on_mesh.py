@@ -153,7 +153,7 @@ class MeshPassages:
             fine = solve(self.chain(nodes))
             correction = _log_ratio(fine, coarse) / (RATIO**2 - 1)
             errors = np.sqrt(correction**2 / 4 + of_potential**2 + LEAST_ERROR**2)
-            if self.sde.dim == 3:  # So few cells cut a border unevenly. A mesh in between shows by how much.
+            if self.sde.dim != 2:  # Few cells, or those that a heavy tail leaves, cut a border unevenly.
                 uneven = _log_ratio(fine, solve(self.chain(nodes / growth**0.5))) - correction * (RATIO - 1)
                 shares = fine / fine.sum(1, keepdims=True).clip(1e-300)
                 usual = np.sqrt((shares * (uneven**2 + correction**2 / 16)).sum() / len(fine))  # One may miss it.

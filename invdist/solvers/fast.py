@@ -3,6 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
 
 from invdist.datamodules.trajectory import outlying_starts
 from invdist.dynamics.tails import refuse_flat_plain
@@ -62,12 +66,18 @@ def _routes(problem: Problem, task: Task) -> Iterator[tuple[str, Route]]:
     wanted = wanted_route(fast_settings(task))
     for name in [wanted] if wanted in ROUTES else route_order(problem):
         route: Route = imported(ROUTES[name])(problem, task.options, task.session)
-        if route.is_network and problem.system is not None:  # A quick route may have found a pit deep enough to hold.
-            refuse_flat_plain(problem.sde, problem.names, problem.system.initial)
+        if problem.system is not None:  # A quick route may try a pit that is deep enough to hold.
+            pits = None if route.is_network else partial(_attractors, problem)
+            refuse_flat_plain(problem.sde, problem.names, problem.system.initial, pits)
         if name != wanted and route.is_network and was_passed_over(name, problem):
             continue
         if name == wanted or ((wanted == "auto" or route.is_network) and _suits(route)):
             yield name, route
+
+
+def _attractors(problem: Problem) -> Tensor | None:
+    found = [] if problem.search_error else problem.search.portrait.attractors
+    return torch.stack([attractor.orbit[0] for attractor in found]) if found else None
 
 
 def _suits(route: Route) -> bool:

@@ -23,7 +23,7 @@ class EnergySurface:
 
     def __init__(self, density: Density, spread: Tensor) -> None:
         self.density, self.box = density, density.support
-        self.spread = spread.maximum(1e-9 * self.box.widths)
+        self.spread = spread.maximum(1e-9 * density.bottom.abs()).where(spread > 0, 1e-9 * self.box.widths)
         self.stride = STRIDE * self.box.dim**0.5
         self.lower = self.box.lower.where(~self.box.periodic, -torch.inf)
         self.upper = self.box.upper.where(~self.box.periodic, torch.inf)
@@ -67,7 +67,7 @@ class EnergySurface:
 
     def distances(self, x: Tensor, y: Tensor) -> Tensor:
         """(len(x), len(y))"""
-        flat, centre = ~self.box.periodic, self.box.centre
+        flat, centre = ~self.box.periodic, self.density.bottom
         squares = torch.cdist((x - centre) / self.spread * flat, (y - centre) / self.spread * flat).square()
         for k in self.box.periodic.nonzero()[:, 0]:
             gap, period = x[:, k, None] - y[:, k], self.box.widths[k]

@@ -37,7 +37,7 @@ class Resolution(NamedTuple):
     scatter: Callable[[Tensor], Tensor] | None = None  # The standard error of V/ε at some states, if it is known.
 
     def depths(self, minima: Tensor, levels: Tensor) -> Tensor:
-        usual = self.wiggle + self.growth * levels.clamp(min=0)
+        usual = self.wiggle + self.growth * (levels - levels.min())
         return usual if self.scatter is None else usual.fmin((SIGNIFICANT * self.scatter(minima)).clamp(min=FAINTEST))
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from places import MODELS
 from scipy.integrate import quad
+from scipy.stats import invgamma
 
 import invdist
 from invdist import FitError, InputError, System, UntrustedWarning
-from invdist.dynamics.tails import PILED
+from invdist.dynamics.tails import PILED, refuse_flat_plain
 
 
 @pytest.fixture
@@ -102,3 +103,24 @@ def test_an_odd_line_with_a_density_is_solved(untrained, drift, settings, densit
 def test_a_well_that_does_not_hold_for_ever_says_so():
     notes = invdist.fit(System.from_equations({"x": "-x + x^2/5"}), 0.1).notes
     assert any("nothing holds x back" in note for note in notes)
+
+
+@pytest.mark.parametrize(("k", "eps"), [(0.2, 1.0), (-0.05, 0.1)])
+def test_a_heavy_tail_is_not_taken_for_a_wall_that_absorbs(k, eps):
+    land = invdist.fit(System.from_equations({"x": "1 - k*x"}, {"k": k}, sigma="x", walls="lower"), eps)
+    exact = invgamma(1 + k / eps, scale=1 / eps).cdf(10)
+    assert land.expectation(lambda x: x[:, 0] < 10).value == pytest.approx(exact, abs=2e-4)
+
+
+def test_a_shallow_pit_in_a_plain_is_refused_before_any_mesh(untrained, monkeypatch):
+    monkeypatch.setattr("invdist.solvers.mesh.route.Mesh.fit", lambda *_: pytest.fail("A mesh was solved."))
+    with pytest.raises(InputError, match="drift of x dies away"):
+        invdist.fit(System.from_equations({"x": "-x/(1 + x^2)", "y": "-y"}), 1.2)
+
+
+def test_a_tail_that_falls_along_each_line_may_still_hold_too_much_of_the_plane(untrained):
+    """p goes as r^(−1/ε), which has an integral only for ε < 1/2."""
+    system = System.from_equations({"x": "-x/(1 + x^2 + y^2)", "y": "-y/(1 + x^2 + y^2)"})
+    with pytest.raises(InputError, match="drift of x, y dies away"):
+        invdist.fit(system, 0.6, route="network")
+    refuse_flat_plain(system.sde(0.45), system.names, None)

@@ -86,3 +86,12 @@ def test_a_wall_in_the_tail_has_its_slope():
     hazard = norm.pdf(2.5) / norm.cdf(2.5)
     found = invdist.fit(system, 0.01).sensitivity("mean", "x", parameters=["L"])["L"]
     assert is_right(found, -0.25 * hazard * (2.5 + hazard), 0.1)
+
+
+def test_slopes_that_a_cut_tail_would_move_warn():
+    """With ν = 1/ε − 1, the mean of x² is 1/(ν − 2)."""
+    system = System.from_equations({"x": "-x/(1 + x^2)"})
+    with pytest.warns(invdist.UntrustedWarning, match="tail .* could move these slopes"):
+        invdist.fit(system, 1 / 3.3).sensitivity("mean", lambda x: x[:, 0] ** 2)
+    found = invdist.fit(system, 1 / 6).sensitivity("mean", lambda x: x[:, 0] ** 2)
+    assert is_right(found["eps"], 6 / 3**2, 0.02) and not any("tail" in note for note in found.notes)

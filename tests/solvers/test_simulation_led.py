@@ -3,6 +3,7 @@
 import math
 import signal
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from torch import nn
 import invdist
 from invdist import InputError, System
 from invdist.box import Box
+from invdist.checks import Verdict
 from invdist.datamodules.trajectory import deterministic_trajectories, outlying_starts
 from invdist.density.normalised import normalised_on
 from invdist.dynamics.fate import followed
@@ -31,6 +33,7 @@ from invdist.solvers.simulation import comparison, rounds
 from invdist.solvers.simulation import route as simulation_led
 from invdist.solvers.simulation.long_run import long_run, with_validation
 from invdist.solvers.simulation.rounds import Round, trained
+from invdist.solvers.simulation.route import SimulationLed
 from invdist.solvers.supervision import Session
 from invdist.verdict.coverage import Coverage
 
@@ -274,6 +277,14 @@ def test_equations_that_jump_are_handed_to_the_simulation(drift, sigma, part, mo
     monkeypatch.setattr(Residual, "fit", None)
     with pytest.raises(Reached, match=f"jump in the {part}"):
         invdist.fit(System.from_equations({"x": drift}, sigma=sigma, domain=(-2, 3)), 0.1, route="network")
+
+
+def test_a_simulation_is_not_trusted_across_a_jump_of_the_noise():
+    """Nor does a jump of the drift hide it."""
+    sde = System.from_equations({"x": "heav(x) - x"}, sigma="1 + heav(x)", domain=(-2, 3)).sde(0.1)
+    route = SimulationLed(Mock(), Mock(), Mock())
+    route.form = Mock(checks=lambda _: Verdict([]))
+    assert route.checks(Mock(sde=sde)).failed == {"jump in the noise"}
 
 
 def test_the_residual_is_not_trusted_across_a_jump():

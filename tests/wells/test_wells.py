@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.stats
 import torch
 from exact_landscapes import exact_landscape
 from places import SAVED
@@ -122,3 +123,16 @@ def test_a_high_dip_within_the_error_of_v_is_no_well():
     system = System.from_equations({"x": "x - x^3"}, domain=(-2.5, 2.5))
     land = exact_landscape(system, 0.04, potential, [-1, 0, 1, 1.5], 0.2, verdict=Verdict([], 20))
     assert len(land.wells()) == len(land.barriers()) == 2
+
+
+def test_a_tail_over_twenty_orders_of_magnitude_leaves_the_well_and_its_times_in_place():
+    land = invdist.fit(System.from_equations({"x": "-x/(1 + x^2)"}), 0.8)
+    assert land.wells()[0].position == pytest.approx(0, abs=1e-3)
+    law = scipy.stats.t(0.25, scale=2)
+    time = land.passage_time(0, "x > 2")
+    assert abs(time.value - scipy.integrate.quad(lambda x: law.cdf(x) / law.pdf(x) / 0.8, 0, 2)[0]) < 3 * time.error < 1
+
+
+def test_a_wall_on_which_p_is_infinite_holds_one_well():
+    system = System.from_equations({"x": "0.7 - x", "y": "-y"}, sigma={"x": "sqrt(x)", "y": 1}, walls={"x": "lower"})
+    assert len(invdist.fit(system, 1.0).wells()) == 1

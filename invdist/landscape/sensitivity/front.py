@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from invdist.density.expectations import cuts_off_slopes
 from invdist.errors import UntrustedWarning, explained
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
@@ -54,6 +55,8 @@ def sensitivities(
     factors = changes.factors
     formulas = {name: factors.formulas[changes.in_model(name)] for name in shown if factors and name != EPS}
     doubts = _doubts(land, question, [marks[name] for name in marks if name in vanishing])
+    if question.function is not None and cuts_off_slopes(land.density, question.function, errors.max()):
+        doubts.append("A tail beyond the states that V was solved on could move these slopes. Widen the domain.")
     if doubts:
         warnings.warn(" ".join(doubts), UntrustedWarning, stacklevel=5)
     notes = doubts + _remarks(changes, parameters, formulas)

@@ -62,7 +62,9 @@ def flux_checks(density: MeshDensity, sde: SDE, depth: float) -> list[Check]:
     levels = levels - levels.min()
     kept = (levels < depth + 6) & (s == s.clamp(*chart.resolved.T)).all(1)
     if sde.dim == 1:  # The nodes are a quadrature there. At a jump or a pole, the spline between them has no slope.
-        sharp = torch.from_numpy(binary_dilation(density.blunting(x)[0].abs().numpy() > SHARP, iterations=12))
+        cells = torch.from_numpy(density.network.grid.cells_at(rule.s)[:, 0])  # In tiny ones, a faint ringing is steep.
+        rings = density.blunting(x)[0].abs() > SHARP * (cells / (weights @ cells)).clamp(max=1)
+        sharp = torch.from_numpy(binary_dilation(rings.numpy(), iterations=12))
         kept &= ~sharp | (weights[sharp].sum() > MOST_SHARP)
     x, weights, levels = x[kept], weights[kept], levels[kept]
     slopes = normals = torch.cat([density.gradient(part) for part in x.split(2**14)])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from invdist.checks import Verdict
+from invdist.dynamics.jumps import JUMP_IN_NOISE, jump_checks
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
 from invdist.passage.metastable import sets_of_portrait
@@ -34,7 +35,10 @@ class SimulationLed(Route):
         return replace(candidate, sde=sde, portrait=self.portrait, notes=notes, traits=traits)
 
     def checks(self, candidate: Candidate) -> Verdict:
-        return self.form.checks(candidate)
+        """Both runs would share the bias that steps across a jump of the noise give p."""
+        verdict, advice = self.form.checks(candidate), "A simulation's steps misplace p across it. Smooth it with tanh."
+        jumps = [replace(check, advice=advice) for check in jump_checks(candidate.sde) if check.name == JUMP_IN_NOISE]
+        return replace(verdict, checks=verdict.checks + jumps)
 
     def retry(self, verdict: Verdict) -> bool:
         return self.form.retry(verdict)

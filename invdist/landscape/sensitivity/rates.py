@@ -54,7 +54,7 @@ class RateSlopes:
         self, land: PassageQueries, changes: Changes, precision: float, target: RegionTarget | None = None
     ) -> None:
         self.changes, self.precision, self.target = changes, precision, target
-        self._arrays = land.arrays if target is None else {}
+        self._arrays, self._barriers = land.arrays if target is None else {}, land._lowest_barriers
         self.resolution = math.sqrt(6 * precision)  # A move's length, times the fastest rate.
         axes = deciding_wells(land, changes) if target is None else None
         self.axes = list(range(land.dim) if axes is None else axes)
@@ -117,10 +117,12 @@ class RateSlopes:
                 if rough or done >= 1 or not error.any():
                     break
                 self._extend(sources[int((variances.amax((1, 2)).clamp(max=1e100) / works).argmax())])
-        # The memory that is cut off and the length of a move bias a slope by about half the precision.
+        # The memory that is cut off and the length of a move bias a slope by about half the precision, and in a
+        # shallow well by the share of its time that it spends near the pass.
         assert self.score is not None
         missed = (AT_A_REGION if self.target else WITHIN_A_MOVE) * self.resolution * self.score.misses
-        bias = self.precision / 2 * value.abs() + missed * value[:, -1:].abs()
+        share = math.hypot(self.precision / 2, math.exp(-min(self._barriers[well] for well in sources)))
+        bias = share * value.abs() + missed * value[:, -1:].abs()
         return Estimate(value.numpy(), error.hypot(bias).numpy())
 
     def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ has a threshold at its saddle, or starts in a well that is far from another.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 import invdist
 from conformance.line import Line
@@ -175,6 +176,16 @@ class Case:
         gradient = self.pace * self.line.k * np.column_stack([-pulls @ self.gains, pulls])
         gradient[:, 0] -= self.pace * self.line.drift(z[:, 0])
         return -gradient @ self.spin.T, -gradient
+
+    @property
+    def lags(self) -> np.ndarray:
+        """u − y/g of each follower where the likeliest path meets a threshold, which it does in a finite time.
+
+        The path has u′ = −f, and the followers need no noise. Each then lags by ∫ exp(−kK · the time left) du.
+        """
+        u = np.linspace(self.line.c, self.line.bottoms[0], 4001)[:-1]
+        left = cumulative_trapezoid(1 / self.line.drift(u), u, initial=0)
+        return -np.trapezoid(np.exp(-self.line.k * np.outer(self.stiffness, left)), u)
 
     @property
     def relaxation(self) -> float:

@@ -150,10 +150,10 @@ class Questions:
         line, z = self.line, self.case.plain(self.land.transition_path(*self.numbers[:2]))
         z = np.vstack([z[:-1] + share * np.diff(z, axis=0) for share in np.linspace(0, 1, 9)])
         marks = {"source": line.bottoms[0], "saddle": line.saddles[0], "target": line.bottoms[1]}
-        gaps = {
-            name: np.linalg.norm(z - u * np.array([1, *self.case.gains]), axis=1).min() / line.width(u)
-            for name, u in marks.items()
-        }
+        places = {name: u * np.array([1, *self.case.gains]) for name, u in marks.items()}
+        if self.case.family == "followers" and line.drop:
+            places["saddle"][1:] -= self.case.gains * self.case.lags
+        gaps = {name: np.linalg.norm(z - places[name], axis=1).min() / line.width(u) for name, u in marks.items()}
         return [Answer(gap, 0, [0, PATH_MISS], name) for name, gap in gaps.items()]
 
     def flux(self) -> list[Answer]:

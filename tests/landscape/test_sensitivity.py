@@ -61,6 +61,13 @@ def double_well(tilt=0.15, eps=0.025):
     return with_known_v(system, eps, lambda x, y: x**4 / 4 - x**2 / 2 - tilt * x + y**2 / 2, centres)
 
 
+def test_a_weights_slope_keeps_the_biases_of_the_two_rates_that_cancel_in_it():
+    found = double_well(tilt=0.002, eps=0.04).sensitivity("probability", 1)["eps"]
+    exact = exact_slopes("probability", 0.04, {"a": 1, "tilt": 0.002, "c": 0})["eps"]
+    # Each rate's slope is about the barrier over ε, and is biased by up to 1% of that.
+    assert abs(found.value - exact) < 3 * found.error and found.error > 0.01 * 0.25 / 0.04 / 2**0.5
+
+
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
     monkeypatch.setattr(rates, "SLOPES_BUDGET", 6e9)

@@ -109,7 +109,7 @@ class RateSlopes:
                 while self._stored(well, "spent")[2] < LEAST_ROUNDS * ROUND:
                     self._extend(well)
             while True:
-                value, variances = self._jackknifed(quantity, sources)
+                value, variances, parts = self._jackknifed(quantity, sources)
                 works = torch.stack([self._stored(well, "spent")[1] for well in sources])
                 error, goal = variances.sum(0).sqrt(), self.precision * float(value.abs().max())
                 done = max(float(works.sum()) / budget, (goal / max(float(error.max()), 1e-300)) ** 2)
@@ -118,15 +118,16 @@ class RateSlopes:
                     break
                 self._extend(sources[int((variances.amax((1, 2)).clamp(max=1e100) / works).argmax())])
         # The memory that is cut off and the length of a move bias a slope by about half the precision, and in a
-        # shallow well by the share of its time that it spends near the pass.
+        # shallow well by the share of its time that it spends near the pass. Two wells' parts may cancel, but
+        # their biases need not.
         assert self.score is not None
         missed = (AT_A_REGION if self.target else WITHIN_A_MOVE) * self.resolution * self.score.misses
-        share = math.hypot(self.precision / 2, math.exp(-min(self._barriers[well] for well in sources)))
-        bias = share * value.abs() + missed * value[:, -1:].abs()
+        shares = value.new_tensor([math.hypot(self.precision / 2, math.exp(-self._barriers[k])) for k in sources])
+        bias = (shares[:, None, None] * parts.abs() + missed * parts[..., -1:].abs()).norm(dim=0)
         return Estimate(value.numpy(), error.hypot(bias).numpy())
 
-    def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor]:
-        """The slopes (quantities, names), and the variance that each source gives them."""
+    def _jackknifed(self, quantity: OfRates, sources: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """Compute the slopes (quantities, names), the variance that each source gives them, and its part of them."""
         sums = torch.stack([self._stored(well, "sums") for well in range(len(self.sets))])
         times = torch.stack([self._stored(well, "spent")[0] for well in range(len(self.sets))])
         means = (sums / times[:, None, None, None]).nan_to_num(0)  # (wells, replicas, wells, 1 + names)
@@ -136,15 +137,18 @@ class RateSlopes:
             raised, lowered = (quantity(rates * (sign * NUDGE * logs).exp()) for sign in (1, -1))
             return ((raised - lowered) / (2 * NUDGE)).mT
 
-        value, variances = slopes(means.mean(1)), []
+        value, variances, parts = slopes(means.mean(1)), [], []
         for well in sources:
+            alone = means.mean(1)
+            alone[torch.arange(len(alone)) != well, :, 1:] = 0
+            parts.append(slopes(alone).nan_to_num(0, 0, 0))
             without = means.mean(1).repeat(REPLICAS, 1, 1, 1)
             without[:, well] = (means[well].sum(0) - means[well]) / (REPLICAS - 1)
             variance = slopes(without).var(0, correction=0) * (REPLICAS - 1) ** 2 / (REPLICAS - 3)  # As Student's t.
             seen = (means[well, :, :, 0].sum(1) > 0).sum() > REPLICAS / 2
             variances.append(variance.nan_to_num(0, 0) if seen else torch.full_like(variance, math.inf))
         unknown = ~value.isfinite()
-        return value.masked_fill(unknown, 0), torch.stack(variances).masked_fill(unknown, math.inf)
+        return value.masked_fill(unknown, 0), torch.stack(variances).masked_fill(unknown, math.inf), torch.stack(parts)
 
     def _stored(self, well: int, what: str) -> Tensor:
         """ "sums": (replicas, targets, 1 + names), the arrivals and their scores. "spent": time, work, relaxations."""

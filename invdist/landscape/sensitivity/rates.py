@@ -81,13 +81,16 @@ class RateSlopes:
         self._key = f"sensitivity/{zlib.crc32(setting.encode()):08x}"
         self._lineages: dict[int, Lineages] = {}
 
-    def of(self, quantity: OfRates, sources: list[int], rough: bool = False) -> Estimate:
-        """(quantities, names): the slopes of a function of the rates out of these wells."""
+    def of(self, quantity: OfRates, sources: list[int], rough: bool = False, at_passes: bool = True) -> Estimate:
+        """Compute the (quantities, names) slopes of a function of the rates out of these wells.
+
+        With `at_passes`, the errors allow for the time that a shallow well spends near its pass.
+        """
         count = quantity(torch.ones(len(self.sets), self.targets, dtype=torch.float64)).shape[-1]
         values, errors = np.zeros((2, count, len(self.changes.names)))
         if self.scored:
             columns = [self.changes.names.index(name) for name in self.scored]
-            values[:, columns], errors[:, columns] = self._by_scores(quantity, sources, rough)
+            values[:, columns], errors[:, columns] = self._by_scores(quantity, sources, rough, at_passes)
         unscored = [name for name in self.names if name not in self.scored]
         with ProgressBar("reruns", len(unscored)) as bar:
             for name in unscored:
@@ -101,7 +104,7 @@ class RateSlopes:
         stand_ins = states, (states - states.roll(1, 0)) / self.sets.scale**2
         return self.sets.path_ends(len(self.sets)) or self.sets.path_ends() or stand_ins
 
-    def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool) -> Estimate:
+    def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool, at_passes: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""
         budget = SLOPES_BUDGET * max(1, len(sources) / 2)
         with ProgressBar("scoring escapes", 100) as bar:
@@ -122,7 +125,8 @@ class RateSlopes:
         # their biases need not.
         assert self.score is not None
         missed = (AT_A_REGION if self.target else WITHIN_A_MOVE) * self.resolution * self.score.misses
-        shares = value.new_tensor([math.hypot(self.precision / 2, math.exp(-self._barriers[k])) for k in sources])
+        near_passes = value.new_tensor([at_passes * math.exp(-self._barriers[k]) for k in sources])
+        shares = near_passes.hypot(value.new_tensor(self.precision / 2))
         bias = (shares[:, None, None] * parts.abs() + missed * parts[..., -1:].abs()).norm(dim=0)
         return Estimate(value.numpy(), error.hypot(bias).numpy())
 

@@ -58,7 +58,7 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
     weights = Estimate(*np.zeros((2, len(shares), len(changes.names))))
     if shares[1:].sum() > WEIGHTLESS:  # Each well counts as far as it weighs.
         rates, wells = _rate_slopes(land, changes, precision), list(range(len(shares)))
-        found = rates.of(lambda k: shares * _log_weights(k), wells)
+        found = rates.of(lambda k: shares * _log_weights(k), wells, at_passes=False)  # Those are added below.
         value, error = (part / shares.clamp(min=1e-300).numpy()[:, None] for part in found)
         # A share of about exp(−barrier/ε) of a well lies where its committor q is neither 0 nor 1. The change of p
         # there, which is like that of the rate of escape, moves a mean by up to q(1 − q) of it, and is left out.

@@ -352,6 +352,11 @@ def test_thinning_spans_a_lost_value_but_no_break(read):
     assert read("5\n1\n2\n\n7\n4\n9\n6\n", step=1, every=2).pairs()[0].tolist() == [[5], [4]]
 
 
+def test_an_open_document_sheet():
+    starts, ends = Trajectories.read(RECORDINGS / "one_run.ods").pairs()[:2]
+    assert [starts[0, 0], *ends[:, 0]] == [k * k % 7 + 0.5 for k in range(12)]
+
+
 def test_sheets(tmp_path):
     path = RECORDINGS / "two_sheets.xlsx"
     assert_runs(pasted(Trajectories.read, path), [A], 1)

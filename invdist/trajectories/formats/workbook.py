@@ -29,7 +29,7 @@ def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> tuple[str,
             if options.sheet is not None and str(options.sheet) not in names:
                 raise InputError(f"sheet= names {options.sheet!r}, but the sheets are {listed(names, 40)}.")
             wanted = names if options.sheet is None else [str(options.sheet)]
-            sheets = {name: _cells(book.get_sheet_by_name(name)) for name in wanted}
+            sheets = {name: _cells(book, name) for name in wanted}
     except FileNotFoundError:
         raise InputError(f"There is no file {path} (the working folder is {Path.cwd()}).") from None
     except (OSError, CalamineError, zipfile.BadZipFile) as error:
@@ -50,10 +50,17 @@ def sheet_text(path: Path, options: ReadOptions, limit_bytes: int) -> tuple[str,
     return text.getvalue(), sorted(j - margin for j in columns - calculated if j >= margin)
 
 
-def _cells(sheet: Any) -> list[list[Any]]:
-    """The rows of a sheet. A cell that is merged downwards has its value in each of them."""
+def _cells(book: Any, name: str) -> list[list[Any]]:
+    """Read the rows of a sheet. A cell that is merged downwards has its value in each of them, unless it is ODS."""
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged = sheet.merged_cell_ranges
+    except MergedCellsNotSupported:
+        sheet, merged = book.get_sheet_by_name(name, load_merged_cells=False), []
     rows = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merged:
         for row in rows[top + 1 : bottom + 1]:
             if left < len(row) and any(map(_has_digits, rows[top])):  # Not in a header of several rows.
                 row[left] = rows[top][left]

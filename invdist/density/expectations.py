@@ -14,7 +14,12 @@ SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that m
 
 
 def expectation(
-    density: Density, function: Callable[[Tensor], Tensor], wells: Tensor, well_errors: Tensor, of_data: Tensor | None
+    density: Density,
+    function: Callable[[Tensor], Tensor],
+    wells: Tensor,
+    well_errors: Tensor,
+    of_data: Tensor | None,
+    states: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """The mean of a function from (n, d) states to (n, ...) values, and its standard error.
 
@@ -22,6 +27,7 @@ def expectation(
         wells: Each particle's.
         well_errors: The standard errors of the logs of the wells' odds.
         of_data: (resamples, particles): the deviations of log p that other data would give, which cover those too.
+        states: Independent draws from the process. Half of what they differ by, beyond chance, is V's error.
     """
     particles = density.particles
     values = function(particles.x)
@@ -42,14 +48,12 @@ def expectation(
         )
     # What no draw has met can still be nearly as likely as a few of them.
     seen = values[particles.weights > 0]
-    return mean, torch.hypot(error, tail).where((seen != seen[0]).any(0), 3 / particles.effective)
-
-
-def error_by_states(density: Density, function: Callable[[Tensor], Tensor], mean: Tensor, states: Tensor) -> Tensor:
-    """Estimate the error that V gives a mean, as half of what independent states differ from it beyond chance."""
-    weights, x = density.particles.weights, density.particles.x
-    variance = torch.tensordot(weights[weights > 0], (function(x[weights > 0]) - mean).square(), 1)
-    return ((function(states).mean(0) - mean).square() - variance / len(states)).clamp(min=0).sqrt().nan_to_num(0) / 2
+    error = torch.hypot(error, tail).where((seen != seen[0]).any(0), 3 / particles.effective)
+    if states is not None:
+        variance = torch.tensordot(particles.weights[particles.weights > 0], (seen - mean).square(), 1)
+        excess = (function(states.double()).mean(0) - mean).square() - variance / len(states)
+        error = error.maximum(excess.clamp(min=0).sqrt().nan_to_num(0) / 2)
+    return mean, error
 
 
 def cuts_off_slopes(density: Density, function: Callable[[Tensor], Tensor], error: float) -> bool:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Verdict
-from invdist.density.expectations import error_by_states, expectation
+from invdist.density.expectations import expectation
 from invdist.density.flux import WalkersFlux, mesh_flux_errors
 from invdist.density.marginals import Marginal, Marginals
 from invdist.density.normalised import CHUNK
@@ -155,9 +155,8 @@ class Queries(Solution):
             return values
 
         wells = self.basins.nearest(self.density.particles.x)
-        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors, self._log_p_deviations)
-        if Trait.ROUGH_GRADIENT in self.traits and self.validation_states is not None:
-            error = error.maximum(error_by_states(self.density, on_tensor, mean, self.validation_states.double()))
+        states = self.validation_states if Trait.ROUGH_GRADIENT in self.traits else None
+        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors, self._log_p_deviations, states)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     @cached_property

@@ -152,11 +152,9 @@ class TransitionPaths:
         if (met := onto(near[None])[0]).isnan().any():
             return Legs(start, near, end)
         # Paths cross a threshold where the climb to it is cheapest, if the drift beyond then carries them on.
-        cheapest = least_action(self.sde, self.sde.drift, torch.stack([start, met])[None], self.scale, onto).nodes[
-            0, -1
-        ]
+        climb = least_action(self.sde, self.sde.drift, torch.stack([start, met])[None], self.scale, onto)
         balanced = saddle_at_jump(self.sde.drift, met, (end - start) / 8, self.scale)
-        both = [Legs(start, crossing, end, on_threshold=True) for crossing in (balanced, cheapest)]
+        both = [Legs(start, crossing, end, on_threshold=True) for crossing in (balanced, climb.nodes[0, -1])]
         found = least_action(self.sde, self.sde.drift, torch.cat([legs.lines for legs in both]), self.scale)
         totals = found.actions.view(2, -1).sum(1)
         return both[int(totals[1] < (1 - SETTLED) * totals[0])]

@@ -39,7 +39,7 @@ def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Ten
 
 
 def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
-    """Find the greatest |Δf|²/2εD among the drift's jumps on these lines, or 0.
+    """Find the greatest Δf·D⁻¹Δf/2ε among the drift's jumps on these lines, or 0.
 
     Near a jump, paths are decided in the inverse of that time, so a simulation's steps must be shorter.
     """
@@ -50,8 +50,12 @@ def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
     if not (rows := sizes.isfinite() & (sizes > SMALLEST)).any():
         return 0.0
     behind, ahead = (starts[rows].lerp(ends[rows], places[rows, None] + side * 1e-3) for side in (-1, 1))
-    variances = 2 * sde.eps * sde.diffusion_at(ahead).diagonal(dim1=1, dim2=2)
-    return float(((sde.drift(ahead) - sde.drift(behind)).square() / variances).nan_to_num(0, 0).max())
+    diffusion = sde.diffusion_at(ahead)
+    spreads = diffusion.diagonal(dim1=1, dim2=2).sqrt()
+    jumps = ((sde.drift(ahead) - sde.drift(behind)) / spreads).nan_to_num(0, 0, 0)
+    correlations = (diffusion / spreads[:, None] / spreads[..., None]).nan_to_num(0, 0, 0)
+    rates = torch.einsum("ni,nij,nj->n", jumps, torch.linalg.pinv(correlations, rtol=1e-9, hermitian=True), jumps)
+    return float(rates.maximum(jumps.square().amax(1)).max()) / (2 * sde.eps)  # A singular D hides some jumps.
 
 
 def step_across_jumps(step: float, rate: float) -> float:

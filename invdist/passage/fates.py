@@ -28,6 +28,7 @@ CLASSIFIED = 0.03  # The usual error of the classifier, which takes over where s
 TRIED, SHOTS_EACH = 24, 256  # The states at which the classifier is checked.
 LONELY = 0.02  # A state is as lonely as this share of the others is far.
 FIRST_SHOTS = 32
+STEP_SUFFICES = 0.005  # Down to this standard error. For a smaller one the step is shortened, and its bias with it.
 MOST_AT_ONCE = 2**21  # Walkers times variables, which bounds the memory.
 
 
@@ -128,6 +129,7 @@ def _checked(fates: Tensor, x: Tensor, shooter: Callable[[], Shooter]) -> Tensor
 
 def _by_shots(shooter: Shooter, x: Tensor, outcomes: Tensor, precision: float) -> Tensor:
     """Shoot from each state until its error is small enough. One most of whose shots reach no core gets NaN."""
+    shooter = shooter.finer(min(1, precision / STEP_SUFFICES))
     tallies, errors = x.new_zeros(len(x), len(outcomes)), x.new_zeros(len(x), outcomes.shape[1])
     rows, shots, count, generator = torch.arange(len(x)), 0, FIRST_SHOTS, stream(0, "committor")
     while len(rows):

@@ -22,6 +22,7 @@ LOOK = 2e4  # The cost of telling whether a state is in a core, in the simulator
 PILOTS = 256
 LONGEST_PILOT = 2e5  # In steps.
 PATIENCE = 40  # A shot is given up after so many times the usual descent.
+FIRST_STEP = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The parts in which it is taken.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Shooter:
         descent: The median time from a saddle to a core.
         instability: The rate at which paths part at the saddles.
         interval: Between two looks at whether a shot has arrived.
+        order: That of the time step's bias.
     """
 
     simulator: Simulator
@@ -39,6 +41,7 @@ class Shooter:
     descent: float
     instability: float
     interval: float
+    order: int
 
     @classmethod
     def of(cls, sde: SDE, cores: SampledCores, lowest_barrier: float) -> "Shooter":
@@ -46,7 +49,7 @@ class Shooter:
         generator, states = stream(0, "pilot shots"), cores.states.flatten(0, 1)
         rims = cores.rims if len(cores.rims) else (cores.states[1:, 0] + cores.states[0, 0]) / 2
         starts = rims[torch.arange(PILOTS) % len(rims)]
-        simulator = _simulator(sde, torch.cat([states, starts]))
+        simulator, order = _simulator(sde, torch.cat([states, starts]))
         intervals = (simulator.step * max(1.0, 1.25 ** (look - 4)) for look in itertools.count())
         for elapsed, _, x, reached in shots(simulator, cores, starts, intervals, generator):
             if (
@@ -63,7 +66,12 @@ class Shooter:
         agreed = flowing(lowest.flatten(0, 1)).view(len(cores), -1) == torch.arange(len(cores))[:, None]
         if agreed.double().mean(1).min() > 0.99:
             cores = replace(cores, side=flowing)
-        return cls(simulator, cores, elapsed, instability, share * elapsed)
+        return cls(simulator, cores, elapsed, instability, share * elapsed, order)
+
+    def finer(self, share: float) -> "Shooter":
+        """Shorten the step, to leave this share of its bias."""
+        control = self.simulator.control._replace(step=share ** (1 / self.order) * self.simulator.step)
+        return replace(self, simulator=Simulator(self.simulator.sde, control))
 
     @property
     def cost(self) -> float:
@@ -132,19 +140,33 @@ def shots(
     for interval in intervals:
         if not len(x):
             return
-        x, elapsed = simulator.run(x, interval, 1, generator)[0], elapsed + interval
+        for duration in [interval] if elapsed else _graded(interval, simulator.step):
+            x = simulator.run(x, duration, 1, generator)[0]
+        elapsed += interval
         reached = cores(x, margins=margins(interval))
         yield elapsed, rows, x, reached
         going = (reached == NOWHERE) & x.isfinite().all(1)
         x, rows = x[going], rows[going]
 
 
-def _simulator(sde: SDE, x: Tensor) -> Simulator:
-    """The usual step also keeps the noise's kicks short. Only walls and noise that varies need that here."""
+def _graded(interval: float, step: float) -> list[float]:
+    """Cut the first interval into durations that grow, so that no step is longer than the time that has passed.
+
+    Paths from one state beside a jump of the drift would all err alike in a whole step, and shift a fate by 0.03.
+    Once they have spread over both sides, their errors cancel.
+    """
+    first = interval if interval < 1.01 * step else step
+    return [share * first for share in FIRST_STEP] + [interval - first] * (first < interval)
+
+
+def _simulator(sde: SDE, x: Tensor) -> tuple[Simulator, int]:
+    """Choose the step, and give the order of its bias. Only walls and noise that varies need short kicks here."""
     usual, radii = Simulator.around(sde, x), spectral_radii(sde.drift, x[:: len(x) // 128])
-    longest = usual.step * (1 if sde.region.has_walls or sde.noise is not None else 6)
+    is_plain = not sde.region.has_walls and sde.noise is None
+    longest = usual.step * (6 if is_plain else 1)
     step, ends = 1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION), x[:: len(x) // 32]
-    return Simulator(sde, usual.control._replace(step=step_across_jumps(step, jump_rate(sde, ends, ends.flip(0)))))
+    step = step_across_jumps(step, rate := jump_rate(sde, ends, ends.flip(0)))
+    return Simulator(sde, usual.control._replace(step=step)), 2 if is_plain and not rate else 1
 
 
 def _by_drift(simulator: Simulator, cores: SampledCores, descent: float) -> Callable[[Tensor], Tensor]:

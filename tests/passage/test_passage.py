@@ -154,3 +154,24 @@ def test_steps_shorten_for_a_jump_of_the_drift_at_the_saddle():
     right = int(land.basins(1.0))
     exact = [line.committor(place, -0.85, 0.85) for place in x]
     assert land.committor(x[:, None], 1 - right, right) == pytest.approx(exact, abs=0.02)
+
+
+def test_shots_from_the_very_threshold_do_not_all_take_one_sides_drift():
+    system = System.from_equations({"x": "sign(x) - x", "y": "-y", "z": "-z"}, domain=(-3, 3))
+    centres = [[x, 0, 0] for x in np.linspace(-1.2, 1.2, 7)]
+    land = exact_landscape(system, 0.07, lambda x, y, z: (x**2 + y**2 + z**2) / 2 - x.abs(), centres, 0.3)
+    left, right = land.basins([[-1, 0, 0], [1, 0, 0]]).tolist()
+    found = land.committor([[-1e-6, 0, 0], [1e-6, 0, 0]], left, right, precision=0.004)
+    assert found == pytest.approx([0.5, 0.5], abs=0.012)
+
+
+def test_a_threshold_that_is_oblique_to_every_axis_shortens_the_steps_as_much():
+    def potential(*x):
+        return sum(each**2 for each in x) / 2 - (sum(x) / 2).abs()
+
+    system = System.from_equations({name: f"sign(w + x + y + z)/2 - {name}" for name in "wxyz"}, domain=(-3, 3))
+    land = exact_landscape(system, 0.07, potential, np.outer(np.linspace(-0.6, 0.6, 7), np.ones(4)), 0.3)
+    exact = Line((-1.0,), 1.0, 1.0, 0.0, 0.07, drop=2.0).committor(0.05, -0.85, 0.85)
+    left, right = land.basins([[-0.5] * 4, [0.5] * 4]).tolist()
+    assert land.committor([[0.025] * 4], left, right, precision=0.002) == pytest.approx([exact], abs=0.005)
+    assert land._shooter.simulator.step == pytest.approx(0.07 / (2 * 2**2), rel=0.01)  # ε/2|Δf|², as along an axis.

@@ -64,6 +64,8 @@ class Questions:
         if case.has_known_times:
             yield from (("times", self.times), ("committor", self.committor), ("fates", self.fates))
             yield "fates of many", partial(self.fates, 100)
+        if case.has_known_times and self.count == 3:
+            yield "committor past a well", self.committor_past_a_well
 
     @cached_property
     def numbers(self) -> list[int]:
@@ -137,6 +139,15 @@ class Questions:
     def committor(self) -> list[Answer]:
         x, known = self._across_first_saddle
         values = self.land.committor(x, *self.numbers[:2], precision=COMMITTOR_PRECISION)
+        return [Answer(value, COMMITTOR_PRECISION, ends) for value, ends in zip(values, known, strict=True)]
+
+    def committor_past_a_well(self) -> list[Answer]:
+        """Between the outer wells, from either saddle and from a side of the middle well."""
+        line, (start, middle, end), (first, last) = self.line, self.line.bottoms, self.line.saddles
+        u = np.array([first, (first + middle) / 2, last])
+        cores = [(a, b) for a in (start, (start + first) / 2) for b in (end, (end + last) / 2)]
+        values = self.land.committor(self.case.on_floor(u), *self.numbers[::2], precision=COMMITTOR_PRECISION)
+        known = [[line.committor(place, *ends) for ends in cores] for place in u]
         return [Answer(value, COMMITTOR_PRECISION, ends) for value, ends in zip(values, known, strict=True)]
 
     def fates(self, copies: int = 1) -> list[Answer]:

@@ -38,14 +38,14 @@ def largest_jump(function: Callable[[Tensor], Tensor], starts: Tensor, ends: Ten
     return float(jumps_along(function, *_segments(lines))[1].nan_to_num(0, 0).max())
 
 
-def jump_rate(sde: SDE, starts: Tensor, ends: Tensor) -> float:
+def jump_rate(sde: SDE, starts: Tensor, ends: Tensor, pieces: int = 32) -> float:
     """Find the greatest Δf·D⁻¹Δf/2ε among the drift's jumps on these lines, or 0.
 
     Near a jump, paths are decided in the inverse of that time, so a simulation's steps must be shorter.
     """
-    shares = torch.linspace(0, 1, 33, dtype=ends.dtype)[:, None]
+    shares = torch.linspace(0, 1, pieces + 1, dtype=ends.dtype)[:, None]
     lines = sde.region.clamp((starts[:, None] + shares * sde.region.shortest(ends - starts)[:, None]).flatten(0, 1))
-    starts, ends = _segments(lines.view(len(starts), 33, -1))
+    starts, ends = _segments(lines.view(len(starts), pieces + 1, -1))
     places, sizes = jumps_along(sde.drift, starts, ends)
     if not (rows := sizes.isfinite() & (sizes > SMALLEST)).any():
         return 0.0

@@ -30,9 +30,8 @@ class CellQueries(PassageQueries):
         """
         states = torch.as_tensor(self._on_states(lambda rows: rows, x)).detach().to("cpu", torch.float64)
         with ProgressBar("fates"):
-            found = self._mean_outcomes(
-                states.reshape(-1, self.dim), torch.eye(len(self._wells)).double(), None, "fates"
-            )
+            found = self._fates(states.reshape(-1, self.dim), tuple(range(len(self._wells))), None, "fates")
+        self._warn(self._doubts())
         return Estimate(*(part.reshape(*states.shape[:-1], len(self._wells)).numpy() for part in found))
 
     def annotate(self, cells: Any) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ from invdist.landscape.solution import Trait
 from invdist.markov import chain
 from invdist.passage.cores import SampledCores
 from invdist.passage.entries import doubts_of_parts, states_in
-from invdist.passage.fates import mean_outcomes
+from invdist.passage.fates import Engines, fates_among
 from invdist.passage.from_wells import counts_between, sets_with_region, time_to_region
 from invdist.passage.kinetics import (
     COUNTABLE,
@@ -43,6 +43,10 @@ from invdist.progress import ProgressBar
 
 Target = int | Condition
 OTHER_METHOD = 'Try method="splitting", or fit again with a larger solver.effort.'
+LESS_PRECISE = (
+    "These chances have errors of up to {:.2g}, more than was asked for: paths rest in a third well whose rates are no "
+    "surer, or meet a jump of the drift that is too large to resolve."
+)
 GOOD_SOLVE = 0.04  # A simulation is tried too where a mesh leaves a larger relative error in a time to a region.
 
 
@@ -139,14 +143,15 @@ class PassageQueries(Queries):
         source, target = self._two_wells(source, target)
         if not isinstance(precision, Real) or not 1e-4 <= float(precision) <= 0.5:
             raise InputError(f"precision must be a number from 1e-4 to 0.5, not {precision!r}.")
-        rates = self._kinetics("auto").rates[0] if len(self._wells) > 2 else torch.ones(2, 2, dtype=torch.float64)
-        in_cores = chain.committors(rates, source, target)[:, None]
+        ends, errors = (min(source, target), max(source, target)), [0.0]
 
         def chances(x: Tensor) -> Tensor:
-            return self._mean_outcomes(x.detach(), in_cores, float(precision), "A passage")[0, :, 0]
+            values, own = self._fates(x.detach(), ends, float(precision), "A passage")[:, :, ends.index(target)]
+            errors.extend(own[own.isfinite()].tolist())
+            return values
 
         values = self._on_states(chances, x)
-        self._warn(self._doubts())
+        self._warn(self._doubts() + [LESS_PRECISE.format(max(errors))] * (max(errors) > 1.5 * precision))
         return values
 
     def passage_caveats(self, *wells: int | str, method: str = "auto") -> list[str]:
@@ -228,14 +233,15 @@ class PassageQueries(Queries):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _mean_outcomes(self, x: Tensor, outcomes: Tensor, precision: float | None, what: str) -> Tensor:
-        """Average the outcome of the first core that is reached, with its error. Behind a wall both are NaN."""
+    def _fates(self, x: Tensor, ends: tuple[int, ...], precision: float | None, what: str) -> Tensor:
+        """Find the chance of reaching each of these cores first, with its error. Behind a wall both are NaN."""
         sde, valid = self.sde(what), x.isfinite().all(1) & self.potential(x.nan_to_num(0, 0, 0)).isfinite()
         if len(self._wells) == 1:
-            return torch.stack([outcomes, 0 * outcomes]).where(valid[:, None], torch.nan)
-        engines = (self.mesh_passages, lambda: self._cores, lambda: self._shooter)
+            return x.new_tensor([1, 0]).view(2, 1, 1).where(valid[:, None], torch.nan)
+        lazy = (lambda: self._cores, lambda: self._shooter, lambda: self._kinetics("auto").rates)
+        engines = Engines(sde, self.mesh_passages, *lazy, self._lowest_barriers)
         with explained("The computation of the chances", "Fit again with a larger solver.effort."):
-            return mean_outcomes(x.where(valid[:, None], torch.nan), outcomes, precision, sde, *engines)
+            return fates_among(x.where(valid[:, None], torch.nan), ends, precision, engines)
 
     def _split(self) -> Kinetics:
         sets, counts = counts_between(self._process, self._wells, self._barriers)

@@ -147,6 +147,8 @@ class Queries(Solution):
         The error covers sampling, the wells' weights, the scatter of any data, and what a second simulation shows of
         a learned V. It warns if a tail beyond the domain could move the mean.
         """
+        if not callable(function):
+            raise InputError(f"Give a function of (n, d) arrays, such as lambda x: x[:, 0]**2, not {function!r:.40}.")
 
         def on_tensor(x: Tensor) -> Tensor:
             values = torch.from_numpy(np.array(function(x.numpy().copy()), dtype=np.float64))

@@ -45,10 +45,10 @@ def rates_between(rates: Tensor, kept: tuple[int, ...]) -> Tensor:
     return reduced * (1 - torch.eye(len(kept)))
 
 
-def committors(rates: Tensor, source: int, target: int) -> Tensor:
-    """Compute, from each well, the chance of reaching the target before the source."""
-    chances = _reduced(rates, (source, target))[0][..., target]
-    chances[..., source], chances[..., target] = 0, 1
+def committors(rates: Tensor, ends: tuple[int, ...]) -> Tensor:
+    """Compute the (..., wells, ends) chances of reaching each of some wells before the others of them."""
+    chances = _reduced(rates, ends)[0][..., ends]
+    chances[..., ends, :] = torch.eye(len(ends), dtype=rates.dtype)
     return chances
 
 

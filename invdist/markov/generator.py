@@ -27,6 +27,13 @@ class Arrivals(NamedTuple):
     chances: np.ndarray  # (states, sets): of reaching each set first.
     rates: np.ndarray  # (sets, sets): the jumps to another, for each unit of time since the process was last in one.
 
+    def committors(self, ends: tuple[int, ...]) -> np.ndarray:
+        """Compute the (states, ends) chances of reaching each of some sets first, by way of any of the others.
+
+        That is exact if each of the others is a single state, which cannot remember how it was entered.
+        """
+        return self.chances @ chain.committors(torch.from_numpy(self.rates), ends).numpy()
+
 
 @dataclass(frozen=True, eq=False)
 class Generator:

@@ -41,7 +41,7 @@ def regressed_fates(sde: SDE, cores: SampledCores, x: Tensor) -> Tensor:
     factor = SHORTER_STEP if sde.region.has_walls else LONGER_STEP
     bottoms = cores.states[:, 0]
     step = step_across_jumps(factor * usual.step, jump_rate(sde, bottoms, bottoms.roll(1, 0)))
-    simulator = Simulator(sde, usual.control._replace(step=step))
+    simulator = usual.with_step(step)
     while simulator.steps_taken < BUDGET and len(ends) < MOST_BATCHES:
         chosen = starts[torch.randint(len(starts), (PATHS_AT_ONCE,), generator=generator)]
         for part, more in zip((visits, ends), _paths(simulator, cores, chosen, generator), strict=True):

@@ -1,7 +1,7 @@
 """Rates, committors and times to a region, as linear solves on the mesh that gave the landscape."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ RATIO = 1.5  # Of the cells' widths in two meshes.
 GOOD_ENOUGH = 0.01  # With a larger relative error, the mesh is refined.
 LEAST_ERROR = 2e-4
 
+Chances = tuple[MeshChain, tuple[np.ndarray, np.ndarray]]  # A mesh, and on its grid (nodes, ends) values and errors.
+
 
 @dataclass(frozen=True, eq=False)
 class MeshPassages:
@@ -47,6 +49,7 @@ class MeshPassages:
     basins: Callable[[Tensor], Tensor]
     spots: tuple[tuple[int, float, float], ...] = ()
     start: int | None = None
+    _chances: dict[tuple[int, ...], Chances] = field(default_factory=dict, init=False)
 
     @property
     def holds_the_wells(self) -> bool:
@@ -63,12 +66,14 @@ class MeshPassages:
         rates, errors = map(torch.from_numpy, self.extrapolated(lambda mesh: self.between_cores(mesh).rates))
         return rates * (errors * chain.normal_draws(stream(0, "mesh rates"), len(rates), 1)).exp()
 
-    def chances(self, x: Tensor) -> Tensor:
-        """(2, n, wells): the chance of reaching each core first, and its error. NaN where the mesh does not reach."""
-        (mesh, fields), support = self._chances, self.density.support
+    def chances(self, x: Tensor, ends: tuple[int, ...]) -> Tensor:
+        """Compute the (2, n, ends) chances of reaching each of these cores first, with errors; or NaN off the mesh."""
+        if ends not in self._chances:
+            self._chances[ends] = self._solved_chances(ends)
+        (mesh, fields), support = self._chances[ends], self.density.support
         s = self.density.network.chart.coordinates(support.wrap(x.nan_to_num())).numpy()
         held = torch.from_numpy(mesh.number[mesh.grid.nearest(s)] >= 0) & support.contains(x) & x.isfinite().all(1)
-        values, errors = (torch.from_numpy(_interpolated(mesh.grid, field, s)) for field in fields)
+        values, errors = (torch.from_numpy(_interpolated(mesh.grid, part, s)) for part in fields)
         return torch.stack([values, errors + LEAST_ERROR * values * (1 - values)]).where(held[:, None], torch.nan)
 
     def chain(self, nodes: float, sde: SDE | None = None, theta: Tensor | None = None) -> MeshChain:
@@ -79,8 +84,11 @@ class MeshPassages:
             grid = grid.through(self._bottom_coordinates[self.start], self._bottoms_of(sde, theta)[self.start])
         return MeshChain(sde or self.sde, network, grid, theta, self.jumps)
 
-    def between_cores(self, mesh: MeshChain, blur: float = 0.0) -> Arrivals:
-        """Solve for the chances and the rates between the cores. `blur` is as in `median_levels`."""
+    def between_cores(self, mesh: MeshChain, blur: float = 0.0, passed: Sequence[int] = ()) -> Arrivals:
+        """Solve for the chances and the rates between the cores. `blur` is as in `median_levels`.
+
+        The core of a well that is only `passed` is the one node at its bottom.
+        """
         network, grid, bottoms = self.density.network, mesh.grid, self.bottoms(mesh)
         owners, theta = self._owners(grid), network.theta if mesh.theta is None else mesh.theta
         owners[mesh.nodes[bottoms]] = np.arange(len(bottoms))
@@ -90,16 +98,18 @@ class MeshPassages:
             lambda s, _: network.at(s, theta),
             median_levels(heights, mesh.log_masses, owners[mesh.nodes], len(bottoms), blur),
         )
+        cores.levels[list(passed)] = -torch.inf
         labels = cores(torch.from_numpy(mesh.s)).numpy()
         labels[bottoms] = np.arange(len(bottoms))
         return mesh.arrivals(labels, lambda s: cores(torch.from_numpy(s)).numpy())
 
-    @cached_property
-    def _chances(self) -> tuple[MeshChain, tuple[np.ndarray, np.ndarray]]:
-        """The finer of two meshes, and on its grid the (nodes, wells) chances and their errors."""
+    def _solved_chances(self, ends: tuple[int, ...]) -> Chances:
+        """Solve on two meshes, and give the finer."""
+        passed = [well for well in range(len(self.wells)) if well not in ends]
 
         def on_grid(mesh: MeshChain) -> np.ndarray:
-            solved, values = mesh.number[:-1] >= 0, self.between_cores(mesh).chances[mesh.number[:-1]]
+            solved = mesh.number[:-1] >= 0
+            values = self.between_cores(mesh, passed=passed).committors(ends)[mesh.number[:-1]]
             return np.stack([filled(mesh.grid, column, solved, 0 * column, 0.0).ravel() for column in values.T], 1)
 
         fine, coarse = (self.chain(2 * NODES[self.sde.dim][0] / thinning**self.sde.dim) for thinning in (1, RATIO))

@@ -20,6 +20,9 @@ from invdist.simulation.simulator import Simulator
 RESOLUTION = 0.15  # The step times the drift's fastest rate. Heun's step then misses a variance by 0.6%.
 LOOK = 2e4  # The cost of telling whether a state is in a core, in the simulator's products: some microseconds.
 PILOTS = 256
+SCOUTS, MOST_SCOUTS = 8, 512  # Paths from each state that is asked for, and in all, which look for jumps of the drift.
+STAY = 3  # In descents: the time in a shallow core after which a path has forgotten how it entered.
+JUMP_BIAS = 0.012  # Of a chance at even odds, over the step times the `jump_rate`. Closed forms gave 0.012 to 0.018.
 LONGEST_PILOT = 2e5  # In steps.
 PATIENCE = 40  # A shot is given up after so many times the usual descent.
 FIRST_STEP = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The parts in which it is taken.
@@ -33,7 +36,8 @@ class Shooter:
         descent: The median time from a saddle to a core.
         instability: The rate at which paths part at the saddles.
         interval: Between two looks at whether a shot has arrived.
-        order: That of the time step's bias.
+        smooth_step, jump_rate: The step that the drift would need without its jumps, and the rate of those.
+        shallow: The wells in whose cores a shot ends only after it has stayed a while.
     """
 
     simulator: Simulator
@@ -41,7 +45,9 @@ class Shooter:
     descent: float
     instability: float
     interval: float
-    order: int
+    smooth_step: float
+    jump_rate: float
+    shallow: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, sde: SDE, cores: SampledCores, lowest_barrier: float) -> "Shooter":
@@ -49,7 +55,8 @@ class Shooter:
         generator, states = stream(0, "pilot shots"), cores.states.flatten(0, 1)
         rims = cores.rims if len(cores.rims) else (cores.states[1:, 0] + cores.states[0, 0]) / 2
         starts = rims[torch.arange(PILOTS) % len(rims)]
-        simulator, order = _simulator(sde, torch.cat([states, starts]))
+        smooth, ends = _simulator(sde, x := torch.cat([states, starts])), x[:: len(x) // 32]
+        simulator = smooth.with_step(step_across_jumps(smooth.step, jumps := jump_rate(sde, ends, ends.flip(0))))
         intervals = (simulator.step * max(1.0, 1.25 ** (look - 4)) for look in itertools.count())
         for elapsed, _, x, reached in shots(simulator, cores, starts, intervals, generator):
             if (
@@ -66,12 +73,31 @@ class Shooter:
         agreed = flowing(lowest.flatten(0, 1)).view(len(cores), -1) == torch.arange(len(cores))[:, None]
         if agreed.double().mean(1).min() > 0.99:
             cores = replace(cores, side=flowing)
-        return cls(simulator, cores, elapsed, instability, share * elapsed, order)
+        return cls(simulator, cores, elapsed, instability, share * elapsed, smooth.step, jumps)
+
+    def starting_from(self, x: Tensor) -> "Shooter":
+        """Shorten the step for any jump of the drift that paths from these states meet, however far from the wells."""
+        generator, bottoms = stream(0, "scouts"), self.cores.states[:, 0]
+        x = x.repeat(SCOUTS, 1)[torch.randperm(SCOUTS * len(x), generator=generator)[:MOST_SCOUTS]]
+        legs = [torch.stack([x, bottoms[torch.arange(len(x)) % len(bottoms)]])]
+        intervals = [self.smooth_step * 2**k for k in range(math.ceil(math.log2(8 * self.descent / self.smooth_step)))]
+        for _, rows, moved, _ in shots(self.simulator, self.cores, x, intervals, generator):
+            legs.append(torch.stack([x[rows], moved])[:, moved.isfinite().all(1)])
+            x = x.index_put((rows,), moved)
+        starts, ends = torch.cat(legs, 1)
+        jumps = max(self.jump_rate, jump_rate(self.simulator.sde, starts, ends, pieces=8))
+        simulator = self.simulator.with_step(step_across_jumps(self.smooth_step, jumps))
+        return replace(self, simulator=simulator, jump_rate=jumps)
 
     def finer(self, share: float) -> "Shooter":
-        """Shorten the step, to leave this share of its bias."""
-        control = self.simulator.control._replace(step=share ** (1 / self.order) * self.simulator.step)
-        return replace(self, simulator=Simulator(self.simulator.sde, control))
+        """Shorten the step, to leave this share of its bias. Jumps, walls and varying noise make that first order."""
+        order = 2 if _is_plain(self.simulator.sde) and not self.jump_rate else 1
+        return replace(self, simulator=self.simulator.with_step(share ** (1 / order) * self.simulator.step))
+
+    @property
+    def jump_bias(self) -> float:
+        """What the drift's jumps may add to a chance at even odds. It is large only if the step could not be cut."""
+        return min(JUMP_BIAS * self.simulator.step * self.jump_rate, 0.25)
 
     @property
     def cost(self) -> float:
@@ -101,14 +127,16 @@ class Shooter:
             The share of its shots that end in each core, (n, wells), and their mean duration. The shares fall short
             of 1 by the shots that were lost or given up.
         """
-        reached = self.cores(x)
+        waits = x.new_zeros(len(self.cores))
+        waits[list(self.shallow)] = STAY * self.descent
+        reached = (reached := self.cores(x)).where(waits[reached] == 0, NOWHERE)
         counts = x.new_zeros(len(x), len(self.cores))
         inside = (reached != NOWHERE).nonzero()[:, 0]
         counts[inside, reached[inside]] = count
         durations, origins = x.new_zeros(len(x)), (reached == NOWHERE).nonzero()[:, 0].repeat_interleave(count)
         before = 0.0
         for elapsed, rows, _, reached in shots(
-            self.simulator, self.cores, x[origins], self._intervals(), generator, self.margins
+            self.simulator, self.cores, x[origins], self._intervals(), generator, self.margins, waits
         ):
             durations += (elapsed - before) * origins[rows].bincount(minlength=len(durations))
             done, before = reached != NOWHERE, elapsed
@@ -130,13 +158,16 @@ def shots(
     intervals: Iterable[float],
     generator: torch.Generator,
     margins: Callable[[float], Tensor | float] = lambda _: 0.0,
+    waits: Tensor | float = 0.0,
 ) -> Iterator[tuple[float, Tensor, Tensor, Tensor]]:
     """Follow a path from each state until it is in a core or is lost, and look at them after each interval.
+
+    A core counts once a path has spent the time of its `waits` there.
 
     Yields:
         The time; and of the paths that were still under way, their numbers, their states and their cores.
     """
-    rows, elapsed = torch.arange(len(x)), 0.0
+    rows, elapsed, left = torch.arange(len(x)), 0.0, x.new_zeros(len(x), len(cores)) + waits
     for interval in intervals:
         if not len(x):
             return
@@ -144,6 +175,8 @@ def shots(
             x = simulator.run(x, duration, 1, generator)[0]
         elapsed += interval
         reached = cores(x, margins=margins(interval))
+        left[rows, reached] -= interval * (reached != NOWHERE)
+        reached = reached.where(left[rows, reached] <= 0, NOWHERE)
         yield elapsed, rows, x, reached
         going = (reached == NOWHERE) & x.isfinite().all(1)
         x, rows = x[going], rows[going]
@@ -159,14 +192,15 @@ def _graded(interval: float, step: float) -> list[float]:
     return [share * first for share in FIRST_STEP] + [interval - first] * (first < interval)
 
 
-def _simulator(sde: SDE, x: Tensor) -> tuple[Simulator, int]:
-    """Choose the step, and give the order of its bias. Only walls and noise that varies need short kicks here."""
+def _simulator(sde: SDE, x: Tensor) -> Simulator:
+    """The usual step also keeps the noise's kicks short. Only walls and noise that varies need that here."""
     usual, radii = Simulator.around(sde, x), spectral_radii(sde.drift, x[:: len(x) // 128])
-    is_plain = not sde.region.has_walls and sde.noise is None
-    longest = usual.step * (6 if is_plain else 1)
-    step, ends = 1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION), x[:: len(x) // 32]
-    step = step_across_jumps(step, rate := jump_rate(sde, ends, ends.flip(0)))
-    return Simulator(sde, usual.control._replace(step=step)), 2 if is_plain and not rate else 1
+    longest = usual.step * (6 if _is_plain(sde) else 1)
+    return usual.with_step(1 / max(1 / longest, float(radii.quantile(0.9)) / RESOLUTION))
+
+
+def _is_plain(sde: SDE) -> bool:
+    return not sde.region.has_walls and sde.noise is None
 
 
 def _by_drift(simulator: Simulator, cores: SampledCores, descent: float) -> Callable[[Tensor], Tensor]:

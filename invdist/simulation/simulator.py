@@ -58,6 +58,9 @@ class Simulator:
     def step(self) -> float:
         return self.control.step
 
+    def with_step(self, step: float) -> "Simulator":
+        return Simulator(self.sde, self.control._replace(step=step))
+
     def halved(self) -> "Simulator":
         return Simulator(self.sde, self.control.halved())
 

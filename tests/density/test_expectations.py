@@ -37,3 +37,8 @@ def test_a_second_simulation_widens_the_error_of_a_learned_potential_that_is_off
 def test_a_line_produces_no_entropy_though_p_is_infinite_on_its_wall():
     land = invdist.fit(System.from_equations({"x": "0.2 - x"}, sigma="sqrt(x)", walls="lower"), 1.0)
     assert land.entropy_production().value == 0
+
+
+def test_a_mean_of_text_is_refused_with_the_form_to_use():
+    with pytest.raises(invdist.InputError, match="lambda x"):
+        invdist.fit(invdist.System.from_equations({"x": "-x"}), 0.1).expectation("x^2")

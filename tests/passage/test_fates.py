@@ -9,6 +9,7 @@ from scipy.integrate import quad
 
 import invdist
 from invdist import System
+from invdist.checks import Check, Verdict
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +53,67 @@ def test_a_lone_state_is_not_left_to_the_classifier(line, monkeypatch):
     monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
     monkeypatch.setattr("invdist.passage.fates.regressed_fates", lambda *_: guessed)
     assert solved[0, 0] > 0.1 and line.fates(x).value[0] == pytest.approx(solved[0], abs=0.05)
+
+
+@pytest.mark.parametrize("engine", ["mesh", "lattice", "shots"])
+def test_a_committor_follows_paths_through_a_shallow_third_well(engine, monkeypatch):
+    """The middle well's barrier is 1.1ε, so a path's chances there depend on the side from which it came."""
+    land = invdist.fit(System.from_equations({"x": "-x*(x^2 - 0.25)*(x^2 - 1.5)"}), 0.02)
+    left, right = land.basins([-1.2, 1.2]).tolist()
+    land._kinetics("auto")
+    if engine != "mesh":
+        monkeypatch.setitem(vars(land), "mesh_passages", None)
+        monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: engine == "lattice")
+
+    def resistance(end):
+        return quad(lambda x: np.exp((x**6 / 6 - 1.75 * x**4 / 4 + 0.375 * x**2 / 2) / 0.02), -1.15, end)[0]
+
+    x = [-0.5, -0.3, -0.1, 0.3]
+    exact = [resistance(end) / resistance(1.15) for end in x]
+    assert land.committor(x, left, right) == pytest.approx(exact, abs=0.015 if engine == "shots" else 0.001)
+
+
+def test_a_committor_says_when_a_third_wells_rates_are_less_sure_than_its_precision(monkeypatch):
+    land = invdist.fit(System.from_equations({"x": "-x*(x^2 - 1)*(x^2 - 3)"}), 0.04)
+    left, right = land.basins([-1.7, 1.7]).tolist()
+    rates = land._kinetics("auto").rates
+    rates[1:] *= (0.2 * torch.randn(rates[1:].shape, generator=torch.Generator().manual_seed(0))).exp()
+    monkeypatch.setitem(vars(land), "mesh_passages", None)
+    monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
+    with pytest.warns(invdist.UntrustedWarning, match=r"errors of up to 0\.0[67]"):
+        assert land.committor(0.0, left, right) == pytest.approx(0.5, abs=0.01)
+
+
+def gated(size):
+    """While y is high, a threshold at x = 0 parts the paths, with drifts of 3 and −2 times the size.
+
+    The committor is 3/5 on it, and falls by e over each ε/(2 size) to its left.
+    """
+    land = invdist.fit(
+        System.from_equations({"x": f"x - x^3 + {size}*heav(y - 2)*if(x > 0, 3, -2)", "y": "-0.3*y"}), 0.02
+    )
+    return land, land.basins([[-1, 0], [1, 0]]).tolist(), 0.6 * np.exp(-1)
+
+
+def test_shots_resolve_a_threshold_that_only_far_states_meet():
+    land, (left, right), exact = gated(1)
+    assert land.committor([-0.01, 3], left, right) == pytest.approx(exact, abs=0.015)
+    value, error = (part[right] for part in land.fates([-0.01, 3]))
+    assert abs(value - exact) < 3 * error < 0.04
+
+
+def test_a_threshold_too_strong_to_resolve_widens_the_error():
+    land, (left, right), exact = gated(6)
+    value, error = (part[right] for part in land.fates([-0.01 / 6, 3]))
+    assert abs(value - exact) < 2 * error
+    with pytest.warns(invdist.UntrustedWarning, match="too large to resolve"):
+        land.committor([-0.01 / 6, 3], left, right, precision=0.01)
+
+
+def test_the_fates_of_an_untrusted_landscape_warn(line, monkeypatch):
+    monkeypatch.setitem(vars(line), "verdict", Verdict([Check.at_most("planted", 2, 1, "", "")], 0.0))
+    with pytest.warns(invdist.UntrustedWarning, match="planted"):
+        line.fates([0.1])
 
 
 def test_no_states_have_no_fates(line):

@@ -133,7 +133,7 @@ def test_a_chain_keeps_its_digits():
     rates = torch.tensor([[0, fast, 0], [fast, 0, slow], [0, 3 * slow, 0]], dtype=torch.float64)
     times = chain.mean_times(rates)
     assert [times[0, 1], times[0, 2], times[2, 0]] == pytest.approx([1, 2 / slow, 1 / (3 * slow)], rel=1e-12)
-    assert chain.committors(rates, 0, 2).tolist() == pytest.approx([0, slow, 1], rel=1e-12, abs=0)
+    assert chain.committors(rates, (0, 2))[:, 1].tolist() == pytest.approx([0, slow, 1], rel=1e-12, abs=0)
 
 
 def test_bad_questions_are_refused(deep):

@@ -75,7 +75,7 @@ class OnLattice(Route):
         change = max((at_cells - at_draws.mean()).norm() / heights.clamp(min=1).norm(), at_draws.std() / 10)
         usual = Simulator.around(sde, draws)  # Its step overlooks a wall that few of the draws touch.
         step = min(usual.step, 1 / float(spectral_radii(sde.drift, draws).max()))
-        simulator = Simulator(sde, usual.control._replace(step=step))
+        simulator = usual.with_step(step)
         moved = simulator.run(draws, STEPS * simulator.step, 1, generator)[0]
         more = "Raise solver.effort, or eps."
         checks = [

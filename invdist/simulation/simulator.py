@@ -47,7 +47,10 @@ class Simulator:
         fastest = float(radii.quantile(0.9)) if len(radii) else 0.0
         noise = 2 * sde.eps * sde.diffusion_at(some).diagonal(dim1=1, dim2=2).nanmean(0)
         scale = x.std(0, correction=0)
-        if not (scale > 1e-12 * x.abs().amax(0)).all():  # Walkers that start together will spread about this far.
+        # A drift that kept the walkers so close would have |f| × scale ≥ εD. Else they have only started together.
+        hold = scale * (fastest * scale + sde.drift(some).abs().nan_to_num(0).amax(0))
+        is_pinched = (hold < 1e-6 * noise) & (scale < 1e-3 * sde.region.widths) & (fastest > 0)
+        if is_pinched.any() or not (scale > 1e-12 * x.abs().amax(0)).all():  # They will spread about this far.
             spread = (noise / (fastest or 1)).sqrt().maximum(0.1 * x.abs().amax(0))
             scale = spread.where(spread > 0, spread.max()).maximum(scale)
         spreading = float((noise / scale**2).max())

@@ -200,3 +200,12 @@ def test_the_kernels_cache_key_follows_the_modules_that_they_import(tmp_path):
 
     assert key(1) == key(1) != key(2)
     assert source_digest(Path(kernel.__file__)) in kernel.advance._cache._cache_file._index_name
+
+
+def test_walkers_that_the_flow_has_pinched_together_still_get_the_drifts_step():
+    """As on a cycle that a third variable has decayed onto. Their spread there says nothing of the noise's reach."""
+    sde = System.from_equations({"x": "-x", "z": "-z"}).sde(0.01)
+    starts = torch.linspace(-1, 1, 64).double().outer(torch.tensor([1, 1e-67], dtype=torch.float64))
+    simulator = Simulator.around(sde, starts)
+    ends = simulator.run(starts.repeat(32, 1), 200 * simulator.step, 1, stream(0, "pinched"))[0]
+    assert ends.var(0).tolist() == pytest.approx([0.01, 0.01], rel=0.12)

@@ -9,7 +9,7 @@ import invdist
 
 LAYERS = [
     *("errors", "version", "seeds", "atomic", "text", "notation", "tabular", "progress"),
-    *("checks", "estimate", "compiling", "undisturbed", "stage", "settings", "angles", "box"),
+    *("arrays", "checks", "estimate", "compiling", "undisturbed", "stage", "settings", "angles", "box"),
     *(
         "markov",
         "sampling",

@@ -153,6 +153,8 @@ class Marginals:
         """Compute a marginal over variables, eliminated ones, "PC1", "PC2"..., or vectors of coefficients."""
         if len(axes) not in (1, 2):
             raise InputError(f"A marginal is over one or two axes, such as marginal({names[0]!r}) or marginal('PC1').")
+        if any(isinstance(a, np.ndarray) and (a.shape != (len(names),) or a.dtype.kind not in "iuf") for a in axes):
+            raise InputError(f"An axis is a name, a number, or an array of {len(names)} real coefficients.")
         require_count("bins", bins, 2)
         require_memory(f"bins={bins:,}", 400 * int(bins) ** len(axes))
         given = None if frame is None else checked_range(frame, len(axes))

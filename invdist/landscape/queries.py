@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.arrays import on_states, values_of
 from invdist.checks import Verdict
 from invdist.density.expectations import expectation
 from invdist.density.flux import WalkersFlux, mesh_flux_errors
 from invdist.density.marginals import Marginal, Marginals
-from invdist.density.normalised import CHUNK
 from invdist.density.on_mesh import MeshDensity
 from invdist.errors import InputError, InvdistError, UntrustedWarning, explained
 from invdist.estimate import NINETY_PERCENT, Estimate
@@ -136,7 +136,7 @@ class Queries(Solution):
         n = int(n) if isinstance(n, float) and n % 1 == 0 else n
         require_count("n", n, 1)
         require_memory(f"A sample of {n:,} states", 64 * (self.dim + 2) * int(n))
-        if seed is not None and not isinstance(seed, Real):
+        if seed is not None and not (isinstance(seed, Real) and np.isfinite(float(seed))):
             raise InputError(f"seed must be a whole number, but is {seed!r}.")
         seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
         return self.density.sample(int(n), stream(int(seed), "sample")).numpy()
@@ -147,11 +147,9 @@ class Queries(Solution):
         The error covers sampling, the wells' weights, the scatter of any data, and what a second simulation shows of
         a learned V. It warns if a tail beyond the domain could move the mean.
         """
-        if not callable(function):
-            raise InputError(f"Give a function of (n, d) arrays, such as lambda x: x[:, 0]**2, not {function!r:.40}.")
 
         def on_tensor(x: Tensor) -> Tensor:
-            values = torch.from_numpy(np.array(function(x.numpy().copy()), dtype=np.float64))
+            values = values_of(function, x)
             if values.shape[:1] != x.shape[:1]:
                 raise InputError(f"The function must give a value for each row, but gave shape {tuple(values.shape)}.")
             return values
@@ -305,17 +303,4 @@ class Queries(Solution):
         return self.drift
 
     def _on_states(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
-        try:
-            states = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
-        except (TypeError, ValueError):
-            raise InputError(f"States must be numbers of shape (n, {self.dim}), not {x!r:.60}.") from None
-        if self.dim == 1 and states.ndim < 2:
-            states = states[..., None]
-        if states.shape[-1:] != (self.dim,):
-            raise InputError(f"States must have shape (n, {self.dim}), not {tuple(states.shape)}.")
-        rows = states.reshape(-1, self.dim).to("cpu", torch.float64)
-        values = torch.cat([function(part) for part in rows.split(4 * CHUNK)])
-        values = values.reshape(states.shape[:-1] + values.shape[1:])
-        if not isinstance(x, Tensor):
-            return values.detach().numpy()[()]
-        return values.to(x) if x.is_floating_point() else values.to(x.device)
+        return on_states(function, x, self.dim)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.arrays import values_of
 from invdist.errors import InputError
 from invdist.systems.expressions.graph import Graph
 from invdist.systems.expressions.operations import COMPARISONS
@@ -124,7 +125,7 @@ def region_of(
         return torch.from_numpy(values.reshape(-1) != 0)
 
     if not isinstance(condition, str):
-        return Region(lambda x: checked(condition(x.numpy().copy()), len(x)))
+        return Region(lambda x: checked(values_of(condition, x), len(x)))
     text = re.sub(r"\bor\b", "|", re.sub(r"\band\b", "&", condition))
     if re.search(r"[<>][^&|,<>]+[<>]", text):
         raise InputError(f"The condition {condition!r:.60} chains comparisons. Write '1 < x and x < 2'.")

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
+from invdist.arrays import on_states
 from invdist.dynamics.attractors import Attractor
-from invdist.errors import InputError
 from invdist.markov.flooding import Flood
 from invdist.simulation.flow import evenly
 from invdist.wells.surface import EnergySurface
@@ -61,11 +60,12 @@ class Basins:
     rims: Tensor | None = None  # The saddles, once they are known.
 
     def __call__(self, x: Any) -> Any:
-        if not isinstance(x, Tensor):
-            if (x := np.array(x, dtype=np.float64)).shape[-1:] != (dim := self.anchors.shape[1],) and dim > 1:
-                raise InputError(f"States must have shape (n, {dim}), not {x.shape}.")
-            rows = x.shape if dim == 1 and x.ndim < 2 else x.shape[:-1]
-            return self(torch.from_numpy(x).view(-1, dim)).numpy().reshape(rows)[()]
+        """Give the number of each state's well. In an array, a state with a missing value gets −1."""
+        if isinstance(x, Tensor):
+            return on_states(self._descended, x, self.anchors.shape[1])
+        return on_states(lambda x: self._descended(x).where(~x.isnan().any(1), -1), x, self.anchors.shape[1])
+
+    def _descended(self, x: Tensor) -> Tensor:
         if (self.owners == self.owners[0]).all():
             return self.owners[:1].repeat(len(x))
         if (far := ~self.arrived(x)).any():

@@ -39,6 +39,7 @@ def test_a_line_produces_no_entropy_though_p_is_infinite_on_its_wall():
     assert land.entropy_production().value == 0
 
 
-def test_a_mean_of_text_is_refused_with_the_form_to_use():
-    with pytest.raises(invdist.InputError, match="lambda x"):
-        invdist.fit(invdist.System.from_equations({"x": "-x"}), 0.1).expectation("x^2")
+@pytest.mark.parametrize(("function", "remedy"), [("x^2", "lambda x"), (lambda x: "a", "array of numbers")])
+def test_a_mean_of_no_numbers_is_refused_with_the_form_to_use(function, remedy):
+    with pytest.raises(invdist.InputError, match=remedy):
+        invdist.fit(System.from_equations({"x": "-x"}), 0.1).expectation(function)

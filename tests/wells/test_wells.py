@@ -136,3 +136,12 @@ def test_a_tail_over_twenty_orders_of_magnitude_leaves_the_well_and_its_times_in
 def test_a_wall_on_which_p_is_infinite_holds_one_well():
     system = System.from_equations({"x": "0.7 - x", "y": "-y"}, sigma={"x": "sqrt(x)", "y": 1}, walls={"x": "lower"})
     assert len(invdist.fit(system, 1.0).wells()) == 1
+
+
+def test_basins_take_states_as_every_other_query_does():
+    land = invdist.fit(System.from_equations({"x": "x - x^3 - 0.1", "y": "-y"}), 0.1)
+    assert land.basins([[-1, 0], [1, 0], [math.nan, 0]]).tolist() == [0, 1, -1]
+    assert land.basins(torch.tensor([1.0, 0.0])).tolist() == 1
+    for states in ("x", [[0, 1], [1]], torch.zeros(2, 3)):
+        with pytest.raises(invdist.InputError, match="States must"):
+            land.basins(states)

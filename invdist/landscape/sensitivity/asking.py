@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.arrays import values_of
 from invdist.dynamics.jumps import SMALLEST, largest_jump
 from invdist.errors import InputError, suggestion
 from invdist.landscape.passages import PassageQueries
@@ -31,7 +32,7 @@ DISTINCT = 0.05  # Of the attractors' span in a variable. Those that are nearer 
 
 def changes_of(land: PassageQueries, parameters: str | Iterable[str] | None) -> tuple[Changes, list[str]]:
     """The changes, which the landscape keeps for the next question, and the names of those that were asked for."""
-    if not isinstance(parameters, Iterable | None):
+    if parameters is not None and not np.iterable(parameters):
         raise InputError(f'parameters must be "terms" or a list of names, not {parameters!r:.40}.')
     listed = None if parameters is None else [parameters] if isinstance(parameters, str) else list(map(str, parameters))
     if listed == []:
@@ -160,7 +161,7 @@ def _region_target(land: PassageQueries, changes: Changes, source: int, conditio
 
 def _on_tensors(function: Callable[[np.ndarray], Any]) -> Callable[[Tensor], Tensor]:
     def checked(x: Tensor) -> Tensor:
-        values = torch.from_numpy(np.array(function(x.numpy().copy()), dtype=np.float64))
+        values = values_of(function, x)
         if values.shape not in ((len(x),), (len(x), 1)):
             raise InputError(f"The function must give one number for each row, but gave shape {tuple(values.shape)}.")
         return values.flatten()

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -39,6 +39,7 @@ from invdist.passage.on_mesh import MeshPassages
 from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.regions import Condition, Region, is_condition, region_of
 from invdist.passage.shots import Shooter
+from invdist.passage.third_wells import core_shares, memory_errors
 from invdist.progress import ProgressBar
 
 Target = int | Condition
@@ -47,6 +48,8 @@ LESS_PRECISE = (
     "These chances have errors of up to {:.2g}, more than was asked for: paths rest in a third well whose rates are no "
     "surer, or meet a jump of the drift that is too large to resolve."
 )
+THROUGH = "passage/auto/through third wells"
+SHOWS = 0.01  # A smaller relative error from a third well's memory is only added to the error bar.
 GOOD_SOLVE = 0.04  # A simulation is tried too where a mesh leaves a larger relative error in a time to a region.
 
 
@@ -151,7 +154,7 @@ class PassageQueries(Queries):
             return values
 
         values = self._on_states(chances, x)
-        self._warn(self._doubts() + [LESS_PRECISE.format(max(errors))] * (max(errors) > 1.5 * precision))
+        self._warn(self._doubts() + [LESS_PRECISE.format(max(errors))] * (max(errors) > 1.5 * float(precision)))
         return values
 
     def passage_caveats(self, *wells: int | str, method: str = "auto") -> list[str]:
@@ -185,13 +188,33 @@ class PassageQueries(Queries):
             warnings.warn(" ".join(caveats), UntrustedWarning, stacklevel=3)
 
     def _times(self, method: str) -> Estimate:
-        def fitted() -> Estimate:
-            return estimate(chain.mean_times(self._kinetics(method).rates))
-
+        fitted = partial(self._times_of_dynamics, method)
         return counted.times(method, fitted) if (counted := self._counted(method)) else fitted()
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    @np.errstate(invalid="ignore")  # A time may be 0 or infinite.
+    def _times_of_dynamics(self, method: str) -> Estimate:
+        """Compute the times from the rates. Where a third well's memory would show, a mesh solves for that pair."""
+        rates = self._kinetics(method).rates
+        value, error = estimate(chain.mean_times(rates))
+        if len(value) < 3:
+            return Estimate(value, error)
+        memory = memory_errors(rates[0], core_shares(torch.from_numpy(self._barrier_matrix), self.dim)).numpy()
+        if method == "auto" and THROUGH not in self.arrays and self.has_drift and self.mesh_passages is not None:
+            with ProgressBar("passage times"), explained("The computation of the times", OTHER_METHOD):
+                self.arrays[THROUGH] = self.mesh_passages.times(memory * value > error.clip(SHOWS * value))
+        if method == "auto" and THROUGH in self.arrays:
+            solved, own = self.arrays[THROUGH].numpy()
+            pairs = np.isfinite(solved)
+            error[pairs] = (solved * np.hypot(own, self.has_error_bars * error / value))[pairs]
+            value[pairs], memory[pairs] = solved[pairs], 0
+        return Estimate(value, np.hypot(error, np.nan_to_num(memory * value)))
 
     def _counted(self, method: str) -> CountedTimes | None:
         """The recording's own passages, unless another method is asked for."""
+        if not isinstance(method, str):
+            raise InputError(f"method must be one of {', '.join([*METHODS, COUNTED])}, not {method!r:.40}.")
         if method == COUNTED and self._recording is None:
             raise InputError(
                 "Passages are counted only in an unbiased recording whose runs forget their starts, and this landscape "
@@ -283,8 +306,15 @@ class PassageQueries(Queries):
     @property
     def _lowest_barriers(self) -> list[float]:
         """Each well's, in ε."""
-        heights = [[b.height for b in self._barriers if b.source == k] for k in range(len(self._wells))]
-        return [min(own, default=math.inf) / self.eps for own in heights]
+        return self._barrier_matrix.min(1).tolist()
+
+    @property
+    def _barrier_matrix(self) -> np.ndarray:
+        """The lowest from each well to each other, in ε; infinite where no saddle joins them."""
+        heights = np.full((len(self._wells),) * 2, math.inf)
+        for barrier in sorted(self._barriers, key=lambda barrier: -barrier.height):
+            heights[barrier.source, barrier.target] = barrier.height / self.eps
+        return heights
 
     @cached_property
     @torch.inference_mode(False)

@@ -13,6 +13,7 @@ from invdist.passage.exits import PathGuess
 from invdist.passage.kinetics import UNFINISHED
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.regions import Region
+from invdist.passage.third_wells import memory_errors, shares_of_sets
 from invdist.passage.upstream import upstream_sets
 from invdist.passage.watching import Watch
 from invdist.seeds import stream
@@ -68,7 +69,9 @@ def time_to_region(sets: MetastableSets, watch: Watch, source: int) -> tuple[Ten
         doubts.append("Some paths reached neither a well nor the region, so this time is only an order of magnitude.")
     if not watch.resolves(max(one.steps * one.simulator.step for one in run.escapes)):
         doubts.append(TOO_FINE if watch.region.margins else f"{TOO_FINE} Give it as text, which is followed closer.")
-    return time(counts.rates(generator)), doubts
+    rates = counts.rates(generator)
+    memory = memory_errors(torch.nn.functional.pad(rates[0], (0, 0, 0, 1)), shares_of_sets(sets))[source, -1]
+    return time(rates) * (memory * chain.normal_draws(generator)).exp(), doubts
 
 
 def _orbits(wells: list[Well]) -> list[Tensor]:

@@ -66,6 +66,19 @@ class MeshPassages:
         rates, errors = map(torch.from_numpy, self.extrapolated(lambda mesh: self.between_cores(mesh).rates))
         return rates * (errors * chain.normal_draws(stream(0, "mesh rates"), len(rates), 1)).exp()
 
+    def times(self, wanted: np.ndarray) -> Tensor:
+        """Solve for the (2, wells, wells) mean times of the wanted pairs, and relative errors. The rest are NaN."""
+        found, (first, second) = np.full((2, *wanted.shape), np.nan), np.triu(wanted | wanted.T).nonzero()
+        if pairs := list(zip(first.tolist(), second.tolist(), strict=True)):
+            both = self.extrapolated(lambda mesh: np.hstack([self.times_on(mesh, *pair) for pair in pairs])[:, None])
+            found[:, first, second], found[:, second, first] = np.reshape(both, (2, -1, 2)).transpose(2, 0, 1)
+        return torch.from_numpy(found)
+
+    def times_on(self, mesh: MeshChain, source: int, target: int, blur: float = 0.0) -> np.ndarray:
+        """Solve for the time from one core to another, and back. With one node for any other well, that is exact."""
+        rates = torch.from_numpy(self.between_cores(mesh, (source, target), blur).rates)
+        return chain.mean_times(rates)[[source, target], [target, source]].numpy()
+
     def chances(self, x: Tensor, ends: tuple[int, ...]) -> Tensor:
         """Compute the (2, n, ends) chances of reaching each of these cores first, with errors; or NaN off the mesh."""
         if ends not in self._chances:
@@ -84,10 +97,10 @@ class MeshPassages:
             grid = grid.through(self._bottom_coordinates[self.start], self._bottoms_of(sde, theta)[self.start])
         return MeshChain(sde or self.sde, network, grid, theta, self.jumps)
 
-    def between_cores(self, mesh: MeshChain, blur: float = 0.0, passed: Sequence[int] = ()) -> Arrivals:
+    def between_cores(self, mesh: MeshChain, ends: Sequence[int] = (), blur: float = 0.0) -> Arrivals:
         """Solve for the chances and the rates between the cores. `blur` is as in `median_levels`.
 
-        The core of a well that is only `passed` is the one node at its bottom.
+        If some wells are given as the `ends`, the core of any other is only the node at its bottom.
         """
         network, grid, bottoms = self.density.network, mesh.grid, self.bottoms(mesh)
         owners, theta = self._owners(grid), network.theta if mesh.theta is None else mesh.theta
@@ -98,18 +111,17 @@ class MeshPassages:
             lambda s, _: network.at(s, theta),
             median_levels(heights, mesh.log_masses, owners[mesh.nodes], len(bottoms), blur),
         )
-        cores.levels[list(passed)] = -torch.inf
+        cores.levels[[well for well in range(len(bottoms)) if ends and well not in ends]] = -torch.inf
         labels = cores(torch.from_numpy(mesh.s)).numpy()
         labels[bottoms] = np.arange(len(bottoms))
         return mesh.arrivals(labels, lambda s: cores(torch.from_numpy(s)).numpy())
 
     def _solved_chances(self, ends: tuple[int, ...]) -> Chances:
         """Solve on two meshes, and give the finer."""
-        passed = [well for well in range(len(self.wells)) if well not in ends]
 
         def on_grid(mesh: MeshChain) -> np.ndarray:
             solved = mesh.number[:-1] >= 0
-            values = self.between_cores(mesh, passed=passed).committors(ends)[mesh.number[:-1]]
+            values = self.between_cores(mesh, ends).committors(ends)[mesh.number[:-1]]
             return np.stack([filled(mesh.grid, column, solved, 0 * column, 0.0).ravel() for column in values.T], 1)
 
         fine, coarse = (self.chain(2 * NODES[self.sde.dim][0] / thinning**self.sde.dim) for thinning in (1, RATIO))

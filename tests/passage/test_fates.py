@@ -81,7 +81,7 @@ def test_a_committor_says_when_a_third_wells_rates_are_less_sure_than_its_precis
     monkeypatch.setitem(vars(land), "mesh_passages", None)
     monkeypatch.setattr("invdist.passage.fates._suits_a_lattice", lambda _: False)
     with pytest.warns(invdist.UntrustedWarning, match=r"errors of up to 0\.0[67]"):
-        assert land.committor(0.0, left, right) == pytest.approx(0.5, abs=0.01)
+        assert land.committor(0.0, left, right, precision=np.float64(0.005)) == pytest.approx(0.5, abs=0.01)
 
 
 def gated(size):

@@ -14,7 +14,6 @@ from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import SMALL, Changes, Question, finite_step
 from invdist.landscape.sensitivity.tangents import Tangent
-from invdist.markov import chain
 from invdist.meshes.solver import MeshSolver
 from invdist.meshes.tangents import changes_of
 from invdist.networks.mesh import MeshPotential
@@ -102,8 +101,7 @@ class MeshTangent(Tangent):
                 if into and target:
                     logs.append(math.log(into.time_on(mesh, target.changed(name, signed))))
                 else:
-                    times = chain.mean_times(torch.from_numpy(passages.between_cores(mesh, BLUR).rates))
-                    logs.append(math.log(times[question.wells]))
+                    logs.append(math.log(passages.times_on(mesh, question.wells[0], question.wells[1], BLUR)[0]))
             found.append(np.array([logs[0] - logs[1], JITTER]) / (2 * step))
         return Estimate(*np.transpose(found))
 

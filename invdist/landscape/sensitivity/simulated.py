@@ -13,10 +13,12 @@ from invdist.landscape.sensitivity.question import SMALL, Changes, Question
 from invdist.landscape.sensitivity.rates import RateSlopes
 from invdist.markov import chain
 from invdist.passage.from_wells import mean_time_to_region
+from invdist.passage.third_wells import shares_of_sets
 from invdist.simulation.derivatives import jacobian, newton
 
 PRECISION = 0.025  # The standard error that is aimed at, as a share of the largest sensitivity.
 WEIGHTLESS = 1e-6  # Wells that hold less than this together cannot move a mean.
+FORGETFUL = 1e-3  # A third well's core with a smaller share of the resistance cannot show in a slope.
 PREFACTOR_ERROR = 0.5  # As a share of the terms of order ε. The prefactor is exact only for a gradient, as ε → 0.
 
 
@@ -28,13 +30,14 @@ def slopes(land: PassageQueries, changes: Changes, question: Question, precision
     if question.target is not None:
         rates = RateSlopes(land, changes, max(precision, PRECISION), question.target)
         value, error = rates.of(lambda k: mean_time_to_region(k, source)[..., None].log(), wells)
-        return Estimate(value[0], error[0])
+        return Estimate(value[0], np.hypot(error[0], _error_of_memory(rates, [k for k in wells if k != source])))
     rates = _rate_slopes(land, changes, precision)
     if question.kind == "probability":
         value, error = rates.of(lambda k: _log_weights(k)[..., [source]], wells)
     elif question.kind == "passage_time":
         others = [well for well in wells if well != target]
         value, error = rates.of(lambda k: chain.mean_times(k)[..., source, [target]].log(), others)
+        error = np.hypot(error, _error_of_memory(rates, [well for well in others if well != source]))
     else:
         return _of_barrier(land, changes, question, rates)
     return Estimate(value[0], error[0])
@@ -44,6 +47,15 @@ def _rate_slopes(land: PassageQueries, changes: Changes, precision: float) -> Ra
     if ("rates", precision) not in changes.kept:
         changes.kept["rates", precision] = RateSlopes(land, changes, precision)
     return changes.kept["rates", precision]
+
+
+def _error_of_memory(rates: RateSlopes, passed: list[int]) -> np.ndarray | float:
+    """Estimate the slopes of what third wells' memory adds to a log time. It changes as their rates of escape do."""
+    shares = shares_of_sets(rates.sets)
+    if not (shallow := [well for well in passed if shares[well] > FORGETFUL]):
+        return 0.0
+    escapes = rates.of(lambda k: k[..., shallow, :].sum(-1).log(), shallow, rough=True).value
+    return np.linalg.norm(shares[shallow, None].numpy() * escapes, axis=0)
 
 
 def _log_weights(rates: Tensor) -> Tensor:

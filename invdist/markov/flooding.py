@@ -4,6 +4,7 @@ A minimum is a well of its own if the flood must rise far enough above it before
 height is its persistence (Chazal, Guibas, Oudot and Skraba, 2013). The landscape may be a function or a graph.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -28,11 +29,13 @@ class Flood:
     def __init__(self, levels: np.ndarray, attractors: Sequence[tuple[str, Iterable[int]]] = ()) -> None:
         self.levels, self.spill, self._wells = levels, -np.inf, DisjointSet(range(len(levels)))
         self._held: list[set[int]] = [set() for _ in levels]
-        reached = [(kind, sorted(set(ends))) for kind, ends in attractors]
-        points = {ends[0] for kind, ends in reached if kind == "point"}
+        reached = [(kind, Counter(ends)) for kind, ends in attractors]
+        points = {min(ends) for kind, ends in reached if kind == "point"}
         for k, (kind, ends) in enumerate(reached):
-            own = [end for end in ends if end not in points]  # A cycle that the noise has erased drains into points.
-            for end in own or ends[:1]:
+            own = sorted(ends.keys() - points)  # A cycle that the noise has erased drains into points.
+            # If more of it drains into one of those than stays apart, its other dips belong there too.
+            own += [end for end, count in ends.most_common(1) if count > sum(ends[dip] for dip in own)] if own else []
+            for end in own or sorted(ends)[:1]:
                 self._held[end].add(k)
                 if kind == "cycle" and own:
                     self._wells.merge(own[0], end)

@@ -69,6 +69,14 @@ def test_a_cycle_is_one_well_however_deep_its_dips():
     assert land.barriers() == []
 
 
+def test_a_cycle_is_one_well_though_a_rest_point_lies_in_its_deepest_dip():
+    """FitzHugh and Nagumo's neuron where it can rest or spike. The noise blurs the two, and the plateau is no well."""
+    equations = {"v": "v - v^3/3 - w + 0.33", "w": "0.08*(v + 0.7 - 0.8*w)"}
+    land = invdist.fit(System.from_equations(equations, sigma=[1, 0.1]), 0.005)
+    assert sorted(attractor.kind for attractor in land.attractors()) == ["cycle", "point"]
+    assert [well.kind for well in land.wells()] == ["cycle"]
+
+
 def test_the_wiggles_of_a_learned_potential_are_not_wells():
     def potential(x, y):
         return (x**2 - 1) ** 2 / 4 + y**2 / 2 + 0.008 * (25 * x).sin() * (25 * y).cos()

@@ -14,6 +14,7 @@ ACROSS = 128  # Cells of a variable that is integrated out.
 KERNELS = (4, 2.8, 2, 1.4, 1, 0.7)  # Widths, in bins.
 ENOUGH = 400  # Effective draws: log p is then known to 0.05.
 LEEWAY = 6  # In log p: how far the estimate may lie below a plain kernel's. It may lie half as far above.
+CHANCE = 3  # Standard errors by which a bin's draws may fall short of its density. Its square may fall to none.
 COVERED = 0.25  # The share of the bins about a point that must hold draws, for p to count as known there.
 
 
@@ -94,5 +95,7 @@ class Histogram(NamedTuple):
         estimate = estimate.clip(least, most)
         estimate += self.counts**2 / (self.counts**2 + ENOUGH**2 / 16) * (np.log(heights.clip(1e-300)) - estimate)
         covered = (gaussian_filter(seen, 2, mode=modes) > COVERED) | (self.counts > 10)
-        result = np.exp(estimate) * covered
+        # Beside a well that is narrower than a bin, the bins' own emptiness outweighs any smoothness.
+        one_draw = gaussian_filter(self.variances, 2, mode=modes) / gaussian_filter(heights, 2, mode=modes).clip(1e-300)
+        result = np.exp(estimate).clip(max=heights + CHANCE * (np.sqrt(self.variances) + CHANCE * one_draw)) * covered
         return result * heights.sum() / max(result.sum(), 1e-300)

@@ -72,7 +72,7 @@ class Marginal:
         density: `density[i, j]` belongs to `centres[0][i]` and `centres[1][j]`. It is 0 where no draw came near.
         directions, offsets: (d, axes) and (axes,). Without angles, the axes' coordinates are x @ directions − offsets.
         periodic: Whether each axis is an angle.
-        error: The standard error of sampling in each bin. Where it is large, `density` is smoothed over more bins.
+        error: Each bin's standard error, of sampling or else of smoothing, which is wider where the draws are few.
     """
 
     axes: tuple[str, ...]
@@ -189,9 +189,10 @@ class Marginals:
             widened = tuple(map(tuple, directions.T)) if given or len(axes) == 2 else ()
             if (far := self._far_draws(widened)) is not None:
                 histogram = histogram.combined(Histogram.of_draws(project(far[0]), far[1], edges, periods))
-        centres, error = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges), np.sqrt(histogram.variances)
+        centres = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges)
         closed = [math.isclose(high - low, period) for (low, high), period in zip(frames, periods, strict=True)]
         smooth = histogram.smoothed(closed) if masses is None else histogram.heights
+        error = np.maximum(np.sqrt(histogram.variances), np.abs(smooth - histogram.heights) / 2)
         return Marginal(labels, centres, smooth, directions, offsets, periodic, error, draws)
 
     def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:

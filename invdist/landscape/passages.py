@@ -39,7 +39,7 @@ from invdist.passage.on_mesh import MeshPassages
 from invdist.passage.recorded import STATES, CountedPassages, FittedRuns
 from invdist.passage.regions import Condition, Region, is_condition, region_of
 from invdist.passage.shots import Shooter
-from invdist.passage.third_wells import core_shares, memory_errors
+from invdist.passage.third_wells import core_shares, lowest_passes, memory_errors
 from invdist.progress import ProgressBar
 
 Target = int | Condition
@@ -200,7 +200,7 @@ class PassageQueries(Queries):
         value, error = estimate(chain.mean_times(rates))
         if len(value) < 3:
             return Estimate(value, error)
-        memory = memory_errors(rates[0], core_shares(torch.from_numpy(self._barrier_matrix), self.dim)).numpy()
+        memory = memory_errors(rates[0], core_shares(self._barrier_matrix, self.dim)).numpy()
         if method == "auto" and THROUGH not in self.arrays and self.has_drift and self.mesh_passages is not None:
             with ProgressBar("passage times"), explained("The computation of the times", OTHER_METHOD):
                 self.arrays[THROUGH] = self.mesh_passages.times(memory * value > error.clip(SHOWS * value))
@@ -306,15 +306,12 @@ class PassageQueries(Queries):
     @property
     def _lowest_barriers(self) -> list[float]:
         """Each well's, in ε."""
-        return self._barrier_matrix.min(1).tolist()
+        return self._barrier_matrix.amin(1).tolist()
 
     @property
-    def _barrier_matrix(self) -> np.ndarray:
-        """The lowest from each well to each other, in ε; infinite where no saddle joins them."""
-        heights = np.full((len(self._wells),) * 2, math.inf)
-        for barrier in sorted(self._barriers, key=lambda barrier: -barrier.height):
-            heights[barrier.source, barrier.target] = barrier.height / self.eps
-        return heights
+    def _barrier_matrix(self) -> torch.Tensor:
+        """The lowest from each well to each other, in ε."""
+        return lowest_passes(((b.source, b.target, b.height / self.eps) for b in self._barriers), len(self._wells))
 
     @cached_property
     @torch.inference_mode(False)

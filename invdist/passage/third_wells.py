@@ -4,6 +4,8 @@ A path that has just entered a core is likelier to leave by the same side. The r
 resistance ∫ exp(V/ε), so the time comes out short by the core's share of the resistance of the whole way.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -24,13 +26,18 @@ def core_shares(barriers: Tensor, dim: int) -> Tensor:
     return SHARE * ((higher / 2).clamp(max=dim / 2 - 1 / 3) - higher).exp()
 
 
+def lowest_passes(passes: Iterable[tuple[int, int, float]], wells: int) -> Tensor:
+    """Tabulate the lowest of some (source, target, height) from each well to each other; infinite where none is."""
+    heights = torch.full((wells, wells), torch.inf, dtype=torch.float64)
+    for source, target, height in passes:
+        heights[source, target] = min(height, float(heights[source, target]))
+    return heights
+
+
 def shares_of_sets(sets: MetastableSets) -> Tensor:
     """Estimate the `core_shares` of these sets from their exits, and add a 0 for a region."""
-    barriers = torch.full((len(sets) + 1,) * 2, torch.inf, dtype=torch.float64)
-    for k, one in enumerate(sets.sets):
-        for exit in sorted(one.exits, key=lambda exit: -exit.action):
-            barriers[k, exit.target] = exit.action
-    return core_shares(barriers, 1)  # Their cores are measured along the exits alone.
+    exits = ((k, exit.target, exit.action) for k, one in enumerate(sets.sets) for exit in one.exits)
+    return core_shares(lowest_passes(exits, len(sets) + 1), 1)  # Their cores are measured along the exits alone.
 
 
 def memory_errors(rates: Tensor, shares: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import scipy.integrate
 import scipy.linalg
 import scipy.stats
 import torch
+from exact_landscapes import exact_landscape
 
 import invdist
 from invdist.report.page import report_page
@@ -62,6 +63,16 @@ def test_marginals(linear):
         assert np.abs(found.density - exact).max() < 0.05 * exact.max()
     with pytest.raises(invdist.InputError, match="no axis"):
         linear.marginal("z")
+
+
+@pytest.mark.parametrize("width", [8, 15, 30, 60])
+def test_a_well_that_is_narrower_than_a_bin_stays_in_its_bin(width):
+    system = invdist.System.from_equations({"x": "-x"}, domain=(-700, 700))
+    land = exact_landscape(system, 1.0, lambda x: x**2 / 2, [[0]], 1.5)
+    found = land.marginal("x", bins=21, range=(0.3 - 10.5 * width, 0.3 + 10.5 * width))
+    exact = np.diff(scipy.stats.norm.cdf(np.linspace(*found.frame[0], 22))) / width
+    assert (np.abs(found.density - exact) < 4 * found.error + 1e-7).all()
+    assert np.abs(found.density - exact).sum() * width < 0.01
 
 
 def test_wells_barriers_and_weights(wells):

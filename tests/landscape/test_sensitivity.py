@@ -14,9 +14,10 @@ import invdist
 from conformance.line import Line
 from invdist import InputError, System, UntrustedWarning
 from invdist.estimate import Estimate
-from invdist.landscape.sensitivity import rates, simulated
+from invdist.landscape.sensitivity import network_tangent, rates, simulated
 from invdist.landscape.sensitivity.result import CANNOT_MATTER, LOST, Sensitivities
 from invdist.landscape.solution import Trait
+from invdist.objectives.posing import constraint_of
 from invdist.simulation.simulator import Simulator
 
 X = np.linspace(-3, 3, 60_001)
@@ -85,6 +86,18 @@ def noisy_switch(tmp_path_factory):
 @pytest.mark.parametrize("question", [("probability", 1), ("barrier", 1, 0), ("mean", "x")])
 def test_the_linearised_equation_gives_the_closed_form(noisy_switch, question):
     assert_close(noisy_switch.sensitivity(*question), exact_slopes(question[0]), 0.01)
+
+
+def test_a_heavy_balance_of_the_basins_does_not_mute_the_linearised_equation(noisy_switch, monkeypatch):
+    """Wells that are thousands of ε deep give such a one."""
+
+    def heavy(*arguments):
+        constraint = constraint_of(*arguments)
+        return replace(constraint, edge_weights=1e9 * constraint.edge_weights)
+
+    monkeypatch.setattr(network_tangent, "constraint_of", heavy)
+    monkeypatch.setattr(noisy_switch, "_changes", {}, raising=False)
+    assert_close(noisy_switch.sensitivity("mean", "x"), exact_slopes("mean"), 0.01)
 
 
 def test_the_score_of_a_parameter_in_the_noise_gives_the_closed_form(noisy_switch, tmp_path, monkeypatch):

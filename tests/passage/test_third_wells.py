@@ -8,6 +8,7 @@ from exact_landscapes import exact_landscape
 import invdist
 from conformance.line import Line
 from invdist import System
+from invdist.landscape.sensitivity import rates, simulated
 from invdist.markov import chain
 from invdist.passage.third_wells import core_shares, memory_errors
 
@@ -33,14 +34,22 @@ def test_a_mesh_solves_for_the_time_and_its_slope(c, eps, others, tmp_path):
     assert invdist.load(tmp_path / "land.npz").passage_time(left, right) == times
 
 
-def test_a_simulated_time_has_the_memory_in_its_error():
+def test_a_simulated_time_and_its_slope_have_the_memory_in_their_errors(monkeypatch):
     def potential(x, y):
         return x**6 / 6 - 1.16 * x**4 / 4 + 0.08 * x**2 - 0.002 * x + y**2 / 2
 
     system, line = three_wells(0.4, 0.007, y="-y")
-    land = exact_landscape(system, line.eps, potential, [[x, 0] for x in np.linspace(-1.1, 1.1, 15)], 0.15)
-    value, error = land.passage_time(*land.basins([[-1, 0], [1, 0]]).tolist())
+    centres = [[x, 0] for x in np.linspace(-1.1, 1.1, 15)]
+    land = exact_landscape(system, line.eps, potential, centres, 0.15, definition=system.definition)
+    ends = land.basins([[-1, 0], [1, 0]]).tolist()
+    value, error = land.passage_time(*ends)
     assert abs(value - line.time(-1, 1)) < 1.5 * error < 0.6 * value
+    monkeypatch.setattr(rates, "SLOPES_BUDGET", 4e9)
+    raised, lowered = (three_wells(0.4 * np.exp(step), line.eps)[1].time(-1, 1) for step in (1e-3, -1e-3))
+    value, error = land.sensitivity("passage_time", *ends, parameters=["c"])["c"]
+    assert abs(value - np.log(raised / lowered) / 2e-3) < 2 * error < abs(value)
+    monkeypatch.setattr(simulated, "FORGETFUL", np.inf)
+    assert land.sensitivity("passage_time", *ends, parameters=["c"])["c"].error < 0.9 * error
 
 
 def test_only_a_well_on_the_way_counts():

@@ -7,17 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from invdist.dynamics.collocation_points import tail
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
 from invdist.estimate import Estimate
 from invdist.landscape.passages import PassageQueries
 from invdist.landscape.sensitivity.question import SMALL, Changes, Question
 from invdist.landscape.sensitivity.tangents import Tangent
 from invdist.networks.potential import PotentialNetwork
+from invdist.objectives.least_squares.constraint import Constraint
 from invdist.objectives.least_squares.sensitivity import for_sde, linearised
 from invdist.objectives.posing import constraint_of
 from invdist.seeds import stream
 
 LEAST_MISFIT = 3e-4  # The points that it was solved on show less than there is.
+ROUNDING = 1e-5  # A change that is smaller than this, beside the largest, is V's own residual.
 WIDER = 1.25  # The added units leave V as it is, and give its tangents room for shapes that V did not need.
 
 
@@ -44,17 +47,19 @@ class NetworkTangent(Tangent):
         network = deepcopy(land.density.network)
         assert isinstance(network, PotentialNetwork)
         network.widen(round(WIDER * network.width), stream(seed, "tangent units"))
-        constraint = constraint_of(network, changes.base, portrait, 7919 * (1 + seed))
+        constraint = constraint_of(network, changes.base, portrait, 7919 * (1 + seed)).tempered(network.theta.data)
         residuals = for_sde(constraint, changes.base).residuals(network.theta.data)
         model, solve = linearised(constraint, len(residuals))
-        steps, misfit = [], []
+        steps, made, left = [], [], []
         for name in changes.names:
             pair = changes.pair(name, step := SMALL * (1 + seed) / changes.pace(name))
             lowered, raised = (for_sde(constraint, sde).residuals(network.theta.data) for sde in pair)
             change = (raised - lowered) / (2 * step)
             steps.append(solve(change))
-            misfit.append(float(((change + model.times(steps[-1])).norm() / change.norm()).nan_to_num(0)))
-        return cls(land, changes, network, torch.stack(steps), np.array(misfit))
+            made.append(change / changes.pace(name))
+            left.append((change + model.times(steps[-1])) / changes.pace(name))
+        misfit = _misfit(constraint, torch.stack(made), torch.stack(left))
+        return cls(land, changes, network, torch.stack(steps), misfit)
 
     def extrapolation(self, question: Question) -> float:
         """Both are equally good, so their mean is taken."""
@@ -77,3 +82,13 @@ class NetworkTangent(Tangent):
         paces = np.array([self.changes.pace(name) for name in self.changes.names])
         usual = np.nanmax(np.abs(value) / paces) * paces
         return Estimate(value, np.hypot(error, np.hypot(self.misfit, LEAST_MISFIT) * usual))
+
+
+def _misfit(constraint: Constraint, made: Tensor, left: Tensor) -> np.ndarray:
+    """Compute the share of the (k, rows) changes that is left: on all rows, or if more, where the probability is."""
+    heights = (constraint.previous - constraint.previous.min()) / constraint.equation.eps
+    bulk = (heights < tail(constraint.equation.network.dim)).nonzero()[:, 0]
+    sizes = made.norm(dim=1)
+    overall = left.norm(dim=1) / sizes.clamp(min=ROUNDING * sizes.max())
+    in_bulk = left[:, bulk].norm(dim=1) / made[:, bulk].norm(dim=1).max().clamp(min=ROUNDING * sizes.max())
+    return overall.maximum(in_bulk).nan_to_num(0).numpy()

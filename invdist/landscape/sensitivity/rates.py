@@ -99,6 +99,10 @@ class RateSlopes:
                 bar.update()
         return Estimate(values, errors)
 
+    def of_escapes(self, wells: list[int]) -> np.ndarray:
+        """Estimate roughly the (wells, names) slopes of the log rates at which these wells are left."""
+        return self.of(lambda rates: rates[..., wells, :].sum(-1).log(), wells, rough=True).value
+
     def _exits(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Give the ends of the paths out of the wells, and their normals; or with no such paths, stand-ins."""
         stand_ins = states, (states - states.roll(1, 0)) / self.sets.scale**2

@@ -54,8 +54,7 @@ def _error_of_memory(rates: RateSlopes, passed: list[int]) -> np.ndarray | float
     shares = shares_of_sets(rates.sets)
     if not (shallow := [well for well in passed if shares[well] > FORGETFUL]):
         return 0.0
-    escapes = rates.of(lambda k: k[..., shallow, :].sum(-1).log(), shallow, rough=True).value
-    return np.linalg.norm(shares[shallow, None].numpy() * escapes, axis=0)
+    return np.linalg.norm(shares[shallow, None].numpy() * rates.of_escapes(shallow), axis=0)
 
 
 def _log_weights(rates: Tensor) -> Tensor:
@@ -74,7 +73,7 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
         value, error = (part / shares.clamp(min=1e-300).numpy()[:, None] for part in found)
         # A share of about exp(−barrier/ε) of a well lies where its committor q is neither 0 nor 1. The change of p
         # there, which is like that of the rate of escape, moves a mean by up to q(1 − q) of it, and is left out.
-        escapes = rates.of(lambda k: k.sum(-1).log(), wells, rough=True).value
+        escapes = rates.of_escapes(wells)
         weights = Estimate(value, np.hypot(error, np.exp(-np.array(land._lowest_barriers))[:, None] * escapes / 4))
     return PairedRuns(land, changes, question, shares).response(weights, precision)
 

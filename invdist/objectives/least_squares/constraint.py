@@ -4,7 +4,7 @@ f̃ = f − ε div D is the drift itself where the noise is constant.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -118,6 +118,15 @@ class Constraint:
             local = diffusion if diffusion.ndim == 2 else diffusion[start : start + rows]
             block = network.jacobian(theta.to(dtype), here, local, *coefficients)
             yield torch.cat([block, balance]) if len(balance) and start + rows >= len(z) else block
+
+    def tempered(self, theta: Tensor) -> "Constraint":
+        """Cap the weight of each basin's balance at that of all the other rows, which a deep well's would drown."""
+        if self.edges is None or self.edge_weights is None:
+            return self
+        block = next(replace(self, edges=None).jacobian(theta, torch.float64))
+        others = block.norm() * (len(self.weights) / len(block)) ** 0.5
+        shares = (others / self._balance_rows(theta).norm(dim=1)).clamp(max=1)
+        return replace(self, edge_weights=self.edge_weights * shares)
 
     def _balance_rows(self, theta: Tensor) -> Tensor:
         """Each is a sum over many points, for which one backward pass is the cheapest way."""

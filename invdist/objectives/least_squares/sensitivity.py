@@ -25,6 +25,7 @@ def tangents(constraint: Constraint, alternatives: Iterable[tuple[Drift, Tensor]
     A D that depends on the state is held as it is, and only the drift's part of the change is counted.
     """
     theta, network = constraint.equation.network.theta.data, constraint.equation.network
+    constraint = constraint.tempered(theta)
     residuals, eps = constraint.residuals(theta), constraint.equation.eps * float(network.energy)
     solve = linearised(constraint, len(residuals))[1]
     posed = (_posed(constraint, drift, diffusion, eps, constraint.noise) for drift, diffusion in alternatives)

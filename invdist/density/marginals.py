@@ -24,7 +24,7 @@ from invdist.settings import dimensions
 from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
-BINNING = 1e-3  # About the relative error of a bin's probability on a mesh.
+BINNING = 1e-3  # About the relative error of a bin's probability on a mesh, and the least that is claimed.
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
 FEW = 2**14
@@ -73,6 +73,7 @@ class Marginal:
         directions, offsets: (d, axes) and (axes,). Without angles, the axes' coordinates are x @ directions − offsets.
         periodic: Whether each axis is an angle.
         error: Each bin's standard error, of sampling or else of smoothing, which is wider where the draws are few.
+            It leaves out the error of V, which the verdict and the wells' intervals give.
     """
 
     axes: tuple[str, ...]
@@ -192,7 +193,11 @@ class Marginals:
         centres = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges)
         closed = [math.isclose(high - low, period) for (low, high), period in zip(frames, periods, strict=True)]
         smooth = histogram.smoothed(closed) if masses is None else histogram.heights
-        error = np.maximum(np.sqrt(histogram.variances), np.abs(smooth - histogram.heights) / 2)
+        one_draw = np.square(draws.weights).sum() / np.prod([edge[1] - edge[0] for edge in edges])
+        error = np.maximum(
+            histogram.errors(closed, one_draw * (masses is None)), np.abs(smooth - histogram.heights) / 2
+        )
+        error = np.maximum(error, BINNING * smooth)
         return Marginal(labels, centres, smooth, directions, offsets, periodic, error, draws)
 
     def _frame(self, values: np.ndarray, marks: np.ndarray, variable: int | None) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from invdist.box import Box
+from invdist.density.histograms import unrolled
 from invdist.density.normalised import CHUNK, Density, Labelled, Particles
 from invdist.estimate import Estimate
 from invdist.meshes.basins import descents
@@ -155,13 +156,17 @@ class MeshDensity(Density):
         network, cuts = self.network, list(self.network.grid.edges)
         if not network.chart.is_separable or len(set(axes)) < len(axes):
             return None
-        borders = []
+        borders, periods = [], []
         for axis, ends in zip(axes, edges, strict=True):
             x = self.bottom.repeat(len(ends), 1).index_copy(1, torch.tensor([axis]), torch.from_numpy(ends)[:, None])
             borders.append(network.chart.coordinates(x)[:, axis].numpy())
-            cuts[axis] = np.union1d(cuts[axis], borders[-1].clip(*network.grid.bounds[axis]))
+            lower, upper = network.grid.bounds[axis]
+            periods.append((upper - lower) * bool(network.periodic[axis]))
+            inside = lower + (borders[-1] - lower) % periods[-1] if periods[-1] else borders[-1].clip(lower, upper)
+            cuts[axis] = np.union1d(cuts[axis], inside)
         rule = self.rule(2, cuts)
-        return np.histogramdd(rule.s[:, axes], borders, weights=softmax(rule.log_masses))[0]
+        points, weights = unrolled(rule.s[:, axes], softmax(rule.log_masses), borders, periods)
+        return np.histogramdd(points, borders, weights=weights)[0]
 
     def labelled(self, particles: Particles, basins: Callable[[Tensor], Tensor]) -> Labelled:
         """Give the cells, each in its basin, with those on a ridge cut into pieces."""

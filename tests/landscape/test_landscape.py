@@ -75,6 +75,25 @@ def test_a_well_that_is_narrower_than_a_bin_stays_in_its_bin(width):
     assert np.abs(found.density - exact).sum() * width < 0.01
 
 
+@pytest.mark.parametrize("route", ["mesh", "residual"])
+@pytest.mark.parametrize("ends", [(-np.pi, np.pi), (-9, 12)])
+def test_the_marginal_of_an_angle_wraps(route, ends):
+    land = invdist.fit(invdist.System.from_equations({"x": "-sin(x - 4)"}, periodic=["x"]), 0.5, route=route)
+    found = land.marginal("x", range=ends, bins=12)
+    exact = np.diff(scipy.stats.vonmises(2, loc=4).cdf(np.linspace(*ends, 13))) * 12 / np.ptp(ends)
+    assert (np.abs(found.density - exact) < 3 * found.error).all()
+
+
+@pytest.mark.parametrize(("dim", "ends"), [(1, (-0.0101, 0.1)), (4, (0, 0.12)), (4, (0.01, 0.01001))])
+def test_a_marginal_beside_a_wall_or_with_few_draws_has_honest_errors(dim, ends):
+    equations = {"x": "-1"} | {f"y{k}": f"-y{k}" for k in range(1, dim)}
+    system = invdist.System.from_equations(equations, domain=[(0, 1)] + [(-1, 1)] * (dim - 1), walls=True)
+    land = exact_landscape(system, 0.01, lambda x, *y: x + sum(u**2 for u in y) / 2, [[0] * dim], 0.1)
+    found = land.marginal("x", range=ends, bins=(bins := 11 if dim == 1 else 60))
+    exact = np.diff(scipy.stats.expon(0, 0.01).cdf(np.linspace(*ends, bins + 1))) * bins / np.ptp(ends)
+    assert (np.abs(found.density - exact) <= 5 * found.error + 1e-9).all()
+
+
 def test_wells_barriers_and_weights(wells):
     left, saddle, right = np.sort(np.roots([1, 0, -1, 0.1]))
     masses = [

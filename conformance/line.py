@@ -94,6 +94,17 @@ class Line:
         bottom, top = np.interp([self.bottoms[source], self.saddles[min(source, target)]], self.u, self._heights)
         return float(self.eps * (top - bottom))
 
+    def core(self, well: int) -> np.ndarray:
+        """The two ends of the lowest part of a well that holds half of its probability."""
+        low, high = np.array([-np.inf, *self.saddles, np.inf])[well : well + 2]
+        own = (self.u > low) & (self.u < high)
+        u, heights, logs = self.u[own], self._heights[own], self.log_p[own]
+        order, bottom = heights.argsort(), heights.argmin()
+        masses = np.exp(logs[order] - logs.max())
+        level = np.interp(masses.sum() / 2, masses.cumsum() - masses / 2, heights[order])
+        sides = (slice(bottom, None, -1), slice(bottom, None))
+        return np.array([np.interp(level, np.maximum.accumulate(heights[side]), u[side]) for side in sides])
+
     def probability(self, low: float, high: float) -> float:
         """That of an interval. It is summed from the lighter end, so that a rare one keeps its digits."""
         below, above = (np.interp([low, high], self.u, masses) for masses in self._masses)

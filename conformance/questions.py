@@ -19,7 +19,7 @@ NINETY_PERCENT = 1.645  # In standard errors.
 STEP = 1e-4  # In log θ, of the known slopes.
 SETTLING = 6  # In relaxation times: how much later than u the other variables may come into a core.
 COMMITTOR_PRECISION = 0.02
-# Paths, fluxes and whole histograms come with no error bar. These are the misses that a reader would see in a figure.
+# Of a path, a flux and a whole histogram: the misses that a reader would see in a figure.
 PATH_MISS, FLUX_MISS, MARGINAL_MISS = 1.0, 0.1, 0.03
 
 
@@ -168,10 +168,21 @@ class Questions:
         return [Answer(gap, 0, [0, PATH_MISS], name) for name, gap in gaps.items()]
 
     def flux(self) -> list[Answer]:
-        """The miss of J/p in the bulk, beside the drift's own size. At a wall, the part that crosses it."""
+        """The miss of J/p in the bulk, beside the drift's own size. At a wall, the part that crosses it.
+
+        One that would show must lie within two of the flux's own errors.
+        """
         z = self.case.plain(self.land.sample(400, seed=0))
         (known, pull), found = self.case.velocities(z), self._flux_velocity(z)
-        answers = [Answer(np.linalg.norm(found - known) / np.linalg.norm(pull), 0, [0, FLUX_MISS], "in the bulk")]
+        miss, allowed = np.linalg.norm(found - known) / np.linalg.norm(pull), FLUX_MISS
+        if miss > allowed:
+            x = self.case.states(z)
+            errors = self.land.flux_error(x) / np.exp(self.land.log_prob(x))[:, None]
+            squares = errors**2 @ np.linalg.inv(self.case.matrix).T ** 2
+            if growth := self.line.growth:
+                squares[:, 0] /= (growth * np.exp(growth * z[:, 0])) ** 2
+            allowed = max(allowed, 2 * math.sqrt(squares.sum()) / np.linalg.norm(pull))
+        answers = [Answer(miss, 0, [0, allowed], "in the bulk")]
         if self.line.wall is not None:
             z[:, 0] = self.line.wall + 1e-9
             crossing = np.linalg.norm(self._flux_velocity(z)[:, 0]) / np.linalg.norm(pull)
@@ -265,7 +276,9 @@ class Questions:
         first, last = line.saddles[[source, target - 1] if source < target else [source - 1, target]]
         inner, outer = line.time((start + first) / 2, (last + end) / 2), line.time(start, end)
         settling = SETTLING * self.case.relaxation * self.line.k / line.k * (self.case.dim > 1)
-        return [inner / self.case.pace, outer / self.case.pace + settling]
+        # The time between the cores proper lies between those, but its slopes need not.
+        proper = line.time(line.core(source)[int(source < target)], line.core(target)[int(source > target)])
+        return [inner / self.case.pace, proper / self.case.pace, outer / self.case.pace + settling]
 
     @cached_property
     def _across_first_saddle(self) -> tuple[np.ndarray, list[list[float]]]:

@@ -16,13 +16,13 @@ from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.solvers.problem import TOO_STIFF, AttractorSearch, Problem
-from invdist.verdict.equation_checks import BALANCE, PLATEAU, RESIDUAL
+from invdist.verdict.equation_checks import BALANCE, FROM_WALL, PLATEAU, RESIDUAL
 
 SHARED_SETTINGS = ("effort", "retries", "route")
 MOST_WELLS = 8
 UNEVEN = 10  # A cycle's greatest speed over its least. The residual solves Goodwin's, at 3.6, and no spike's, at 100.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
-NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10, PLATEAU: 1}  # Times the check's limit.
+NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10, PLATEAU: 1, FROM_WALL: 1}  # Times the check's limit.
 
 
 def wanted_route(settings: FastSettings) -> str:

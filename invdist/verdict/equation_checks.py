@@ -12,7 +12,7 @@ from invdist.density.normalised import Density
 from invdist.density.reversed_paths import residual_integrals, within_sides
 from invdist.dynamics.balance import BasinIndicators
 from invdist.dynamics.collocation_points import CollocationPoints, reach
-from invdist.dynamics.faces import HAIR, quiet_faces
+from invdist.dynamics.faces import HAIR, quiet_faces, variance_across
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on
@@ -27,7 +27,8 @@ SIMULATION = "disagreement with simulation"
 BALANCE = "imbalance of the basins"
 COLLAPSE = "probability caught at a wall"
 PLATEAU = "low states that are fed through the edge"
-SOLVER_CHECKS = {RESIDUAL, INFLOW, PLATEAU, OUTSIDE, SIMULATION, BALANCE}  # Those that another attempt may pass.
+FROM_WALL = "probability entering from a wall"
+SOLVER_CHECKS = {RESIDUAL, INFLOW, PLATEAU, FROM_WALL, OUTSIDE, SIMULATION, BALANCE}  # Another attempt may pass these.
 
 PROBES = 256
 WALKERS, WALKER_STEPS = 2000, 300
@@ -144,6 +145,7 @@ def simulation_checks(density: Density, sde: SDE, portrait: PhasePortrait, gener
             meaning="How far simulation moves the averages of draws from p, in standard deviations,",
         ),
         *_collapse_checks(density, sde, start),
+        *_wall_source_checks(density, sde, start),
     ]
 
 
@@ -176,6 +178,22 @@ def _collapse_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]
         if masses
         else []
     )
+
+
+def _wall_source_checks(density: Density, sde: SDE, samples: Tensor) -> list[Check]:
+    """Where the noise vanishes, a V that is fed from the wall solves the equation too. It falls towards that wall.
+
+    The true p goes there as the distance to the power f̃·distance/εD, so it vanishes if the drift pushes away.
+    """
+    faces, shares = quiet_faces(sde, samples), []
+    for k, row in enumerate(faces.rows):
+        close, further = (faces.placed(samples[:PROBES], k, distance) for distance in (HAIR, 10 * HAIR))
+        powers = HAIR * (sde.flux_drift(close) @ row[:-1]) / (sde.eps * variance_across(sde, close, row[:-1]))
+        fed = (powers > 1) & (density.potential(close) < density.potential(further).clamp(max=20 * sde.eps))
+        shares.append((fed & density.support.contains(close)).double().mean())
+    advice = "V falls towards a wall that the drift pushes away from. Use solver.route=simulation."
+    meaning = "The share of the states beside a wall without noise at which V is low and fed from it"
+    return [Check.at_most(FROM_WALL, max(shares), 0.1, advice, meaning)] if shares else []
 
 
 def balance_check(

@@ -153,6 +153,7 @@ class Given(nn.Module):
     [
         ("0.3 - x", lambda x: x - 0.3 * x.log(), verdict.RESIDUAL),  # It leaves out ε div D.
         ("x*(0.8 - x)", lambda x: x * (x / 2 - 0.8) + 0.1 * x.log(), verdict.COLLAPSE),  # Exact, but not integrable.
+        ("0.3 - x", lambda x: x - 0.2 * x.log() - 0.25 * (1 + 1e-4 / x).log(), verdict.FROM_WALL),
     ],
 )
 def test_the_verdict_sees_the_faults_of_such_noise(drift, potential, fault, monkeypatch):

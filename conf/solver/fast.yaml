@@ -1,6 +1,7 @@
 # The default solver. It chooses what is null from the system itself.
 name: fast
 effort: 1.0 # trades time for accuracy: scales the iterations, and tightens the tolerance
+depth: null # how far above its minimum V is wanted, in eps; up to 6 is quicker, and null is as far as a route reaches
 width: null # units in each of the two hidden layers; a given width is never grown
 points: null # collocation points of one iteration
 first_step: null # the first pseudo-time step, in the system's unit of time

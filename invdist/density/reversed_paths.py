@@ -46,6 +46,9 @@ def residual_integrals(
         velocity = -sde.drift(x) - times(2 * density.gradient(x), diffusion_on(sde, x))
         return velocity if sde.noise is None else velocity + 2 * sde.eps * sde.noise.divergence(x)
 
+    def drift(y: Tensor) -> Tensor:
+        return velocity if y is x else backwards(y)
+
     remaining = x.new_full((len(x), 1), duration)
     dt, left, leaked = remaining * 1e-4, torch.zeros(len(x), dtype=torch.bool), x.new_zeros(len(x))
     visited, steps = [], []
@@ -57,7 +60,7 @@ def residual_integrals(
         dt = (0.7 / rate[:, None]).nan_to_num(0).minimum(3 * dt).minimum(remaining).clamp(max=2 * duration / STEPS)
         visited.append(x)
         steps.append(dt[:, 0])
-        moved = sde.step(x, dt, generator, eps, backwards)
+        moved = sde.step(x, dt, generator, eps, drift)
         if through_walls and sde.region.has_walls:
             leaked -= _flux_through_walls(density, sde, x, velocity, dt, generator)
         left |= ~within_sides(density.support, moved)

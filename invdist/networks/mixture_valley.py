@@ -29,8 +29,8 @@ class MixtureValley(ValleyNetwork):
     shares: Tensor
     least: Tensor  # Of the correction.
 
-    def __init__(self, dim: int, width: int, depth: int, bends: int, components: int) -> None:
-        super().__init__(dim, width, depth, bends)
+    def __init__(self, dim: int, width: int, depth: int, bends: int, components: int, patches: int = 0) -> None:
+        super().__init__(dim, width, depth, bends, patches)
         self.components, count = components, 2 * components
         shapes = {
             "origin": (dim,),
@@ -65,7 +65,8 @@ class MixtureValley(ValleyNetwork):
         self.least = self.value(self.inputs(self.standard(x).float())).quantile(0.001).double() - SLACK
 
     def forward(self, x: Tensor) -> Tensor:
-        correction = self.value(self.inputs(self.standard(x).to(x))).maximum(self.least.to(x))
+        inputs = self.inputs(self.standard(x).to(x))
+        correction = self.value(inputs).maximum(self.least.to(x)) + self.patch_levels(inputs)
         return self.energy * (correction + self.baseline(x).to(x))
 
     def standard(self, x: Tensor) -> Tensor:

@@ -26,10 +26,13 @@ class ValleyNetwork(StoredNetwork):
     sharpness: Tensor  # (d, bends): a bend is tanh(sharpness u + shift), or the sine of that.
     shift: Tensor
     periodic: Tensor
+    patches: Tensor  # (d × bends + 1, k): the softmax of this map of the bends parts the states smoothly among patches,
+    levels: Tensor  # (k,): and each of those is raised by its own level.
 
-    def __init__(self, dim: int, width: int, depth: int, bends: int) -> None:
+    def __init__(self, dim: int, width: int, depth: int, bends: int, patches: int = 0) -> None:
         super().__init__()
         self.sizes = {"dim": dim, "width": width, "depth": depth, "bends": bends}
+        self.set_patches(torch.zeros(dim * bends + 1, patches, dtype=torch.float64))
         shapes = {"centre": (dim,), "spread": (dim,), "energy": (), "whitening": (dim, dim)}
         for name, shape in (shapes | {"sharpness": (dim, bends), "shift": (dim, bends)}).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
@@ -60,11 +63,26 @@ class ValleyNetwork(StoredNetwork):
             layer.normal_(0, len(layer) ** -0.5, generator=generator)
         self.layers[-1].mul_(0.1)[:dim, 1:] += 0.7 * torch.eye(dim)
 
+    def set_patches(self, patches: Tensor) -> None:
+        """Take these patches, all at level 0. A network that has none saves nothing of them."""
+        self.sizes |= {"patches": count} if (count := patches.shape[1]) else {}
+        self.register_buffer("patches", patches, persistent=count > 0)
+        self.register_buffer("levels", patches.new_zeros(count), persistent=count > 0)
+
     def standard(self, x: Tensor) -> Tensor:
         return (x - self.centre) / self.spread
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.energy * (self.value(self.inputs(self.standard(x).to(x))) + self.baseline(x).to(x))
+        inputs = self.inputs(self.standard(x).to(x))
+        return self.energy * (self.value(inputs) + self.patch_levels(inputs) + self.baseline(x).to(x))
+
+    def memberships(self, inputs: Tensor) -> Tensor:
+        """(n, patches): the share of each state that belongs to each patch."""
+        logits = _affine(inputs[:, len(self.centre) :], self.patches.to(inputs))
+        return (logits - logits.detach().amax(1, keepdim=True)).clamp(min=-60).softmax(1)  # Denormals are slow.
+
+    def patch_levels(self, inputs: Tensor) -> Tensor | float:
+        return self.memberships(inputs) @ self.levels.to(inputs) if len(self.levels) else 0.0
 
     def baseline(self, x: Tensor) -> Tensor:
         """The part of U that is not trained, and that `value` leaves out."""

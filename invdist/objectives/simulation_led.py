@@ -10,6 +10,8 @@ With U = V/ε, and ε taken into D, the loss is contrast + weight × (residual o
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -20,9 +22,20 @@ from invdist.datamodules.simulated import ContrastBatch, EquationTerms
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.base import Objective
 
-RATE = 3e-3  # SOAP's published default.
+RATE = 6e-3  # Twice SOAP's published default, as the rounds are short.
 OUTLIER = 0.01  # A relative residual above this counts linearly.
 HOLE = 3.0  # Log odds of a noise sample that are too high to be the mixture's fault.
+
+
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """Round them to 0. The gradients of saturated units are that small, and would cost a quarter of the time."""
+    were_flushed = not torch.tensor(1e-30) * 1e-10
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(were_flushed)
 
 
 class SimulationLedDynamics(Objective):
@@ -48,6 +61,7 @@ class SimulationLedDynamics(Objective):
     def current_potential(self, x: Tensor) -> Tensor:
         return self.network(x.to(self.device)).cpu()
 
+    @_without_denormals()
     def training_step(self, batches: list[tuple[ContrastBatch, EquationTerms | None]]) -> dict[str, Tensor]:
         (optimizer,), totals = self.trainer.optimizers, torch.zeros(2, device=self.device)
         if self.steps_done == 0:

@@ -4,6 +4,8 @@ import math
 
 # A quadrature on a grid of 100 cells a side is exact and costs 10⁴ values. With a third variable, sampling is cheaper.
 QUADRATURE = 2
+# A planar fit is over in about the second that compiled code takes to load, so it evaluates its equations in torch.
+UNCOMPILED = 2
 # Some 10⁴ uniform points leave no gap wider than a twentieth of the box. Above, points follow the process instead.
 UNIFORM_POINTS = 3
 # A mesh's factors cost n³ for n nodes a side in a plane, and n⁶ in space, where only a smooth V is resolved in time.
@@ -14,6 +16,8 @@ FITTED_CORRELATIONS = 4
 RESIDUAL_IN_TAILS = 5
 # A deep, narrow network follows a winding valley. With more variables, each needs units of its own, so it is wide.
 DEEP_NETWORK = 10
+# A mixture of Gaussians gives the bulk with no network. On six genes, 128 of them are too few.
+MIXTURE_AS_V = 5
 # Sobol's later coordinates are correlated in pairs, over a few thousand draws. They are replaced by random ones.
 QUASI_RANDOM = 12
 # An implicit step factors a Jacobian, at d³. Here that costs as much as the 300 explicit steps that it replaces.

@@ -24,12 +24,13 @@ class FastSettings:
     balance: bool = _DEFAULTS["balance"]
     retries: int = _DEFAULTS["retries"]
     route: str = _DEFAULTS["route"]
+    depth: float | None = _DEFAULTS["depth"]
 
     def __post_init__(self) -> None:
         require_positive("solver.effort", self.effort)
         require_choice("solver.route", self.route, ("auto", "network", *ROUTES))
         require_count("solver.retries", self.retries, 0)
-        for name in ("first_step", "tolerance", "length_scale"):
+        for name in ("depth", "first_step", "tolerance", "length_scale"):
             if getattr(self, name) is not None:
                 require_positive(f"solver.{name}", getattr(self, name))
         for name, least in (("width", 2), ("points", 50), ("pseudo_steps", 0), ("iterations", 1)):

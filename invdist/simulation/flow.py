@@ -15,6 +15,7 @@ from invdist.simulation.steps import Drift
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
 FAR = 1e3  # A state this many widths away has escaped.
 LONGEST_TURN = 0.04  # Of an angle in one step, in periods. A steady rotation has no error to limit its step.
+FEW_TARGETS = 25
 LENIENCE = 20  # Of the stiff pair, which is an order lower, and would else need three times the steps for a cycle.
 
 
@@ -40,7 +41,12 @@ class Flow:
 
     def distance(self, x: Tensor, targets: Tensor) -> Tensor:
         """Measure the distance from each state to the nearest target."""
-        return torch.cdist(self.embedded(x), self.embedded(targets)).amin(1)
+        points, marks = self.embedded(x), self.embedded(targets)
+        if len(marks) <= FEW_TARGETS:
+            return torch.cdist(points, marks).amin(1)
+        lengths, parts = marks.square().sum(1), points.split(256)  # Each part's products stay in the cache.
+        nearest = torch.cat([torch.addmm(lengths, part, marks.T, alpha=-2).amin(1) for part in parts])
+        return (nearest + points.square().sum(1)).clamp(min=0).sqrt()
 
     def embedded(self, x: Tensor) -> Tensor:
         """Points whose plain distances are those of the states."""

@@ -88,6 +88,22 @@ def evaluate(codes: np.ndarray, numbers: np.ndarray, r: np.ndarray) -> None:
 
 
 @compiled
+def values_at(codes: np.ndarray, numbers: np.ndarray, outputs: np.ndarray, registers: int, x: np.ndarray) -> np.ndarray:
+    """Compute a tape's (n, outputs) values at (n, d) states."""
+    r, values = np.ones((registers, min(LANES, len(x)))), np.empty((len(x), len(outputs)))
+    for block in range(0, len(x), LANES):
+        count = min(LANES, len(x) - block)
+        for j in range(x.shape[1]):
+            for i in range(count):
+                r[j, i] = x[block + i, j]
+        evaluate(codes, numbers, r)
+        for k in range(len(outputs)):
+            for i in range(count):
+                values[block + i, k] = r[outputs[k], i]
+    return values
+
+
+@compiled
 def _test(op: int, a: float, b: float) -> bool:
     if op <= GE:
         return a < b if op == LT else a > b if op == GT else a <= b if op == LE else a >= b

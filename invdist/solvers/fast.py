@@ -48,7 +48,12 @@ def trajectory(task: Task) -> Landscape:
 
 def solve_problem(problem: Problem, task: Task) -> Landscape:
     """Send the problem down the routes that suit it."""
-    return best_landscape(_routes(problem, task), fast_settings(task).retries)
+    settings = fast_settings(task)
+    land = best_landscape(_routes(problem, task), settings.retries)
+    if settings.depth is not None and land.verdict.trusted and land.verdict.depth < settings.depth:
+        short = f"V could be checked only up to {land.verdict.depth:g}ε, and not to the depth of {settings.depth:g}ε."
+        land.verdict = replace(land.verdict, warnings=[*land.verdict.warnings, short])
+    return land
 
 
 def solve_surveyed(problem: Problem, task: Task, explored: Callable[[], Problem] | None = None) -> Landscape:

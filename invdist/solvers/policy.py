@@ -18,10 +18,11 @@ from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.solvers.problem import TOO_STIFF, AttractorSearch, Problem
 from invdist.verdict.equation_checks import BALANCE, FROM_WALL, PLATEAU, RESIDUAL
 
-SHARED_SETTINGS = ("effort", "retries", "route")
+SHARED_SETTINGS = ("effort", "depth", "retries", "route")
 MOST_WELLS = 8
 UNEVEN = 10  # A cycle's greatest speed over its least. The residual solves Goodwin's, at 3.6, and no spike's, at 100.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
+BULK_DEPTH = 6  # In ε. A plain run has a state in a few hundred so far up, which is enough to fit a mixture by.
 NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10, PLATEAU: 1, FROM_WALL: 1}  # Times the check's limit.
 
 
@@ -30,6 +31,11 @@ def wanted_route(settings: FastSettings) -> str:
     shared = FastSettings(**{name: getattr(settings, name) for name in SHARED_SETTINGS})
     tuned = dataclasses.astuple(settings) != dataclasses.astuple(shared)
     return "residual" if settings.route in ("auto", "network") and tuned else settings.route
+
+
+def wants_only_bulk(depth: float | None) -> bool:
+    """Whether `solver.depth` asks for none of the tails."""
+    return depth is not None and depth <= BULK_DEPTH
 
 
 def was_passed_over(route: str, problem: Problem) -> bool:
@@ -74,13 +80,15 @@ def is_narrow(cubic_share: float) -> bool:
     return cubic_share < 0.3
 
 
-def gaussian_suffices(problem: Problem, rates: Tensor, error: float, depth: float) -> bool:
+def gaussian_suffices(problem: Problem, rates: Tensor, error: float, depth: float, wanted: float | None = None) -> bool:
     """Whether a trusted Gaussian route is final, or a slower route should try to be more precise.
 
     The residual route is about as `PRECISE` within a minute, on a smooth system with constant noise. With chemical
     noise, stiff `rates` or remote attractors it takes minutes and leaves off for the simulation-led route, which is
-    the least precise.
+    the least precise. Where a depth is `wanted`, it is enough to reach that.
     """
+    if wanted is not None and depth >= wanted:
+        return True
     if problem.sde.dim <= dimensions.QUADRATURE:
         return depth >= 20
     is_hard = problem.sde.noise is not None or bool(problem.weightless) or bool(rates.max() > TOO_STIFF * rates.min())
@@ -104,13 +112,15 @@ def simulation_suits(problem: Problem) -> bool:
     return problem.resample is None and all(check.passed for check in problem.checks)
 
 
-def residual_suits(problem: Problem) -> bool:
+def residual_suits(problem: Problem, depth: float | None = None) -> bool:
     """Try it unless it is bound to fail, since it is a hundred times more accurate than a simulation."""
     if not simulation_suits(problem):
         return True
     if problem.search_error is not None or problem.search.jumps:  # The residual does not fix V across a jump.
         return False
     search = problem.search
+    if wants_only_bulk(depth) and all(attractor.kind == "cycle" for attractor in search.portrait.attractors):
+        return False  # A valley takes it most of a minute, and a mixture seconds.
     if problem.sde.dim <= dimensions.QUADRATURE:  # A failed attempt costs only seconds.
         return not search.is_too_stiff
     return len(search.portrait.attractors) <= MOST_WELLS and not (

@@ -160,7 +160,7 @@ class Gaussian(Route):
 
     def should_fall_back(self, verdict: Verdict) -> bool:
         return not verdict.trusted or not policy.gaussian_suffices(
-            self.problem, self.linear.eigenvalues.abs(), self.error, verdict.depth
+            self.problem, self.linear.eigenvalues.abs(), self.error, verdict.depth, self.settings.depth
         )
 
 

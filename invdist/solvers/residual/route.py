@@ -41,7 +41,7 @@ class Residual(Route):
     is_quasipotential = False  # If so, V is checked against the equation's limit as ε → 0.
 
     def suits(self) -> bool:
-        return policy.residual_suits(self.problem)
+        return policy.residual_suits(self.problem, self.settings.depth)
 
     @property
     def has_fallback(self) -> bool:

@@ -260,7 +260,12 @@ def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Ge
     held_out = min(HELD_OUT, len(x) // 2)
     widest, anywhere = gaps(x[:held_out]).max(), density.support.clamp(density.support.uniform(CANDIDATES, generator))
     starts = torch.cat([anywhere[:STARTS], anywhere[surface.height(anywhere).argsort()[:STARTS]]])
-    ends = surface.descend(surface.descend(starts, DESCENT_STEPS), FURTHER_STEPS, lambda at: gaps(at) <= widest)
+    ends = surface.descend(starts, DESCENT_STEPS)
+    for _ in range(FURTHER_STEPS // DESCENT_STEPS):
+        if not len(ends := ends[gaps(ends) > widest]):
+            break
+        ends = surface.descend(ends, DESCENT_STEPS)
+    ends = torch.cat([ends, x[-1:]])  # None may be left.
     depth = (bulk - surface.height(ends)).where(gaps(ends) > widest, 0).max().clamp(min=0)
     return Check.at_most(
         HOLE,

@@ -29,6 +29,7 @@ RUN_BUDGET = 1.5e10  # Products in the first plain run at effort 1: a few second
 WALKERS, WALKERS_IN_TORCH = 256, 1024
 EXCURSION = 20  # Times the range of the starts.
 MOST_HALVINGS = 3
+BRIEF, INDEPENDENT = 0.4, 0.015  # A share of the work; and the memory at which a run has some 20,000 separate states.
 AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
 
 
@@ -60,7 +61,7 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
     refuse_collapse(simulator, names, eliminated, x)
-    run = _stiff_run(simulator, x, work, generator) or equilibrium(simulator, x, work, generator)
+    run = _stiff_run(simulator, x, work, generator) or _explicit_run(simulator, x, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
     refuse_collapse(simulator, names, eliminated, run.records[-1])
@@ -82,6 +83,14 @@ def portrait_of_run(run: Equilibrium) -> PhasePortrait | None:
         return find_phase_portrait(replace(sde, domain=box, region=box), x, StiffFlow if is_stiff(sde, x) else Flow)
     except InputError:
         return None
+
+
+def _explicit_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium:
+    """Try a brief run first. It is enough where the walkers forget so soon that its states are all but independent."""
+    brief = equilibrium(simulator, x, BRIEF * work, generator, 0)
+    if brief.memory < INDEPENDENT or brief.lost > 0.5:
+        return brief
+    return equilibrium(simulator, x, work, generator)
 
 
 def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:

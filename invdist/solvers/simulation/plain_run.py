@@ -13,19 +13,19 @@ from invdist.solvers.problem import Problem
 from invdist.solvers.route import Candidate, Route
 from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, SHOWN_STATES, validated
 from invdist.solvers.simulation.long_run import with_validation
-from invdist.solvers.simulation.rounds import BULK_ALONE, drawn, first_plan, has_tails, trained
+from invdist.solvers.simulation.rounds import BULK_ALONE, MIXTURE_ALONE, drawn, first_plan, has_tails, trained
 from invdist.solvers.supervision import Session
 from invdist.wells.intervals import Evidence, Labels
 from invdist.wells.topography import LEARNED
 
-LABELLED = 64  # States of each walker, from which the errors of the wells' weights are found.
+LABELLED = 32  # States of each walker, from which the errors of the wells' weights are found.
 
 
 class PlainRun(Route):
     def __init__(self, problem: Problem, options: Options, session: Session, run: Equilibrium) -> None:
         super().__init__(problem, options, session)
         self.run, self.validation = with_validation(run, options.seed)
-        self.rounds = first_plan(run.simulator.sde, self.run)
+        self.rounds = first_plan(run.simulator.sde, self.run, self.settings.depth)
 
     def fit(self, attempt: int) -> Candidate:
         run, seed, sde = self.run, self.options.seed, self.run.simulator.sde
@@ -40,7 +40,9 @@ class PlainRun(Route):
         return validated(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
 
     def retry(self, verdict: Verdict) -> bool:
-        if verdict.failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the simulation gives the bulk.
+        if self.rounds is MIXTURE_ALONE:
+            self.rounds = first_plan(self.run.simulator.sde, self.run)
+        elif verdict.failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the run gives the bulk.
             self.rounds = BULK_ALONE
         return bool(verdict.failed & {PAIRS, LEVELS, INFLOW, HOLE}) and self.run.memory <= STUCK
 

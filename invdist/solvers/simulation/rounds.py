@@ -22,13 +22,17 @@ from invdist.simulation.equilibrium import Equilibrium
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
+from invdist.solvers import policy
 from invdist.solvers.loop import train
 from invdist.solvers.supervision import Session
 from invdist.trajectories.transitions import draw, sparseness
 
 DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
+SLIM = DEEP | {"width": 48}  # For its tails, where steps count for more than units.
 WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
 COMPONENTS = 96  # Of a mixture, for a winding valley.
+UNTRAINED = {"width": 1, "depth": 1, "bends": 1}
+COMPONENTS_ALONE = 128  # Of one that no network corrects.
 HEAD_START = 0.3  # The share of the steps that a network needs which starts from that mixture.
 RARE, HEAVY = 2e-4, 2  # A tail is heavy if so small a share of the states reaches so many times the others' range.
 HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
@@ -45,16 +49,20 @@ class Round(NamedTuple):
 
 # The residual's weight rises only as the shape settles, since it would hold a poor start in place.
 WITH_TAILS = (
-    Round("none", (1, 1), 25, 0, 60_000),
-    Round("residual", (1, 3), 25, 150, 60_000),
-    Round("residual", (3, 15), 35, 200, 60_000),
-    Round("residual", (20, 250), 150, 600, 300_000),
+    Round("none", (1, 1), 15, 0, 40_000),
+    Round("residual", (1, 3), 15, 120, 40_000),
+    Round("residual", (3, 15), 20, 150, 40_000),
+    Round("residual", (20, 120), 110, 600, 200_000),
 )
-BY_PROJECTION = (Round("projection", (5, 5), 120, 0, 300_000),)
+BY_PROJECTION = (Round("projection", (5, 5), 40, 0, 200_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
+MIXTURE_ALONE = (Round("none", (1, 1), 0, 0, 100_000),)
 
 
-def first_plan(sde: SDE, run: Equilibrium) -> tuple[Round, ...]:
+def first_plan(sde: SDE, run: Equilibrium, depth: float | None = None) -> tuple[Round, ...]:
+    """Choose the cheapest rounds that reach this depth, or else those that reach the furthest."""
+    if policy.wants_only_bulk(depth) and sde.dim <= dimensions.MIXTURE_AS_V:
+        return BULK_ALONE if sde.region.has_angles else MIXTURE_ALONE
     if run.simulator.control.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
         return BULK_ALONE
     if sde.dim <= dimensions.RESIDUAL_IN_TAILS:
@@ -92,11 +100,14 @@ def trained(
         support = outer.spanning(*_extent(torch.cat([plain, pool.x, low]), 1.1, outer))
         # Noise samples go wherever the residual does, or U could sink there unseen and feed the rest.
         mixture = WarpedMixture.fitted(torch.cat([pool.x, low]), support, generator)
+        if not this.steps:
+            break
         data = SimulatedData(sde, pool, low, mixture, network, this.equation, seed + 1_000_003 * number)
         steps = math.ceil(this.steps * effort * (HEAD_START if isinstance(network, MixtureValley) else 1))
         objective = SimulationLedDynamics(network, this.equation, this.weights, steps)
         train(objective, data, session, f"{stage}, round {number}", steps)
-    match_bulk(network, plain, mixture, generator)
+    if rounds is not MIXTURE_ALONE:
+        match_bulk(network, plain, mixture, generator)
     if isinstance(network, MixtureValley):
         network.bound_by(plain[:50_000])
     return network.double().requires_grad_(False), mixture
@@ -106,11 +117,15 @@ def _first_network(
     rounds: tuple[Round, ...], x: Tensor, box: Box, eps: float, generator: torch.Generator
 ) -> ValleyNetwork:
     network: ValleyNetwork
-    if rounds is BULK_ALONE and box.dim <= dimensions.DEEP_NETWORK and not box.has_angles:
+    if rounds is MIXTURE_ALONE:
+        network = MixtureValley(box.dim, **UNTRAINED, components=COMPONENTS_ALONE)
+        network.initialise(x, box, eps, generator)
+    elif rounds is BULK_ALONE and box.dim <= dimensions.DEEP_NETWORK and not box.has_angles:
         network = MixtureValley(box.dim, **DEEP, components=COMPONENTS)
         network.initialise(x, box, eps, generator)
     else:
-        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= dimensions.DEEP_NETWORK else WIDE))
+        sizes = SLIM if has_tails(rounds) else DEEP if box.dim <= dimensions.DEEP_NETWORK else WIDE
+        network = ValleyNetwork(box.dim, **sizes)
         network.initialise(x[:50_000], box, eps, generator)
     return network
 

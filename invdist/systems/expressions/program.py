@@ -2,7 +2,8 @@
 
 A tensor operation costs microseconds however small it is, so all nodes of one kind and one depth are computed
 together, as the rows of one block. A gene network's hundreds of Hill terms then take a handful of operations, and
-the sums that make the equations are one matrix product.
+the sums that make the equations are one matrix product. Where no derivative is wanted, the simulator's compiled tape
+is quicker still.
 """
 
 from collections import defaultdict
@@ -12,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from invdist.settings import dimensions
+from invdist.simulation.tape import tape_of
 from invdist.systems.expressions.graph import Node, as_linear
 from invdist.systems.expressions.operations import OPERATIONS
 
@@ -57,8 +60,13 @@ class Program:
                 self._weights[column[index], output] = weight
         # Points at a time, so that the blocks of a large model stay in the processor's cache.
         self._chunk = max(512, 2**18 // sum(self._sizes))
+        self._tape = tape_of(dim, exported) if dim > dimensions.UNCOMPILED else None
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._tape and x.is_cpu and x.dtype == torch.float64 and not (x.requires_grad and torch.is_grad_enabled()):
+            from invdist.simulation.interpreter import values_at  # Numba takes a while to import.
+
+            return torch.from_numpy(values_at(*self._tape, x.detach().contiguous().numpy()))
         if len(x) > self._chunk:
             return torch.cat([self(part) for part in x.split(self._chunk)])
         blocks = [x.T.contiguous()]

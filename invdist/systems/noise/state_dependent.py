@@ -16,6 +16,7 @@ from invdist.systems import limits
 from invdist.systems.arguments import as_sigma
 from invdist.systems.expressions.graph import Graph, Node, copied, imported
 from invdist.systems.expressions.program import Program
+from invdist.systems.expressions.slopes import slopes_along
 from invdist.systems.noise.python_sigma import PythonSigma
 from invdist.systems.trial_states import scattered_states, trial_points
 
@@ -42,10 +43,15 @@ class SquaredNoise(StateNoise):
     Attributes:
         square: (n, d) -> D, (n, d, d).
         straight: Whether each column of σ keeps its direction. Stratonovich's term is then half of div D.
+        slope: (n, d) -> div D, (n, d), where that could be written out.
     """
 
     square: Callable[[Tensor], Tensor] | None = None
     straight: bool = False
+    slope: Callable[[Tensor], Tensor] | None = None
+
+    def divergence(self, x: Tensor) -> Tensor:
+        return super().divergence(x) if self.slope is None else self.slope(x)
 
     def diffusion(self, x: Tensor) -> Tensor:
         return super().diffusion(x) if self.square is None else self.square(x)
@@ -91,12 +97,25 @@ def noise_from_graph(exported: dict[str, Any], stratonovich: bool = False) -> St
     for (row, column), node in zip(exported["entries"], nodes, strict=True):
         columns[column].append((row, *graph.factor(node)))
     straight = all(len({node for _, _, node in column}) == 1 for column in columns.values())
-    return SquaredNoise(
-        SigmaProgram(exported), stratonovich, exported, _square(graph, list(columns.values())), straight
-    )
+    entries = _square(graph, list(columns.values()))
+    square = None if entries is None else SigmaProgram(_exported(graph, entries, graph.dim))
+    slope = None if entries is None else _divergence(graph, entries)
+    return SquaredNoise(SigmaProgram(exported), stratonovich, exported, square, straight, slope)
 
 
-def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> SigmaProgram | None:
+def _divergence(graph: Graph, entries: Entries) -> Program | None:
+    """Write out Σⱼ ∂ⱼDᵢⱼ, unless D uses a rare function or grows too large."""
+    terms: list[list[int]] = [[] for _ in range(graph.dim)]
+    for axis in range(graph.dim):
+        column = {row: node for (row, j), node in entries.items() if j == axis}
+        if len(graph.nodes) > limits.OPERATIONS / 10 or (found := slopes_along(graph, [*column.values()], axis)) is None:
+            return None
+        for row, slope in zip(column, found, strict=True):
+            terms[row].append(slope)
+    return Program(graph.export([graph.apply("sum", *row) for row in terms]))
+
+
+def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> Entries | None:
     """σσᵀ with roots cancelled, from each column's (row, factor, node); or None if it is too large to write out."""
     if len(graph.nodes) + sum(len(column) ** 2 for column in columns) > limits.OPERATIONS / 10:
         return None
@@ -118,7 +137,7 @@ def _square(graph: Graph, columns: Sequence[list[tuple[int, float, int]]]) -> Si
     for column in columns:
         for (i, first, a), (j, second, b) in product(column, column):
             terms[i, j].append((squared(a) if a == b else graph.apply("mul", a, b), first * second))
-    return SigmaProgram(_exported(graph, {place: graph.linear(0.0, sum_) for place, sum_ in terms.items()}, graph.dim))
+    return {place: graph.linear(0.0, sum_) for place, sum_ in terms.items()}
 
 
 def state_noise(

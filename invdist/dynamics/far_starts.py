@@ -58,7 +58,7 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor, known: Sequence[LinearN
     """
     space, spread, one = sde.region, linear.spread, torch.eye(sde.dim, dtype=torch.float64)
     x = x[sde.drift(x).isfinite().all(1)]
-    if not space.has_walls and (linear.misses(sde.drift, linear.whitened(x)) < 1e-9).all():
+    if _is_free_of_walls(sde, linear) and (linear.misses(sde.drift, linear.whitened(x)) < 1e-9).all():
         return x[:0]  # A linear drift has one rest point.
     fastest, slowest = float(linear.eigenvalues.abs().max()), -float(linear.eigenvalues.real.max())
     dt = x.new_full((len(x), 1), 0.1 / fastest)
@@ -97,6 +97,15 @@ def other_ends(sde: SDE, linear: LinearNoise, x: Tensor, known: Sequence[LinearN
         x = better.where(is_clear, walled).where(error <= 1, x)
         dt = dt * (0.9 / error.sqrt()).clamp(0.1, 4)
     return x[is_away(x)]
+
+
+def _is_free_of_walls(sde: SDE, linear: LinearNoise) -> bool:
+    """Tell whether the linearised drift never presses on a wall, as that of first-order reactions does not."""
+    space, (lower, upper) = sde.region, sde.region.limits
+    if not space.has_walls or len(space.cuts) or not (lower.isfinite() & upper.isinf()).all():
+        return not space.has_walls
+    slopes = jacobian(sde.drift, linear.mean[None])[1][0].fill_diagonal_(0)
+    return bool((slopes >= 0).all() and (sde.drift(lower[None]) >= 0).all())
 
 
 def attracting(sde: SDE, linear: LinearNoise, ends: Tensor) -> Tensor:

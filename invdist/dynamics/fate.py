@@ -37,17 +37,23 @@ def followed(sde: SDE, start: Tensor) -> tuple[Tensor, bool]:
 
     def velocity(u: np.ndarray) -> np.ndarray:
         x = state(u)
-        f = sde.drift(x[None])[0].detach().numpy()
+        f = sde.drift(x.view(-1, sde.dim)).view_as(x).detach().numpy()
         return np.where(((x > lowest).numpy() | (f > 0)) & ((x < highest).numpy() | (f < 0)), f, 0) / np.hypot(size, x)
 
     def slowed(_time: float, u: np.ndarray) -> np.ndarray:
-        return (v := velocity(u)) / np.hypot(1, np.linalg.norm(v / fastest))
+        return (v := velocity(u)) / np.hypot(1, np.linalg.norm(v / fastest, axis=-1, keepdims=True))
+
+    def slopes(time: float, u: np.ndarray) -> np.ndarray:
+        """Take all the differences in one batch, where the solver would ask for one state at a time."""
+        nudges = 1.5e-8 * np.abs(u) + 1e-13
+        values = slowed(time, np.vstack([u, u + np.diag(nudges)]))
+        return (values[1:] - values[0]).T / nudges
 
     u = (start / size).asinh().numpy()
     with warnings.catch_warnings(action="ignore"):
         fastest = 100 * float(np.linalg.norm(velocity(u))) or 1.0
         straight = ~box.periodic.numpy()
-        for solver in islice(stiff_steps(slowed, u, (0, 1e30), rtol=1e-4, atol=1e-11), SOLVER_STEPS):
+        for solver in islice(stiff_steps(slowed, u, (0, 1e30), rtol=1e-4, atol=1e-11, jac=slopes), SOLVER_STEPS):
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 break
             before, u = np.abs(u * straight).max(), solver.y.copy()
@@ -152,7 +158,7 @@ def _refuse_trapped(
     for name, level, normal, offset in named_walls(box, names, eliminated):
         gaps = x @ normal + offset
         on_wall = box.clamp(x - gaps[:, None] * normal / normal.square().sum())
-        noise, noise_there = (sde.eps * sde.diffusion_at(y) @ normal @ normal for y in (typical, on_wall))
+        noise, noise_there = (sde.eps * sde.diffusion_along(y, normal) for y in (typical, on_wall))
         push, push_there = (sde.drift(y) @ normal for y in (typical, on_wall))
         trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
         if (trapped & (gaps <= close(noise) + 1e-9 * offset.abs())).double().mean() > 0.1:

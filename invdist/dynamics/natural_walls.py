@@ -64,13 +64,13 @@ def _home(system: System, sde: SDE) -> Tensor | None:
 def _silence(sde: SDE, home: Tensor, axis: int, direction: int) -> float | None:
     """The first place from home along an axis where that variable's row of σ vanishes, turns round or is undefined."""
     assert sde.noise is not None
-    sigma, start = sde.noise.sigma, float(home[axis])
-    at_home = sigma(home[None])[0, axis]
+    along, unit, start = sde.noise.along, torch.eye(sde.dim, dtype=torch.float64)[axis], float(home[axis])
+    at_home = along(home[None], unit)[0]
 
     def alive(positions: Tensor) -> Tensor:
         x = home.repeat(len(positions), 1)
         x[:, axis] = positions
-        return sigma(x)[:, axis] @ at_home > SILENT * at_home @ at_home
+        return along(x, unit) @ at_home > SILENT * at_home @ at_home
 
     # A noise that only touches zero is missed by any scan, so the usual places are tried exactly.
     usual = direction * (torch.tensor([0.0, 1.0, -1.0], dtype=torch.float64) - start)

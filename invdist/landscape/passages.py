@@ -22,6 +22,7 @@ from invdist.markov import chain
 from invdist.passage.cores import SampledCores
 from invdist.passage.entries import doubts_of_parts, states_in
 from invdist.passage.fates import Engines, fates_among
+from invdist.passage.frequent import HIGHEST, counted_kinetics
 from invdist.passage.from_wells import counts_between, sets_with_region, time_to_region
 from invdist.passage.kinetics import (
     COUNTABLE,
@@ -84,7 +85,8 @@ class PassageQueries(Queries):
                 parameters, or as a function from (n, d) states to n truth values.
             method: Between wells: "landscape" for V on the ridges and short simulations from there; "splitting",
                 which does not rely on V's values; or "auto", for a linear solve on a mesh, and else the first where
-                V is good enough. A recording's times are "counted" in it, where it holds enough passages.
+                V is good enough, or a plain simulation where passages are frequent. A recording's times are "counted"
+                in it, where it holds enough passages.
 
         Returns:
             The time and its standard error, which covers sampling, the time step and any error in V.
@@ -251,8 +253,17 @@ class PassageQueries(Queries):
             return Kinetics(self.mesh_passages.rates(), nothing, nothing[0])
         is_solved = self.verdict.density_trusted and Trait.ROUGH_GRADIENT not in self.traits
         on_ridges = is_solved and max(self._lowest_barriers) > COUNTABLE
+        if method == "auto" and not on_ridges and (counted := self._frequent_passages):
+            kinetics, self.arrays[THROUGH] = counted
+            return kinetics
         imbalance = 0.0 if self.has_error_bars else float(self.log_odds_errors.max())
         return simulated_kinetics(lambda: self._shooter, self._split, method, on_ridges, imbalance)
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _frequent_passages(self) -> tuple[Kinetics, Tensor] | None:
+        return counted_kinetics(self._shooter) if max(self._lowest_barriers) < HIGHEST else None
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -75,12 +75,14 @@ class CountedPassages:
         states: (n, d)
         lapses: (n,): the time to the next row, or NaN where the recording breaks off.
         cores: (n,): a well's number, or NOWHERE.
+        is_watched: Whether each entry into a core has a row, so that no visit falls between two.
     """
 
     states: Tensor
     lapses: Tensor
     cores: Tensor
     wells: int
+    is_watched: bool = False
 
     @classmethod
     def of(cls, arrays: dict[str, Tensor], core_of: Callable[[Tensor], Tensor], wells: int) -> "CountedPassages":
@@ -116,6 +118,8 @@ class CountedPassages:
         error = float(len(batches) * batches.var()) ** 0.5 / count if count >= FEWEST else math.inf
         if count < 2 * BATCHES:  # A few waits often miss the long tail, so their own scatter is not to be believed.
             error = max(error, time / count**0.5)
+        if self.is_watched:
+            return Counted(time, error, count, 0.0)
         coarse = torch.cat([_waits(sets[first::2], _thinned(self.lapses, 2, first)) for first in (0, 1)])
         # A diffusion touches a border and returns so often that the share of missed touches falls only as √step.
         order = 0.5 if callable(target) else 1

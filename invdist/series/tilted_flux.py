@@ -13,7 +13,7 @@ from torch import Tensor
 
 from invdist.dynamics.linear_noise import LinearNoise
 from invdist.networks.series import GaussianPotential
-from invdist.simulation.sde import SDE, diffusion_on, times
+from invdist.simulation.sde import SDE
 
 ALONG_AXES, AT_RANDOM = 32, 8  # The most probes of each kind.
 TIMES_PER_E_FOLD = 1.5
@@ -86,7 +86,7 @@ def _tilted_flux(
     # The linear process's circulation has a tilted mean of 0 whatever V is, by parts, and carries most of the scatter.
     circulation = linear.root @ (linear.slopes - linear.slopes.T) / 2 @ linear.root.T
     drift = sde.drift(x) - (gate[:, None] * (slope - theta) - gate_slope) @ circulation.T
-    pulls = times(theta, diffusion_on(sde, x))
+    pulls = sde.diffusion_times(x, theta)
     flux = (theta * drift + sde.eps * pulls * slope).sum(1)
     if sde.noise is not None:
         flux -= sde.eps * _divergence(sde, x.view_as(w), theta, pulls, NUDGE * linear.spread, generator)
@@ -102,11 +102,9 @@ def _divergence(sde: SDE, x: Tensor, theta: Tensor, pulls: Tensor, nudge: Tensor
     """
     draws, x = x.shape[1], x.flatten(0, 1)
     steps = nudge * (2 * torch.randint(2, x.shape, generator=generator, dtype=x.dtype) - 1)
-    rough = ((times(theta, sde.diffusion_at(x + steps)) - pulls) / steps).sum(1)
+    rough = ((sde.diffusion_times(x + steps, theta) - pulls) / steps).sum(1)
     centres = sde.region.clamp(x.view(-1, draws, sde.dim).mean(1))[:, None] + torch.cat([0 * nudge[None], nudge.diag()])
-    near = times(theta[::draws].repeat_interleave(sde.dim + 1, 0), sde.diffusion_at(centres.flatten(0, 1))).view_as(
-        centres
-    )
+    near = sde.diffusion_times(centres.flatten(0, 1), theta[::draws].repeat_interleave(sde.dim + 1, 0)).view_as(centres)
     slopes, steps = (near[:, 1:] - near[:, :1]) / nudge[:, None], steps.view(-1, draws, sde.dim)
     return rough - (((steps @ slopes) / steps).sum(2) - slopes.diagonal(dim1=1, dim2=2).sum(1)[:, None]).flatten()
 

@@ -30,6 +30,14 @@ class StateNoise:
         sigma = self.sigma(x)
         return sigma @ sigma.mT
 
+    def along(self, x: Tensor, direction: Tensor) -> Tensor:
+        """The noise of direction·x, which is direction·σ, (n, m)."""
+        return direction[own := direction != 0] @ self.sigma(x)[:, own]
+
+    def applied(self, x: Tensor, vectors: Tensor) -> Tensor:
+        """D v, for each state and its own (n, d) vector."""
+        return (vectors[:, None] @ self.diffusion(x))[:, 0]
+
     def divergence(self, x: Tensor) -> Tensor:
         """(div D)ᵢ = Σⱼ ∂ⱼDᵢⱼ, (n, d)."""
         axes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)

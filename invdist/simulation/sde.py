@@ -51,6 +51,16 @@ class SDE:
         """(n, d, d)"""
         return self.diffusion.expand(len(x), -1, -1) if self.noise is None else self.noise.diffusion(x)
 
+    def diffusion_along(self, x: Tensor, normal: Tensor) -> Tensor:
+        """n·Dn at each state, for one direction n."""
+        if self.noise is None:
+            return (normal @ self.diffusion @ normal).expand(len(x))
+        return self.noise.along(x, normal).square().sum(1)
+
+    def diffusion_times(self, x: Tensor, vectors: Tensor) -> Tensor:
+        """D v, for each state and its own (n, d) vector."""
+        return vectors @ self.diffusion if self.noise is None else self.noise.applied(x, vectors)
+
     def has_full_noise(self, x: Tensor) -> bool:
         """Whether D has full rank at all of these states."""
         diffusion = self.diffusion_at(x).nan_to_num(0)
@@ -64,9 +74,7 @@ class SDE:
 
     def flux_velocity(self, x: Tensor, gradient: Tensor) -> Tensor:
         """g = f̃ + D∇V, given ∇V."""
-        if self.noise is None:
-            return self.drift(x) + gradient @ self.diffusion
-        return self.flux_drift(x) + (self.noise.diffusion(x) @ gradient[:, :, None])[:, :, 0]
+        return self.flux_drift(x) + self.diffusion_times(x, gradient)
 
     def step(
         self,

@@ -23,6 +23,7 @@ STEP, STEP_IF_MOVING = 0.01, 0.05  # In log θ. On a cycle or in chaos paired pa
 MOVE = 10  # Times either: the most that a step changes the SDE by, as a share of its own size.
 AT_A_WALL = 0.03  # The time step's bias of a slope to a wall's place, which is of first order.
 DURATION = 12  # In relaxation times, at first. The response is read in its second half.
+MIXINGS = 8  # Likewise, in the time in which the wells exchange their probability.
 RECORDS = 32
 DOUBLINGS = 4
 PAIRS_BUDGET = 1e11  # In the simulator's products, at the most for one duration.
@@ -57,12 +58,29 @@ class PairedRuns:
         # A function that jumps changes only where a pair straddles the jump, which a longer step makes commoner.
         longest = max(step, STEP_IF_MOVING * question.jumps)
         self.steps = {name: min(longest, MOVE * step / changes.pace(name)) for name in self.names}
+        self.exchanging = False
         self.jumps, self.middle = question.jumps, land.density.bottom
         self.duration = DURATION * _relaxation(land, self.base, self.axes)
         self.simulator = piloted(self.base, self.starts[:1024], self.duration, generator, self.duration / RECORDS)
         rate = max((_wall_rate(changes, name) for name in self.names if changes.moves_walls(name)), default=0.0)
         step = step_across_jumps(self.simulator.step, rate)
         self.simulator = Simulator(self.base, self.simulator.control._replace(step=step))
+
+    def through_exchange(self, mixing: float) -> bool:
+        """Lengthen the runs until the wells, which mix in this time, have found their new weights; if that is cheap.
+
+        Pairs then part for good when only one of them leaves a well, so that only a longer step shows.
+        """
+        duration = max(self.duration, MIXINGS * mixing)
+        if self._affordable(duration) < WALKERS[1]:
+            return False
+        self.duration, self.exchanging = duration, True
+        self.steps = {name: min(STEP_IF_MOVING, MOVE * STEP_IF_MOVING / self.changes.pace(name)) for name in self.names}
+        return True
+
+    def _affordable(self, duration: float) -> float:
+        """Count the walkers that the budget allows."""
+        return PAIRS_BUDGET / (2 * len(self.names) * duration / self.simulator.step * self.simulator.cost)
 
     def response(self, weights: Estimate, precision: float) -> Estimate:
         """d E/d log θ, given the (wells, k) slopes of the wells' log probabilities.
@@ -71,13 +89,16 @@ class PairedRuns:
         """
         duration, count = self.duration, WALKERS[1]
         for doubling in range(DOUBLINGS + 1):
-            affordable = PAIRS_BUDGET / (2 * len(self.names) * duration / self.simulator.step * self.simulator.cost)
+            affordable = self._affordable(duration)
             most = int(min(max(affordable, WALKERS[0]), WALKERS[-1]))
             count = min(count, most)
-            value, scatter, drift, inherited = self._run(duration, count, weights)
+            value, scatter, drift, inherited, bent = self._run(duration, count, weights)
             goal = precision * np.abs(value).max()
             if (drift > np.maximum(goal, 4 * scatter)).any() and affordable > WALKERS[0] and doubling < DOUBLINGS:
                 duration *= 2
+            elif (bent > np.maximum(goal, scatter)).any() and doubling < DOUBLINGS:
+                shares = dict(zip(self.changes.names, np.sqrt(goal / bent.clip(goal)).clip(0.25), strict=True))
+                self.steps = {name: step * shares[name] for name, step in self.steps.items()}
             elif scatter.max() >= goal and 2 * count <= most:
                 count = math.ceil(min(count * max(2, 1.2 * (scatter.max() / goal) ** 2), most)) if goal else most
             else:
@@ -86,17 +107,17 @@ class PairedRuns:
         # changes as an exponential.
         at_walls = np.array([self.changes.moves_walls(name) for name in self.changes.names])
         of_steps = 0.005 + self.jumps * MOVE * STEP / 4 + AT_A_WALL * at_walls
-        return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + (of_steps * value) ** 2))
+        return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + bent**2 + (of_steps * value) ** 2))
 
     def _run(self, duration: float, count: int, weights: Estimate) -> tuple[np.ndarray, ...]:
-        """The slopes; their scatter; their change over the last quarter; and the error that the weights pass on."""
+        """The slopes; their scatter; their change over the last quarter; and the errors of the weights and of the step."""
         members = torch.nn.functional.one_hot(self.wells[:count], len(self.probabilities)).double()
         averaging = members / members.sum(0).clamp(min=1)  # (walkers, wells)
         shares, base = averaging @ self.probabilities, self._values(self.base, duration, count)
         # A well's gain in weight fades as its walkers leave, and the runs' own difference takes over.
         of_wells = base.where(base.isfinite(), base.nanmean()) @ averaging
         levers = (self.probabilities * (of_wells - (of_wells @ self.probabilities)[:, None])).numpy()
-        slopes, scatter = levers @ weights.value, np.zeros(len(self.changes.names))
+        slopes, (scatter, bent) = levers @ weights.value, np.zeros((2, len(self.changes.names)))
         with ProgressBar("paired runs", len(self.names)) as bar:
             for name in self.names:
                 sdes = (
@@ -108,9 +129,13 @@ class PairedRuns:
                 slopes[:, k] += (change @ shares).numpy()
                 own = change.mean(0) + (base.nan_to_num(0).mean(0) * (members @ torch.from_numpy(weights.value[:, k])))
                 scatter[k] = float((shares * (own - members @ (own @ averaging))).norm())
+                # A weight changes as an exponential, whose second difference tells the error of its first.
+                first = abs(slopes[:, k].mean())
+                second = float((raised + lowered - 2 * base).nan_to_num(0).mean(0) @ shares) / self.steps[name]
+                bent[k] = self.exchanging * min(second**2 / 4 / max(first, scatter[k], 1e-300), abs(second))
                 bar.update()
         inherited = np.abs(levers.mean(0)) @ weights.error
-        return slopes.mean(0), scatter, np.abs(slopes[1] - slopes[0]), inherited
+        return slopes.mean(0), scatter, np.abs(slopes[1] - slopes[0]), inherited, bent
 
     def _values(self, sde: SDE, duration: float, count: int) -> Tensor:
         """(2, walkers): the function's mean in the third quarter of the run, and in the last."""

@@ -67,7 +67,8 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
     """The wells' weights shift, and so does the density within each."""
     shares = torch.tensor([well.probability for well in land.wells()], dtype=torch.float64)
     weights = Estimate(*np.zeros((2, len(shares), len(changes.names))))
-    if shares[1:].sum() > WEIGHTLESS:  # Each well counts as far as it weighs.
+    runs = PairedRuns(land, changes, question, shares)
+    if shares[1:].sum() > WEIGHTLESS and not runs.through_exchange(_mixing_time(land)):  # Each counts as it weighs.
         rates, wells = _rate_slopes(land, changes, precision), list(range(len(shares)))
         found = rates.of(lambda k: shares * _log_weights(k), wells, at_passes=False)  # Those are added below.
         value, error = (part / shares.clamp(min=1e-300).numpy()[:, None] for part in found)
@@ -75,7 +76,15 @@ def _of_mean(land: PassageQueries, changes: Changes, question: Question, precisi
         # there, which is like that of the rate of escape, moves a mean by up to q(1 − q) of it, and is left out.
         escapes = rates.of_escapes(wells)
         weights = Estimate(value, np.hypot(error, np.exp(-np.array(land._lowest_barriers))[:, None] * escapes / 4))
-    return PairedRuns(land, changes, question, shares).response(weights, precision)
+    return runs.response(weights, precision)
+
+
+def _mixing_time(land: PassageQueries) -> float:
+    """Find the slowest time in which the wells exchange their probability, if passages are frequent enough to count."""
+    if (counted := land._frequent_passages) is None:
+        return math.inf
+    rates = counted[0].rates[0]
+    return 1 / float(torch.linalg.eigvals(rates.sum(1).diag() - rates).real.sort().values[1])
 
 
 def _of_barrier(land: PassageQueries, changes: Changes, question: Question, rates: RateSlopes) -> Estimate:

@@ -35,6 +35,12 @@ class SigmaProgram:
         matrix = x.new_zeros(len(x), self._shape[0] * self._shape[1])
         return matrix.index_add(1, self._places, self._program(x)).view(len(x), *self._shape)
 
+    def along(self, x: Tensor, direction: Tensor) -> Tensor:
+        """Compute direction·σ from the entries alone, as in many variables the whole matrix is mostly zeros."""
+        weights, columns = direction[..., self._places // self._shape[1]], self._places % self._shape[1]
+        terms = (self._program(x) * weights).where(weights != 0, 0)
+        return x.new_zeros(len(x), self._shape[1]).index_add(1, columns, terms)
+
 
 @dataclass(frozen=True, eq=False)
 class SquaredNoise(StateNoise):
@@ -49,6 +55,12 @@ class SquaredNoise(StateNoise):
     square: Callable[[Tensor], Tensor] | None = None
     straight: bool = False
     slope: Callable[[Tensor], Tensor] | None = None
+
+    def along(self, x: Tensor, direction: Tensor) -> Tensor:
+        return self.sigma.along(x, direction) if isinstance(self.sigma, SigmaProgram) else super().along(x, direction)
+
+    def applied(self, x: Tensor, vectors: Tensor) -> Tensor:
+        return self.square.along(x, vectors) if isinstance(self.square, SigmaProgram) else super().applied(x, vectors)
 
     def divergence(self, x: Tensor) -> Tensor:
         return super().divergence(x) if self.slope is None else self.slope(x)
@@ -108,7 +120,10 @@ def _divergence(graph: Graph, entries: Entries) -> Program | None:
     terms: list[list[int]] = [[] for _ in range(graph.dim)]
     for axis in range(graph.dim):
         column = {row: node for (row, j), node in entries.items() if j == axis}
-        if len(graph.nodes) > limits.OPERATIONS / 10 or (found := slopes_along(graph, [*column.values()], axis)) is None:
+        if (
+            len(graph.nodes) > limits.OPERATIONS / 10
+            or (found := slopes_along(graph, [*column.values()], axis)) is None
+        ):
             return None
         for row, slope in zip(column, found, strict=True):
             terms[row].append(slope)
@@ -173,7 +188,8 @@ def missing_walls(noise: StateNoise, space: Box, states: Tensor) -> list[int]:
     x, missing = states[:8].abs(), []
     for axis in (~space.walls[:, 0] & ~space.periodic).nonzero()[:, 0].tolist():
         mirrored = x.index_copy(1, torch.tensor([axis]), -x[:, axis, None])
-        above, below = (noise.sigma(side)[:, axis].square().sum(1) > _NONE for side in (x, mirrored))
+        unit = torch.eye(space.dim, dtype=torch.float64)[axis]
+        above, below = (noise.along(side, unit).square().sum(1) > _NONE for side in (x, mirrored))
         if above.any() and not below.any() and not space.behind_cuts(mirrored).all():
             missing.append(axis)
     return missing

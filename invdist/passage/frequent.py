@@ -57,7 +57,7 @@ def counted_kinetics(shooter: Shooter) -> tuple[Kinetics, Tensor] | None:
 
 
 def _entries(cores: SampledCores, records: Tensor, margins: Tensor) -> Tensor:
-    """List the (walker, look, core) at which each stay near a core first reaches it, from (looks, walkers, d) states."""
+    """List the (walker, look, core) at which each stay near a core first reaches it, in (looks, walkers, d) states."""
     x = records.transpose(0, 1).flatten(0, 1)
     near = torch.cat([cores.candidates(part) for part in x.split(4096)])
     rows = (near != NOWHERE).nonzero()[:, 0]

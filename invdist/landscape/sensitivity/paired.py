@@ -110,7 +110,7 @@ class PairedRuns:
         return Estimate(value, np.sqrt(scatter**2 + drift**2 + inherited**2 + bent**2 + (of_steps * value) ** 2))
 
     def _run(self, duration: float, count: int, weights: Estimate) -> tuple[np.ndarray, ...]:
-        """The slopes; their scatter; their change over the last quarter; and the errors of the weights and of the step."""
+        """The slopes; their scatter; their change over the last quarter; and the weights' and the step's errors."""
         members = torch.nn.functional.one_hot(self.wells[:count], len(self.probabilities)).double()
         averaging = members / members.sum(0).clamp(min=1)  # (walkers, wells)
         shares, base = averaging @ self.probabilities, self._values(self.base, duration, count)

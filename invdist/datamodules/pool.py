@@ -16,7 +16,7 @@ LEVEL_WIDTH = 2.0  # Of a bin, in U = V/ε. One walker in seven then climbs to t
 TOP = 24.0  # The paper's 20, and a margin for the edge of the fit.
 CELLS, WALKERS_EACH = 24, 10
 PLAIN_SHARE = 0.995  # Up to the level that holds this much probability, the plain run is the better sample.
-BULK = 0.25  # The share of the pool that is drawn from p as it is. The rest is spread evenly over the levels.
+BULK = 0.5  # The share of the pool that is drawn from p as it is. The rest is spread evenly over the levels.
 SCARCE = 2.0  # So far above that level, the plain run's states are too few to say much.
 
 Height = Callable[[Tensor], Tensor]  # U above its minimum, by the fit so far.

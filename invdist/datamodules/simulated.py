@@ -15,8 +15,8 @@ from invdist.simulation.derivatives import with_divergence
 from invdist.simulation.sde import SDE
 
 STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of one.
-CONTRASTED = 512  # States, and as many noise samples, in one step. With the residual, more steps on half as many pay.
-COLLOCATED, PROJECTED = 96, 384
+CONTRASTED = 512  # States, and as many noise samples, in one step.
+COLLOCATED, PROJECTED = 128, 384
 # The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
 IN_THE_BULK = 0.06
 HIGHEST_FLOOR, FLOOR_MARGIN = 35, 3  # In U. The margin keeps the floor clear of where the states have their say.
@@ -94,9 +94,9 @@ class SimulatedData(StepData):
         def rows(of: Tensor, count: int) -> Tensor:
             return torch.randint(len(of), (count,), generator=generator)
 
-        batches, count = [], CONTRASTED // 2 if self.equation == "residual" else CONTRASTED
+        batches = []
         for _ in range(STEPS_AT_ONCE):
-            real, false = rows(self.states.u, count), rows(self.noise_samples.u, count)
+            real, false = rows(self.states.u, CONTRASTED), rows(self.noise_samples.u, CONTRASTED)
             contrast = ContrastBatch(
                 *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.noise_samples, strict=True))
             )

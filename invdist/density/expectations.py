@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from invdist.density.normalised import Density
+from invdist.dynamics.faces import Faces
 from invdist.errors import UntrustedWarning
 
 SHELL = 0.94  # The inner radius of a shell at the support's edge, over its outer one.
 SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that may not exist.
+BESIDE_A_WALL = 0.2  # In standard deviations.
+MIRRORED = 0.06  # The share of p there that a simulation's steps can misplace, if the drift presses on the wall.
+LEARNED = 0.015  # About the total variation between a learned p and the process's own.
 
 
 def expectation(
@@ -27,7 +31,8 @@ def expectation(
         wells: Each particle's.
         well_errors: The standard errors of the logs of the wells' odds.
         of_data: (resamples, particles): the deviations of log p that other data would give, which cover those too.
-        states: Independent draws from the process. Half of what they differ by, beyond chance, is V's error.
+        states: Independent draws from the process. What they differ by, beyond chance, is V's error. They are too
+            few to show a small one, so a share of the values' mean deviation is allowed for in any case.
     """
     particles = density.particles
     values = function(particles.x)
@@ -52,8 +57,16 @@ def expectation(
     if states is not None:
         variance = torch.tensordot(particles.weights[particles.weights > 0], (seen - mean).square(), 1)
         excess = (function(states.double()).mean(0) - mean).square() - variance / len(states)
-        error = error.maximum(excess.clamp(min=0).sqrt().nan_to_num(0) / 2)
+        error = error.maximum(excess.clamp(min=0).sqrt().nan_to_num(0)).hypot(LEARNED * terms.abs().sum(0))
+        error = error.hypot(MIRRORED * terms[beside_walls(density)].sum(0))
     return mean, error
+
+
+def beside_walls(density: Density) -> Tensor:
+    """Tell which of the particles lie in the layer along a wall that a simulation's steps do not resolve."""
+    x, mean = density.particles.x, density.particles.mean
+    spread = mean((x - mean(x)[0]).square())[0].sqrt()
+    return (Faces.walls_of(density.support, spread).distances(x) < BESIDE_A_WALL).any(1)
 
 
 def cuts_off_slopes(density: Density, function: Callable[[Tensor], Tensor], error: float) -> bool:

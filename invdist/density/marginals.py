@@ -73,7 +73,7 @@ class Marginal:
         directions, offsets: (d, axes) and (axes,). Without angles, the axes' coordinates are x @ directions − offsets.
         periodic: Whether each axis is an angle.
         error: Each bin's standard error, of sampling or else of smoothing, which is wider where the draws are few.
-            It leaves out the error of V, which the verdict and the wells' intervals give.
+            It allows 4% for a V that was learned from a simulation, and leaves out any other error of V.
     """
 
     axes: tuple[str, ...]

@@ -1,6 +1,7 @@
 """The linear noise approximation: the Gaussian around a stable rest point, whose covariance has AC + CAᵀ + 2εD = 0."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -32,7 +33,7 @@ class LinearNoise:
     whitening: Tensor
     slopes: Tensor
 
-    @property
+    @cached_property
     def root(self) -> Tensor:
         """x = mean + root z."""
         return self.spread[:, None] * torch.linalg.inv(self.whitening)

@@ -126,7 +126,7 @@ def assemble(
                 0
             ]
         if "_entropy_production" not in fields:
-            found_here["_entropy_production"] = entropy_production(density, sde)
+            found_here["_entropy_production"] = entropy_production(density, sde, Trait.ROUGH_GRADIENT in traits)
     fields["arrays"] = arrays | fields.get("arrays", {})
     fields["notes"] = [*fields.get("notes", []), *_notes(density, sde)]
     return Landscape(names=names, mode=mode, verdict=verdict, traits=traits, **found_here | fields)

@@ -32,6 +32,7 @@ from invdist.wells.records import Barrier, Well
 from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import ORBIT_STARTS, Basins
 
+LEARNED_BIN = 0.04  # The usual relative error that a V which was learned from a simulation gives a marginal's bin.
 PASS_NODES = 12  # From a well to a saddle. Up to a barrier of 30ε they lie about a standard deviation apart.
 
 
@@ -176,7 +177,9 @@ class Queries(Solution):
             range: A (low, high) for each. By default it holds the bulk of p, and every well and saddle.
         """
         with explained("The marginal", "Try fewer bins, or another range."):
-            return self._marginals(self.names, axes, bins, self.eliminated, range)
+            found = self._marginals(self.names, axes, bins, self.eliminated, range)
+        is_learned = Trait.ROUGH_GRADIENT in self.traits
+        return replace(found, error=np.hypot(found.error, LEARNED_BIN * found.density)) if is_learned else found
 
     @cached_property
     def _marginals(self) -> Marginals:

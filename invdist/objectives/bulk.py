@@ -39,8 +39,8 @@ def match_bulk(network: ValleyNetwork, states: Tensor, mixture: WarpedMixture, g
     heights = torch.cat([network(part.float()) for part in x.split(CHUNK)]).double() / network.energy
     logs, held = -heights - mixture.log_density(x), (heights < heights.min() + HEIGHT).double()
     network.set_patches(_patches(network, states, generator))
-    simulated = sum(features(part).sum(0).double() for part in states.split(CHUNK)) / len(states)
-    offsets = torch.cat([features(part) - simulated.float() for part in x.split(CHUNK)])
+    simulated = torch.stack([features(part).sum(0) for part in states.split(CHUNK)]).sum(0) / len(states)
+    offsets = torch.cat([features(part) - simulated for part in x.split(CHUNK)])
 
     def moments(weights: Tensor, every: int) -> Tensor:
         roots = (weights[::every] / weights[::every].sum()).sqrt()[:, None]

@@ -22,7 +22,7 @@ from invdist.datamodules.simulated import ContrastBatch, EquationTerms
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.base import Objective
 
-RATE = 6e-3  # Twice SOAP's published default, as the rounds are short.
+RATE = 3e-3  # SOAP's published default. With twice that, a tail is often left flat.
 OUTLIER = 0.01  # A relative residual above this counts linearly.
 HOLE = 3.0  # Log odds of a noise sample that are too high to be the mixture's fault.
 
@@ -57,6 +57,10 @@ class SimulationLedDynamics(Objective):
 
         return SOAP(self.network.layers, RATE, betas=(0.95, 0.99), weight_decay=0.0, precondition_frequency=20)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Leave a step to take, since another release may have made this round longer."""
+        self.steps = max(self.steps, checkpoint["state_dict"]["_extra_state"]["steps"] + 1)
+
     @torch.no_grad()
     def current_potential(self, x: Tensor) -> Tensor:
         return self.network(x.to(self.device)).cpu()
@@ -67,11 +71,11 @@ class SimulationLedDynamics(Objective):
         if self.steps_done == 0:
             with torch.no_grad():
                 self.log_normaliser.sub_(self.log_odds(batches[0][0]).chunk(2)[0].median())
-        first, last = self.weights
+        (first, last), rate = self.weights, RATE * (2 if self.equation == "projection" else 1)  # That has no tails.
         weight = first * (last / first) ** min(1, 2 * self.steps_done / self.steps)
         for k, (contrast, coefficients) in enumerate(batches):
             done = self.steps_done + (k + 1) / len(batches)
-            optimizer.param_groups[0]["lr"] = RATE * min(done, 1, (1 - done / self.steps) / 0.7 + 1e-3)
+            optimizer.param_groups[0]["lr"] = rate * min(done, 1, (1 - done / self.steps) / 0.7 + 1e-3)
             terms = [self.contrast(contrast), totals.new_zeros(())]
             if coefficients is not None:
                 terms[1] = self.residual(coefficients) if self.equation == "residual" else self.projection(coefficients)

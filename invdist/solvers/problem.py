@@ -14,7 +14,7 @@ from invdist.density.normalised import Density
 from invdist.dynamics.attractors import distances
 from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
 from invdist.dynamics.far_points import far_rest_points
-from invdist.dynamics.jumps import jump_checks
+from invdist.dynamics.jumps import JUMP_IN_NOISE, jump_checks
 from invdist.dynamics.linear_noise import LinearNoise, linear_noise
 from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.portrait import PhasePortrait, find_phase_portrait
@@ -208,7 +208,13 @@ class Problem(Givens):
             return self._search_of(system, far)
         if not all(box.contains(attractor.orbit).any() for attractor in portrait.attractors):
             notes.append("An attractor lies outside the domain. The landscape reaches out to it.")
-        return AttractorSearch(sde, portrait, jump_checks(sde), notes)
+        jumps = jump_checks(sde)
+        if sde.noise is not None and sde.noise.stratonovich and any(jump.name == JUMP_IN_NOISE for jump in jumps):
+            raise NoDensityError(
+                "Stratonovich's noise adds a drift in proportion to its slope, and this noise jumps, so the density is "
+                "not defined. Smooth the jump with tanh, or use calculus=ito."
+            )
+        return AttractorSearch(sde, portrait, jumps, notes)
 
     def _far_attractors(self, portrait: PhasePortrait, box: Box) -> Tensor:
         """Find the stable points beyond the searched region, unless they are weightless."""

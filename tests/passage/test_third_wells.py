@@ -9,6 +9,7 @@ import invdist
 from conformance.line import Line
 from invdist import System
 from invdist.landscape.sensitivity import rates, simulated
+from invdist.landscape.solution import Trait
 from invdist.markov import chain
 from invdist.passage.third_wells import core_shares, memory_errors
 
@@ -50,6 +51,22 @@ def test_a_simulated_time_and_its_slope_have_the_memory_in_their_errors(monkeypa
     assert abs(value - np.log(raised / lowered) / 2e-3) < 2 * error < abs(value)
     monkeypatch.setattr(simulated, "FORGETFUL", np.inf)
     assert land.sensitivity("passage_time", *ends, parameters=["c"])["c"].error < 0.9 * error
+
+
+def test_frequent_passages_are_counted_through_a_third_well(monkeypatch):
+    def potential(x):
+        return x**6 / 6 - 1.25 * x**4 / 4 + x**2 / 8 - 0.002 * x
+
+    system, line = three_wells(0.5, 0.012)
+    land = exact_landscape(system, line.eps, potential, np.linspace(-1.1, 1.1, 15), 0.15, traits=Trait.ROUGH_GRADIENT)
+    monkeypatch.setattr("invdist.landscape.passages.counts_between", None)
+    left, middle, right = land.basins([[-1], [0], [1]]).tolist()
+    times, ends = land.passage_times(), [line.core(well) for well in range(3)]
+    for pair, (start, end) in {
+        (left, right): (ends[0][1], ends[2][0]),
+        (middle, left): (ends[1][0], ends[0][1]),
+    }.items():
+        assert abs(times.value[pair] - line.time(start, end)) < 3 * times.error[pair] < 0.12 * times.value[pair]
 
 
 def test_only_a_well_on_the_way_counts():

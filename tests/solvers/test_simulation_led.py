@@ -8,6 +8,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import torch
+from exact_landscapes import exact_landscape
 from places import ROOT
 from torch import nn
 
@@ -16,6 +17,7 @@ from invdist import InputError, System
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.datamodules.trajectory import deterministic_trajectories, outlying_starts
+from invdist.density.entropy import entropy_production
 from invdist.density.normalised import normalised_on
 from invdist.dynamics.fate import followed
 from invdist.dynamics.jumps import jump_checks
@@ -107,6 +109,42 @@ def test_its_samples_and_its_file_keep_the_exact_law(ring, tmp_path):
     assert (x**2).sum(1).var() == pytest.approx(0.04, abs=0.004)
     assert np.array_equal(loaded.log_prob(x[:9]), ring.log_prob(x[:9])) and loaded.route == "simulation"
     assert loaded.log_prob([1, 0]) == pytest.approx(-math.log(math.pi * math.sqrt(0.08 * math.pi)), abs=0.06)
+
+
+def test_a_shallow_depth_gives_the_bulk_with_no_training():
+    land = invdist.fit(RING, eps=0.02, route="network", depth=5, effort=0.25)
+    x = RING.box.uniform(5000, stream(0)).numpy()
+    x = x[ring_potential(x) < 5 * 0.02]
+    assert land.verdict.trusted and land.verdict.depth >= 5 and not land.curves and not land.verdict.warnings
+    assert np.std(land.potential(x) - ring_potential(x)) < 0.25 * 0.02
+    assert [well.kind for well in land.wells()] == ["cycle"]
+    value, error = land.entropy_production()
+    assert abs(value - 9 / 0.02) < 3 * error < 0.1 * value
+
+
+def test_the_roughness_of_a_learned_v_is_no_entropy_production():
+    def rippled(x, y):
+        return (x**2 + y**2) / 2 + 0.002 * (60 * x).sin()
+
+    system = System.from_equations({"x": "-x + y/2", "y": "-y - x/2"}, domain=(-2, 2))
+    density = exact_landscape(system, 0.1, rippled, [[0, 0]], 0.4).density
+    value, error = entropy_production(density, system.sde(0.1), is_rough=True)
+    assert abs(value - 0.5) < 0.02 < error < 0.1 and entropy_production(density, system.sde(0.1)).value > 0.55
+
+
+def test_the_errors_allow_for_a_wall_that_the_drift_presses_against():
+    system = System.from_equations({"x": "-1", "y": "-y"}, walls="lower", domain=(0, 3))
+    land = invdist.fit(system, 0.2, route="simulation", depth=5, effort=0.2)
+    answers = [land.expectation(lambda x: x[:, 0] < 0.02), land.entropy_production()]
+    for (value, error), exact in zip(answers, [1 - math.exp(-0.1), 0], strict=True):
+        assert abs(value - exact) < 3.5 * error
+
+
+def test_a_depth_that_is_not_reached_is_spoken_of():
+    system = System.from_equations({"x": "-x"}, domain=(-1, 1))
+    assert "not to the depth of 50ε" in invdist.fit(system, 0.01, depth=50).verdict.warnings[0]
+    with pytest.raises(InputError, match="solver.depth"):
+        invdist.fit(system, 0.01, depth=-1)
 
 
 def test_many_variables_at_a_wall_are_solved_by_projection():

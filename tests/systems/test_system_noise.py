@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from invdist import InputError, System
+from invdist import InputError, System, fit
 from invdist.simulation.derivatives import with_divergence
+from invdist.simulation.noise import StateNoise
 from invdist.systems.arguments import as_box
 from invdist.systems.expressions.operations import OPERATIONS
 from invdist.systems.expressions.program import Program
@@ -48,6 +49,33 @@ def test_stratonovichs_drift_gains_half_the_slope_of_the_diffusion(kind):
     drift, divergence = with_divergence(system.sde(0.2).drift, x)
     torch.testing.assert_close(drift, 2 - 5 * x + 0.1 * (1 - 2 * x), rtol=0, atol=1e-4)
     assert divergence[1] == pytest.approx(-5.2) and divergence.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "exp(x*y) + tanh(z)*sin(x)/(2 + cos(y*z))",
+        "sqrt(x + y^2)*log(2 + z) + x^1.3",
+        "abs(x - y) + min(x, z)*max(y, 0.5) + if(x > z, log(x - z + 1), y*z)",
+        "1/(1 + exp(-x*y)) + atan(z)",
+    ],
+)
+def test_the_written_divergence_and_the_compiled_values_are_autograds(text):
+    sigma = [[text, "x*y", 0], [0, text, "z"], ["y", 0, text]]
+    noise = System.from_equations({name: f"-{name}" for name in "xyz"}, sigma=sigma, domain=(0, 1), walls=True).noise
+    x, v = 0.05 + torch.rand(2, 100, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    by_torch = noise.sigma(x.clone().requires_grad_()).detach()
+    assert (noise.slope is None) == ("atan" in text)
+    torch.testing.assert_close(noise.divergence(x), StateNoise(noise.sigma).divergence(x), rtol=1e-10, atol=1e-10)
+    torch.testing.assert_close(noise.sigma(x), by_torch, rtol=1e-12, atol=1e-12)
+    torch.testing.assert_close(noise.applied(x, v), (by_torch @ by_torch.mT @ v[..., None])[..., 0])
+    torch.testing.assert_close(noise.along(x, v[0]), v[0] @ by_torch)
+
+
+def test_stratonovichs_noise_may_not_jump():
+    system = System.from_equations({"x": "x - x^3"}, sigma="1 + heav(x)/2", calculus="stratonovich", domain=(-2.5, 2.5))
+    with pytest.raises(InputError, match="Smooth the jump"):
+        fit(system, 0.1)
 
 
 def test_a_matrix_of_expressions_in_yaml(tmp_path):

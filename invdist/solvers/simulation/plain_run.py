@@ -13,7 +13,7 @@ from invdist.solvers.problem import Problem
 from invdist.solvers.route import Candidate, Route
 from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, SHOWN_STATES, validated
 from invdist.solvers.simulation.long_run import with_validation
-from invdist.solvers.simulation.rounds import BULK_ALONE, MIXTURE_ALONE, drawn, first_plan, has_tails, trained
+from invdist.solvers.simulation.rounds import BULK_ALONE, MIXTURE_ALONE, NO_TAILS, drawn, first_plan, has_tails, trained
 from invdist.solvers.supervision import Session
 from invdist.wells.intervals import Evidence, Labels
 from invdist.wells.topography import LEARNED
@@ -40,7 +40,7 @@ class PlainRun(Route):
         return validated(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
 
     def retry(self, verdict: Verdict) -> bool:
-        if self.rounds is MIXTURE_ALONE:
+        if self.rounds in (MIXTURE_ALONE, NO_TAILS):
             self.rounds = first_plan(self.run.simulator.sde, self.run)
         elif verdict.failed & {PAIRS, LEVELS}:  # Where the equation is too stiff to help, the run gives the bulk.
             self.rounds = BULK_ALONE

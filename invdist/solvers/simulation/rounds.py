@@ -11,6 +11,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, split
 from invdist.datamodules.simulated import SimulatedData
+from invdist.dynamics.faces import Faces
 from invdist.networks.mixture_valley import MixtureValley
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.bulk import match_bulk
@@ -28,11 +29,11 @@ from invdist.solvers.supervision import Session
 from invdist.trajectories.transitions import draw, sparseness
 
 DEEP = {"width": 64, "depth": 3, "bends": 4}  # For a winding valley.
-SLIM = DEEP | {"width": 48}  # For its tails, where steps count for more than units.
 WIDE = {"width": 128, "depth": 2, "bends": 3}  # For many variables, each of which needs units of its own.
 COMPONENTS = 96  # Of a mixture, for a winding valley.
 UNTRAINED = {"width": 1, "depth": 1, "bends": 1}
 COMPONENTS_ALONE = 128  # Of one that no network corrects.
+AT_A_WALL = 0.02  # In standard deviations.
 HEAD_START = 0.3  # The share of the steps that a network needs which starts from that mixture.
 RARE, HEAVY = 2e-4, 2  # A tail is heavy if so small a share of the states reaches so many times the others' range.
 HEATINGS = (2, 4, 6, 9)  # Multiples of ε. The last takes walkers in two dimensions to 20ε and beyond.
@@ -49,20 +50,23 @@ class Round(NamedTuple):
 
 # The residual's weight rises only as the shape settles, since it would hold a poor start in place.
 WITH_TAILS = (
-    Round("none", (1, 1), 15, 0, 40_000),
-    Round("residual", (1, 3), 15, 120, 40_000),
-    Round("residual", (3, 15), 20, 150, 40_000),
-    Round("residual", (20, 120), 110, 600, 200_000),
+    Round("none", (1, 1), 25, 0, 60_000),
+    Round("residual", (1, 3), 25, 150, 60_000),
+    Round("residual", (3, 15), 35, 200, 60_000),
+    Round("residual", (20, 250), 150, 600, 300_000),
 )
 BY_PROJECTION = (Round("projection", (5, 5), 40, 0, 200_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
+NO_TAILS = (Round("none", (1, 1), 60, 0, 200_000),)
 MIXTURE_ALONE = (Round("none", (1, 1), 0, 0, 100_000),)
 
 
 def first_plan(sde: SDE, run: Equilibrium, depth: float | None = None) -> tuple[Round, ...]:
     """Choose the cheapest rounds that reach this depth, or else those that reach the furthest."""
     if policy.wants_only_bulk(depth) and sde.dim <= dimensions.MIXTURE_AS_V:
-        return BULK_ALONE if sde.region.has_angles else MIXTURE_ALONE
+        if not (sde.region.has_angles or _leans_on_a_wall(run)):
+            return MIXTURE_ALONE
+        return BULK_ALONE if run.simulator.control.fastest else NO_TAILS
     if run.simulator.control.fastest:  # The equation's fast terms would drown all that it says of the slow ones.
         return BULK_ALONE
     if sde.dim <= dimensions.RESIDUAL_IN_TAILS:
@@ -70,6 +74,13 @@ def first_plan(sde: SDE, run: Equilibrium, depth: float | None = None) -> tuple[
     scale = run.simulator.control.scale
     sizes = torch.linalg.eigvalsh(sde.diffusion_at(run.records[-1]).mean(0) / scale.outer(scale))
     return BY_PROJECTION if sizes[0] > 1e-3 * sizes[-1] else BULK_ALONE  # Projection is blind where there is no noise.
+
+
+def _leans_on_a_wall(run: Equilibrium) -> bool:
+    """Tell whether p stays high up to a wall, where a mixture of Gaussians would fall off."""
+    x = run.states[:: 1 + len(run.states) // 50_000]
+    distances = Faces.walls_of(run.simulator.sde.region, x.std(0)).distances(x)
+    return bool(((distances < AT_A_WALL).double().mean(0) > AT_A_WALL / 10).any())
 
 
 def has_tails(rounds: tuple[Round, ...]) -> bool:
@@ -124,8 +135,7 @@ def _first_network(
         network = MixtureValley(box.dim, **DEEP, components=COMPONENTS)
         network.initialise(x, box, eps, generator)
     else:
-        sizes = SLIM if has_tails(rounds) else DEEP if box.dim <= dimensions.DEEP_NETWORK else WIDE
-        network = ValleyNetwork(box.dim, **sizes)
+        network = ValleyNetwork(box.dim, **(DEEP if box.dim <= dimensions.DEEP_NETWORK else WIDE))
         network.initialise(x[:50_000], box, eps, generator)
     return network
 

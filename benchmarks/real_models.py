@@ -79,6 +79,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--models", type=Path, default=ROOT)
     parser.add_argument("--references", type=Path, default=ROOT)
+    parser.add_argument("--depth", type=float, help="solver.depth")
     given = parser.parse_args()
     files = {path.name: path for folder in (given.models, ROOT / "examples") for path in folder.iterdir()}
     warnings.simplefilter("ignore", invdist.UntrustedWarning)
@@ -95,7 +96,7 @@ def main() -> None:
             options = {"mode": mode or None}
         for seed in given.seeds:
             wall, cpu = time.perf_counter(), time.process_time()
-            land = invdist.fit(system, eps, seed=seed, **options)
+            land = invdist.fit(system, eps, seed=seed, depth=given.depth, **options)
             seconds = [round(time.perf_counter() - wall), round(time.process_time() - cpu)]
             land.save(RESULTS / f"{name}_{seed}.npz")
             stored = given.references / f"pairs_{name}.npz"

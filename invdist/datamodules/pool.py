@@ -1,6 +1,8 @@
 """Simulated states down to 20ε and beyond, drawn so that every level of V is present."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
+from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.cells import Cells
 from invdist.sampling.resampling import resampled
 from invdist.simulation.splitting import WeightedEnsemble
@@ -20,6 +23,7 @@ BULK = 0.5  # The share of the pool that is drawn from p as it is. The rest is s
 SCARCE = 2.0  # So far above that level, the plain run's states are too few to say much.
 
 Height = Callable[[Tensor], Tensor]  # U above its minimum, by the fit so far.
+Reached = tuple[Tensor, Tensor, Tensor]  # States, their weights and their heights.
 
 
 class Pool(NamedTuple):
@@ -30,24 +34,41 @@ class Pool(NamedTuple):
     rarity: Callable[[Tensor], Tensor] = lambda x: x.new_ones(len(x))  # From 0 where states are plentiful, to 1.
 
 
-def split(
-    ensemble: WeightedEnsemble, height: Height, support: Box, sweeps: int, interval: float, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """States, their weights and their heights, from the last two thirds of so many sweeps.
+def rough_height(network: ValleyNetwork, plain: Tensor) -> Height:
+    """Freeze U as it stands, above its least value at these states. It is in single precision, and has no patches."""
+    frozen = deepcopy(network)
+    frozen.layers.float()
+
+    def value(x: Tensor) -> Tensor:
+        return torch.cat([frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(1024)])
+
+    lowest = value(plain[:20_000]).min()
+    return lambda x: value(x) - lowest
+
+
+def sweeps(
+    ensemble: WeightedEnsemble, height: Height, support: Box, unused: int, interval: float, generator: torch.Generator
+) -> Iterator[Reached]:
+    """Split and advance the walkers without end, and yield them after each sweep but the first `unused`.
 
     A bin is a level of U crossed with a cell, so that walkers climb on all sides of the attractor.
     """
-    kept, cells = [], Cells.of(ensemble.x, CELLS, generator)
-    for sweep in range(sweeps):
+    cells = Cells.of(ensemble.x, CELLS, generator)
+    for sweep in itertools.count():
         x = ensemble.x
-        if sweep == sweeps // 6:  # By now the walkers have spread up the slopes.
+        if sweep == unused // 2:  # By now the walkers have spread up the slopes.
             cells = Cells.of(x[support.contains(x)], CELLS, generator)
         heights = height(x).where(support.contains(x), torch.inf).nan_to_num(torch.inf)
-        if sweep >= sweeps // 3:
-            kept.append((x, ensemble.weights, heights))
+        if sweep >= unused:
+            yield x, ensemble.weights, heights
         levels = (heights.clamp(0, TOP) / LEVEL_WIDTH).long()
         ensemble.resample(levels * CELLS + cells.labels(x), WALKERS_EACH, generator)
         ensemble.advance(interval, generator)
+
+
+def gathered(sweeping: Iterator[Reached], count: int, every: int = 1) -> Reached:
+    """Join the walkers of `every` so many of the next `count` sweeps, as far up as V is fitted."""
+    kept = list(itertools.islice(sweeping, 0, count, every))
     x, weights, heights = (torch.cat(column) for column in zip(*kept, strict=True))
     low = heights < TOP + LEVEL_WIDTH
     return x[low], weights[low] / len(kept), heights[low]
@@ -55,12 +76,12 @@ def split(
 
 def lifted_pool(
     plain: Tensor,
-    tails: tuple[Tensor, Tensor, Tensor],
+    tails: Reached,
     height: Height,
     count: int,
     generator: torch.Generator,
 ) -> Pool:
-    """Join the states of the plain run to those of `split`, and draw `count` of them."""
+    """Join the states of the plain run to those of splitting, and draw `count` of them."""
     heights, (split_x, split_weights, split_heights) = height(plain), tails
     seam = float(np.quantile(heights.numpy(), PLAIN_SHARE))
     own, other = ((2 * (seam - heights)).sigmoid(), split_weights * (2 * (split_heights - seam)).sigmoid())

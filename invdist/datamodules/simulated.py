@@ -1,5 +1,6 @@
 """States of the simulated SDE, as the simulation-led objective takes them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,20 +16,18 @@ from invdist.simulation.derivatives import with_divergence
 from invdist.simulation.sde import SDE
 
 STEPS_AT_ONCE = 20  # The Trainer's own work for one step would cost a third of one.
-CONTRASTED = 512  # States, and as many noise samples, in one step.
-COLLOCATED, PROJECTED = 128, 384
-# The residual's weight where states are plentiful. Its small errors add up along a slow variable, and theirs do not.
-IN_THE_BULK = 0.06
+CONTRASTED = 256  # States, and as many noise samples, in one step.
+COLLOCATED, PROJECTED = 96, 384
 HIGHEST_FLOOR, FLOOR_MARGIN = 35, 3  # In U. The margin keeps the floor clear of where the states have their say.
+ANYWHERE = 0.1  # The share of the noise samples that are uniform, since the residual may dig a hole far from any state.
 EQUATION_POINTS = 60_000  # Where each one needs a matrix D of its own.
 
 
 class ContrastBatch(NamedTuple):
-    """Simulated states, then as many noise samples. The log odds of being the former are `offset` − U + constant."""
+    """States, then as many noise samples, for each step. The log odds of being a state are offset − U + constant."""
 
     u: Tensor
     offset: Tensor
-    lift: Tensor  # The part of `offset` that makes up for the pool's oversampling.
 
 
 class EquationTerms(NamedTuple):
@@ -40,7 +39,7 @@ class EquationTerms(NamedTuple):
     velocity: Tensor  # f̃ − div D
     divergence: Tensor  # Of f̃.
     speed: Tensor  # |f̃|² in the metric of D⁻¹.
-    weight: Tensor
+    rarity: Tensor  # See `Pool`.
 
 
 class SimulatedData(StepData):
@@ -64,47 +63,44 @@ class SimulatedData(StepData):
     ) -> None:
         super().__init__()
         self.seed, self.equation, generator = seed, equation, stream(seed, "decoys")
-        noise_samples = mixture.sample(len(pool.x), generator)
+        box, share = mixture.box, ANYWHERE if equation == "residual" else 0.0
+        anywhere = box.uniform(round(share * len(pool.x)), generator)
+        noise_samples = torch.cat([mixture.sample(len(pool.x) - len(anywhere), generator), anywhere])
         noise_samples = noise_samples[mixture.box.contains(noise_samples)]
 
         def contrast(x: Tensor) -> ContrastBatch:
-            lift = pool.lift(x)
-            offset = lift - mixture.log_density(x) - torch.cat([network.baseline(part) for part in x.split(2048)])
-            return ContrastBatch(network.standard(x).float(), offset.float(), lift.float())
+            even = x.new_tensor(share).log() - box.widths.log().sum()
+            log_noise = torch.logaddexp(mixture.log_density(x) + math.log(1 - share), even)
+            offset = pool.lift(x) - log_noise - torch.cat([network.baseline(part) for part in x.split(2048)])
+            return ContrastBatch(network.standard(x).float(), offset.float())
 
         self.states, self.noise_samples = contrast(pool.x), contrast(noise_samples)
         if equation == "none" and len(hot):
             floor = _steep_floor(pool.x, hot, network, generator).float()
-            floors = ContrastBatch(network.standard(hot).float(), floor, floor)
+            floors = ContrastBatch(network.standard(hot).float(), floor)
             self.noise_samples = ContrastBatch(
                 *(torch.cat(pair) for pair in zip(self.noise_samples, floors, strict=True))
             )
         self.coefficients = None
         if equation == "residual":
             points = torch.cat([pool.x[: max(len(hot), 1000)], hot])
-            self.coefficients = _coefficients(sde, points, network, IN_THE_BULK + pool.rarity(points))
+            self.coefficients = _coefficients(sde, points, network, pool.rarity(points))
         elif equation == "projection":
             self.coefficients = _coefficients(
                 sde, pool.x[: None if sde.noise is None else EQUATION_POINTS], network, None
             )
 
-    def batch(self, step: int) -> list[tuple[ContrastBatch, EquationTerms | None]]:
+    def batch(self, step: int) -> tuple[ContrastBatch, EquationTerms | None]:
         generator = stream(self.seed, "simulated states", step)
 
-        def rows(of: Tensor, count: int) -> Tensor:
-            return torch.randint(len(of), (count,), generator=generator)
+        def chosen(parts: tuple[Tensor, ...], count: int) -> list[Tensor]:
+            rows = torch.randint(len(parts[0]), (STEPS_AT_ONCE * count,), generator=generator)
+            return [part.index_select(0, rows) if len(part) > 1 else part for part in parts]
 
-        batches = []
-        for _ in range(STEPS_AT_ONCE):
-            real, false = rows(self.states.u, CONTRASTED), rows(self.noise_samples.u, CONTRASTED)
-            contrast = ContrastBatch(
-                *(torch.cat([a[real], b[false]]) for a, b in zip(self.states, self.noise_samples, strict=True))
-            )
-            if (coefficients := self.coefficients) is not None:
-                chosen = rows(coefficients.u, COLLOCATED if self.equation == "residual" else PROJECTED)
-                coefficients = EquationTerms(*(part[chosen] if len(part) > 1 else part for part in coefficients))
-            batches.append((contrast, coefficients))
-        return batches
+        pairs = zip(chosen(self.states, CONTRASTED), chosen(self.noise_samples, CONTRASTED), strict=True)
+        contrast = ContrastBatch(*(_interleaved(*pair) for pair in pairs))
+        count = COLLOCATED if self.equation == "residual" else PROJECTED
+        return contrast, self.coefficients and EquationTerms(*chosen(self.coefficients, count))
 
 
 class ContrastData(StepData):
@@ -114,11 +110,15 @@ class ContrastData(StepData):
         super().__init__()
         self.parts, self.seed = (states.float(), noise.float()), seed
 
-    def batch(self, step: int) -> list[tuple[ContrastBatch, None]]:
-        generator, zero = stream(self.seed, "contrast", step), torch.zeros(2 * CONTRASTED)
-        size = (STEPS_AT_ONCE, CONTRASTED)
-        u = torch.cat([part[torch.randint(len(part), size, generator=generator)] for part in self.parts], 1)
-        return [(ContrastBatch(rows, zero, zero), None) for rows in u]
+    def batch(self, step: int) -> tuple[ContrastBatch, None]:
+        generator, count = stream(self.seed, "contrast", step), STEPS_AT_ONCE * CONTRASTED
+        u = _interleaved(*(part[torch.randint(len(part), (count,), generator=generator)] for part in self.parts))
+        return ContrastBatch(u, u.new_zeros(len(u))), None
+
+
+def _interleaved(states: Tensor, noise: Tensor) -> Tensor:
+    """Give each of the optimiser's steps its states, and then its noise samples."""
+    return torch.cat([part.unflatten(0, (STEPS_AT_ONCE, -1)) for part in (states, noise)], 1).flatten(0, 1)
 
 
 def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torch.Generator) -> Tensor:
@@ -131,13 +131,13 @@ def _steep_floor(x: Tensor, hot: Tensor, network: ValleyNetwork, generator: torc
     return heights.clamp(max=heights.min() + HIGHEST_FLOOR) + network.spread.log().sum() - FLOOR_MARGIN
 
 
-def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | None) -> EquationTerms:
-    """Evaluate the equation's coefficients; without a `weight`, only those that the projection needs."""
+def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, rarity: Tensor | None) -> EquationTerms:
+    """Evaluate the equation's coefficients; without a `rarity`, only those that the projection needs."""
     spread, unused = network.spread, x.new_zeros(1)
     diffusion = sde.eps * sde.diffusion_at(x[:1] if sde.noise is None else x) / spread.outer(spread)
     sizes, axes = torch.linalg.eigh(diffusion.nan_to_num(0, 0, 0))
     s = (axes * sizes.clamp(min=0).sqrt()[:, None]).mT
-    if weight is None:
+    if rarity is None:
         drift = torch.cat([sde.flux_drift(part) for part in x.split(8192)]) / spread
         finite, parts = drift.isfinite().all(1), (network.standard(x), drift, s, *[unused] * 4)
     else:
@@ -146,5 +146,5 @@ def _coefficients(sde: SDE, x: Tensor, network: ValleyNetwork, weight: Tensor | 
         # A direction with no noise of its own still gets some through the drift, and must not take all the weight.
         speed = ((drift[:, None] @ axes)[:, 0].square() / (sizes + 0.02 * sizes.mean(1, keepdim=True))).sum(1)
         finite = (divergence + speed + velocity.sum(1)).float().isfinite()
-        parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed, weight)
+        parts = (network.standard(x), drift, s.expand(len(x), -1, -1), velocity, divergence, speed, rarity)
     return EquationTerms(*((part[finite] if len(part) > 1 else part).float() for part in parts))

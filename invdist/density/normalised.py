@@ -94,10 +94,14 @@ class Density:
             return torch.autograd.grad(self.network(points).sum(), points, create_graph=x.requires_grad)[0]
 
     def draw(self, count: int, generator: torch.Generator) -> Particles:
+        return self.draw_with_heights(count, generator)[0]
+
+    def draw_with_heights(self, count: int, generator: torch.Generator) -> tuple[Particles, Tensor]:
         x = self.proposal.sample(count, generator)
+        heights = self.potential(x) / self.eps
         log_proposal = torch.cat([self.proposal.log_density(part) for part in x.split(CHUNK)])
-        log_ratios = (-self.potential(x) / self.eps - log_proposal).nan_to_num(-torch.inf, neginf=-torch.inf)
-        return Particles(x, log_ratios.masked_fill(self.support.behind_cuts(x), -torch.inf))
+        log_ratios = (-heights - log_proposal).nan_to_num(-torch.inf, neginf=-torch.inf)
+        return Particles(x, log_ratios.masked_fill(self.support.behind_cuts(x), -torch.inf)), heights
 
     @cached_property
     def particles(self) -> Particles:

@@ -13,6 +13,7 @@ NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.
 ROUNDS = 8
 ORBIT_POINTS = 400
 TOLERANCE_ON_ORBITS = 5e-6
+TOUCHING = 0.005  # Of a path's extent.
 MOST_ROTATIONS = 8  # More cycles than this on a torus are taken for one family, none of which attracts.
 
 
@@ -22,6 +23,7 @@ class Attractor:
     orbit: Tensor  # (k, d), with its angles inside their periods.
     rate: float  # Of the slowest relaxation towards it, or of the motion around it.
     jacobian: Tensor | None = None  # Of a point.
+    is_strange: bool = False  # Whether paths on it have been seen to part and meet again.
 
 
 def find_attractors(flow: Flow, starts: Tensor) -> tuple[list[Attractor], Tensor]:
@@ -87,10 +89,14 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
                 resting.append(flow.box.wrap(late[-1]))
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
             orbit, period = _one_turn(flow, late, time[half:], extent)
-            if distances(flow, orbit, cycles).median(0).values.min() > 0.05 * extent:
-                cycles.append(
-                    Attractor("cycle", flow.box.wrap(evenly(orbit[None], widths, ORBIT_POINTS)[0]), 1 / period)
-                )
+            gaps = distances(flow, orbit, cycles)
+            if gaps.median(0).values.min() <= 0.05 * extent:
+                continue
+            # Paths that part and meet again lie on one strange attractor, of which a turn shows only a part.
+            touching = [] if flow.box.has_angles else (gaps.amin(0) < TOUCHING * extent).nonzero()[:, 0].tolist()
+            orbit = flow.box.wrap(evenly((late if touching else orbit)[None], widths, ORBIT_POINTS)[0])
+            cycles = [old for k, old in enumerate(cycles) if k not in touching]
+            cycles.append(Attractor("cycle", orbit, 1 / period, is_strange=bool(touching)))
     if flow.box.has_angles and len(cycles) > MOST_ROTATIONS:
         cycles = [Attractor("cycle", torch.cat([cycle.orbit for cycle in cycles])[:: len(cycles)], cycles[0].rate)]
     if resting:

@@ -1,6 +1,8 @@
 """Points that cover where the process can be found, from the wells to far up their sides and over the passes."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import scipy.spatial
@@ -13,12 +15,18 @@ from invdist.dynamics.portrait import PhasePortrait
 from invdist.settings import dimensions
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on, random_divergence
+from invdist.simulation.simulator import TURN, Simulator
+from invdist.simulation.step_control import StepControl
 from invdist.simulation.steps import Drift
+from invdist.simulation.tape import added
 
 WALKERS = 1000
+ALIKE = 63  # Walkers that share a temperature in the compiled simulator, which has one ε for a block.
 MOST_STEPS = 1500
 NEAR = 0.08  # Close to the walkers, in standard deviations for each dimension.
 LONGEST_JUMP = 0.3  # Of a walker, in widths of the region.
+
+Steps = Callable[[Tensor, Tensor, int], Tensor]  # Where walkers are after so many steps, each of its own length.
 
 
 class CollocationPoints(NamedTuple):
@@ -46,7 +54,10 @@ def draw_collocation_points(
     hottest = 0.9 * top / max(dim / 2, 4.0)
     uniform_count = 2 * count // 3 if dim <= dimensions.UNIFORM_POINTS else 0
     pass_count = (count - uniform_count) // 5 if portrait.saddles else 0
-    temperatures = hottest * (0.03 + 0.97 * _uniform(WALKERS, generator))
+    shares = _uniform(WALKERS, generator)
+    if _is_compiled(sde):
+        shares = (torch.arange(WALKERS, dtype=torch.float64)[:, None] // ALIKE + 0.5) * ALIKE / WALKERS
+    temperatures = hottest * (0.03 + 0.97 * shares.clamp(max=1))
     snapshots = math.ceil((count - uniform_count - pass_count) / WALKERS)
     walked = _walk(sde, portrait, temperatures, snapshots, generator)
     parts = [walked]
@@ -89,7 +100,7 @@ def _near(box: Box, x: Tensor, walked: Tensor, distance: float) -> Tensor:
 def _walk(
     sde: SDE, portrait: PhasePortrait, temperatures: Tensor, snapshots: int, generator: torch.Generator
 ) -> Tensor:
-    """Simulate from the attractors, each walker with its own ε. A step out of the region is refused."""
+    """Simulate from the attractors, each walker with its own ε. They are kept within the region."""
     region, count = sde.region, len(temperatures)
     origins = torch.arange(count) % len(portrait.attractors)
     x = torch.empty(count, sde.dim, dtype=torch.float64)
@@ -104,7 +115,7 @@ def _walk(
             usable &= (start != region.lower).all(1) & (start != region.upper).all(1)
         x[here] = start.where(usable[:, None], bottom)
     duration = 6 / portrait.slowest_rate
-    states, drift = [], _tempered(sde, temperatures, generator)
+    states, steps_on = [], (_compiled_steps if _is_compiled(sde) else _torch_steps)(sde, temperatures, generator)
     for turn in range(snapshots + snapshots // 4):
         if turn & (turn - 1) == 0:  # At turns 0, 1, 2, 4...: the walkers are still spreading to stiffer places.
             fastest = float(spectral_radii(sde.drift, x[:100]).quantile(0.9))
@@ -113,14 +124,46 @@ def _walk(
         # No step diffuses further than a tenth of the region.
         variances = diffusion_on(sde, x).diagonal(dim1=-2, dim2=-1)
         crossing = 0.005 / (temperatures * (variances / region.widths**2).amax(-1, keepdim=True))
-        dt = crossing.clamp(max=min(interval / steps, 0.5 / max(fastest, 1e-300)))
+        states.append(x := steps_on(x, crossing.clamp(max=min(interval / steps, 0.5 / max(fastest, 1e-300))), steps))
+    return region.wrap(torch.cat(states[-snapshots:]))
+
+
+def _is_compiled(sde: SDE) -> bool:
+    if sde.noise is None:
+        return sde.is_written and sde.dim > dimensions.UNCOMPILED
+    return sde.is_written and sde.dim > 1 and not sde.noise.stratonovich and sde.noise.divergence_graph is not None
+
+
+def _torch_steps(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Steps:
+    region, drift = sde.region, _tempered(sde, temperatures, generator)
+
+    def steps_on(x: Tensor, dt: Tensor, steps: int) -> Tensor:
         for _ in range(steps):
             moved = sde.step(x, dt, generator, temperatures, drift)
-            x = moved.where(
-                (region.contains(moved) & (((moved - x) / region.widths).abs().amax(1) < LONGEST_JUMP))[:, None], x
-            )
-        states.append(x)
-    return region.wrap(torch.cat(states[-snapshots:]))
+            is_short = ((moved - x) / region.widths).abs().amax(1) < LONGEST_JUMP
+            x = moved.where((region.contains(moved) & is_short)[:, None], x)
+        return x
+
+    return steps_on
+
+
+def _compiled_steps(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Steps:
+    region, simulators = sde.region, []
+    walled = replace(region, walls=~region.periodic[:, None].expand(-1, 2))
+    for eps in temperatures[::ALIKE, 0].tolist():
+        slope = sde.noise and sde.noise.divergence_graph
+        graph = added(sde.graph, slope, eps - sde.eps) if sde.graph and slope else sde.graph  # As in `_tempered`.
+        heated = replace(sde, eps=eps, graph=graph, region=walled)
+        simulators.append(Simulator(heated, StepControl(1.0, TURN, region.centre, region.widths)))
+
+    def steps_on(x: Tensor, dt: Tensor, steps: int) -> Tensor:
+        ends = []
+        for simulator, part, own in zip(simulators, x.split(ALIKE), dt.split(ALIKE), strict=True):
+            simulator.control = simulator.control._replace(step=float(own.nanmedian()))
+            ends.append(simulator.run(part, steps * simulator.step, 1, generator)[0])
+        return (moved := torch.cat(ends)).where(region.contains(moved)[:, None], x)
+
+    return steps_on
 
 
 def _tempered(sde: SDE, temperatures: Tensor, generator: torch.Generator) -> Drift:

@@ -59,7 +59,7 @@ class PhasePortrait:
 
 def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> PhasePortrait:
     """The attractors that the drift leads to from `starts`, (n, d), and the saddles between them."""
-    flow = kind(sde.drift, sde.region, None if sde.drift(starts).any() else _mixing_rate(sde, starts))
+    flow = kind.of(sde, rate=None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
     if not attractors:
         raise InputError(

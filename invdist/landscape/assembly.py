@@ -70,7 +70,7 @@ def assemble(
     surface = EnergySurface.over(density, particles.x, [each.orbit for each in portrait.attractors] if portrait else [])
     starts = _starts(density, particles, generator)
     if portrait is None:
-        flow = (StiffFlow if is_stiff(sde, particles.x) else Flow)(sde.drift, sde.region)
+        flow = (StiffFlow if is_stiff(sde, particles.x) else Flow).of(sde)
         starts = find_minima(surface, starts)[0]
         believed = starts[surface.height(starts) <= verdict.depth + surface.height(starts[:1])]
         # A minimum of V may be a rest point of the drift that does not attract.

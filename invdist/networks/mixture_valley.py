@@ -12,7 +12,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.networks.valley import ValleyNetwork
-from invdist.sampling.gaussians import Gaussians
+from invdist.sampling.gaussians import Gaussians, log_sum_exp
 
 KNEE = 0.1  # The quantile of the distance from a wall, beyond which the coordinate is that distance's logarithm.
 HALO = 0.003  # The share of components twice as wide, which bring a heavier tail within the network's reach.
@@ -42,6 +42,7 @@ class MixtureValley(ValleyNetwork):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
         self.register_buffer("least", torch.tensor(-1e30, dtype=torch.float64))
+        self._gaussians: Gaussians | None = None
 
     def shape(self) -> dict[str, Any]:
         return super().shape() | {"components": self.components}
@@ -73,8 +74,10 @@ class MixtureValley(ValleyNetwork):
         return super().standard(self._warped(x))
 
     def baseline(self, x: Tensor) -> Tensor:
-        logs = Gaussians(self.means, self.factors, self.shares).log_components(self.standard(x.double()))
-        return self._warped(x).cosh().log().sum(1) - logs.logsumexp(1)
+        if self._gaussians is None or self._gaussians.means is not self.means:
+            self._gaussians = Gaussians(self.means, self.factors, self.shares)
+        logs = self._gaussians.log_components(self.standard(x.double()))
+        return self._warped(x).cosh().log().sum(1) - log_sum_exp(logs)
 
     def _warped(self, x: Tensor) -> Tensor:
         return ((x - self.origin) / self.knee).asinh()

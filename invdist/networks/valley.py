@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from invdist.box import Box
+from invdist.networks.jets import ThroughLayers
 from invdist.networks.stored import StoredNetwork, tanh
 
 
@@ -93,14 +94,13 @@ class ValleyNetwork(StoredNetwork):
 
     def features(self, inputs: Tensor) -> Tensor:
         """What the last layer reads."""
-        h = inputs
-        for layer in list(self.layers)[:-1]:
-            h = silu(_affine(h, layer.to(h)))
-        return torch.cat([inputs, h], 1)
+        return torch.cat([inputs, self._hidden(inputs)], 1)
 
     def value(self, inputs: Tensor) -> Tensor:
-        out = _affine(self.features(inputs), self.layers[-1].to(inputs))
-        return out[:, 0] + out[:, 1:].square().sum(1) / 2
+        h = self._hidden(inputs)
+        direct, through, bias = self.layers[-1].to(inputs).split([inputs.shape[1], h.shape[1], 1])
+        first, roots = torch.addmm(torch.addmm(bias, inputs, direct), h, through).split([1, len(self.centre)], 1)
+        return first[:, 0] + (roots * roots).sum(1) / 2
 
     def value_and_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Compute both by the backward pass written out, which autograd then has to differentiate only once."""
@@ -123,36 +123,26 @@ class ValleyNetwork(StoredNetwork):
         through_bends = (by_bends.reshape(bends.shape) * self._bend_derivatives(u, bends)[0]).sum(2)
         return first[:, 0] + roots.square().sum(1) / 2, by_whitened @ self.whitening.T.to(u) + through_bends
 
-    def operator(self, u: Tensor, b: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        """b·∇U − tr(sᵀs ∇²U), and |s∇U|², for b of shape (n, d) and s of shape (n, m, d).
-
-        Each layer passes on its value, its m slopes along the rows of s, and that operator applied to it.
-        """
-        *hidden, last = self.layers
-        whitening, bends = self.whitening.to(u), self._bends(u)
+    def input_jet(self, u: Tensor, b: Tensor, s: Tensor) -> Tensor:
+        """Give the inputs as a jet (see `jets.py`), for b of shape (n, d) and s of shape (n, m, d)."""
+        bends = self._bends(u)
         slope, curvature = self._bend_derivatives(u, bends)
-        bent = slope * b[:, :, None] - curvature * s.square().sum(1)[:, :, None]
-        inputs = (
-            torch.cat([u @ whitening, bends.flatten(1)], 1),
-            torch.cat([s @ whitening, (s[..., None] * slope[:, None]).flatten(2)], 2).transpose(0, 1).contiguous(),
-            torch.cat([b @ whitening, bent.flatten(1)], 1),
-        )
-        h, tangents, applied = inputs
-        for layer in hidden:
-            weights = layer[:-1]
-            a, tangents = torch.addmm(layer[-1], h, weights), tangents @ weights
-            gate = a.sigmoid()
-            h, rest = a * gate, 1 - gate
-            slope = torch.addcmul(gate, h, rest)
-            curvature = (gate + slope) * rest - h * gate * rest
-            applied = slope * (applied @ weights) - curvature * (tangents * tangents).sum(0)
-            tangents = slope * tangents
-        h, tangents, applied = (torch.cat(pair, -1) for pair in zip(inputs, (h, tangents, applied), strict=True))
-        weights = last[:-1]
-        by_output = torch.cat([torch.ones_like(u[:, :1]), torch.addmm(last[-1], h, weights)[:, 1:]], 1)
-        tangents = tangents @ weights
-        operator = (by_output * (applied @ weights)).sum(1) - tangents[..., 1:].square().sum((0, 2))
-        return operator, (by_output * tangents).sum(2).square().sum(0)
+        directions = torch.cat([s.transpose(0, 1), b[None]])
+        bent = torch.cat([bends[None], directions[..., None] * slope])
+        bent[-1] -= curvature * s.square().sum(1)[:, :, None]
+        return torch.cat([torch.cat([u[None], directions]) @ self.whitening.to(u), bent.flatten(2)], 2)
+
+    def operator(self, jet: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute b·∇U − tr(sᵀs ∇²U), and |s∇U|², from an `input_jet`."""
+        first, roots = ThroughLayers.apply(jet, *self.layers).split([1, len(self.centre)], 2)
+        values, rest = roots.split([1, len(jet) - 1])
+        slopes, applied = (first[1:, :, 0] + (values * rest).sum(2)).split([len(jet) - 2, 1])
+        return applied[0] - rest[:-1].square().sum((0, 2)), slopes.square().sum(0)
+
+    def _hidden(self, h: Tensor) -> Tensor:
+        for layer in list(self.layers.parameters())[:-1]:
+            h = silu(_affine(h, layer.to(h)))
+        return h
 
     def _bends(self, u: Tensor) -> Tensor:
         a = torch.addcmul(self.shift.to(u), u[:, :, None], self.sharpness.to(u))
@@ -169,4 +159,5 @@ class ValleyNetwork(StoredNetwork):
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
-    return torch.addmm(matrix[-1], inputs, matrix[:-1])
+    weights, bias = matrix.split([len(matrix) - 1, 1])  # Quicker to differentiate than two slices.
+    return torch.addmm(bias, inputs, weights)

@@ -12,7 +12,7 @@ from invdist.optimisers.gram import gram
 from invdist.sampling.cells import Cells
 from invdist.sampling.warped import WarpedMixture
 
-DRAWS, CHUNK = 150_000, 2048
+DRAWS, CHUNK = 100_000, 2048
 HEIGHT = 24.0  # Up to here above its minimum, U is held where it was,
 HOLD = 0.05  # as firmly as by this share of the states, since they say nothing of the tails.
 PATCHES = 96

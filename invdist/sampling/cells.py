@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,8 +41,8 @@ class Cells(NamedTuple):
 
 def representatives(near: Tensor) -> Tensor:
     """For each state, the index of the first that stands for it, given an (n, n) mask of which are near each other."""
-    owners = torch.full((len(near),), -1)
-    while (free := owners < 0).any():
-        first = int(free.nonzero()[0])
-        owners[near[first] & free] = owners[first] = first
-    return owners
+    owners = np.full(len(near), -1)
+    for first, row in enumerate(near.numpy()):
+        if owners[first] < 0:
+            owners[row & (owners < 0)] = owners[first] = first
+    return torch.from_numpy(owners)

@@ -23,7 +23,7 @@ class Gaussians:
     shares: Tensor  # (k,)
 
     @classmethod
-    def fitted(cls, z: Tensor, count: int, generator: torch.Generator) -> "Gaussians":
+    def fitted(cls, z: Tensor, count: int, generator: torch.Generator, iterations: int = ITERATIONS) -> "Gaussians":
         """Fit to (n, d) points whose variables are each about standard normal, with a fresh batch at each step."""
         lifted = torch.cat([z, torch.ones_like(z[:, :1])], 1)
         if count == 1:
@@ -31,7 +31,7 @@ class Gaussians:
         size, cells = max(12_000, 160 * count), Cells.of(z, count, generator)
         rows, columns = torch.triu_indices(lifted.shape[1], lifted.shape[1])
         mixture, sums = None, z.new_zeros(count, lifted.shape[1], lifted.shape[1])
-        for iteration in range(ITERATIONS):
+        for iteration in range(iterations):
             found = z.new_zeros(())
             for part in z[torch.randint(len(z), (min(size, len(z)),), generator=generator)].split(2048):
                 terms = _monomials(part)
@@ -40,7 +40,7 @@ class Gaussians:
                 else:
                     owners = _floored(terms @ mixture._coefficients).softmax(1).double()
                 found = found + owners.T @ terms
-            found = found + sums[:, rows, columns] * (iteration / ITERATIONS) ** 2  # Later batches are averaged.
+            found = found + sums[:, rows, columns] * (iteration / iterations) ** 2  # Later batches are averaged.
             sums[:, rows, columns] = sums[:, columns, rows] = found
             mixture = cls._matching(sums)
         assert mixture is not None
@@ -96,6 +96,13 @@ class Gaussians:
         forms[:, -1, -1] += self._heights
         rows, columns = torch.triu_indices(*forms.shape[1:])
         return (forms[:, rows, columns] * (2 - (rows == columns).double())).T.contiguous()
+
+
+def log_sum_exp(logs: Tensor) -> Tensor:
+    """Compute `logs.logsumexp(1)`, which is five times slower where most terms underflow."""
+    largest = logs.detach().amax(1, keepdim=True).nan_to_num(0, 0, 0)
+    total = (logs - largest).clamp(min=-60).exp().sum(1).log() + largest[:, 0]
+    return total.masked_fill(logs.amax(1) == -math.inf, -math.inf)
 
 
 def _monomials(z: Tensor) -> Tensor:

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from invdist.box import Box
+from invdist.sampling.gaussians import log_sum_exp
 from invdist.sampling.moments import Moments
 from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
-NEGLIGIBLE = 18  # In the log of a component, below the largest.
+NEGLIGIBLE = 18.0  # In the log of a component, below the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,17 @@ class Mixture:
             else:
                 shifts = (self.means[:, None] @ whitening).flatten()
                 normal = torch.addmm(-shifts, part, whitening.transpose(0, 1).flatten(1)).view(-1, count, dim)
+            if is_cut and dim > dimensions.UNCOMPILED and not (normal.requires_grad or self.box.has_angles):
+                from invdist.sampling.cut_gaussians import log_sums  # Numba takes a while to import.
+
+                upper = torch.full_like(self.box.upper, math.inf).index_put((capped,), self.box.upper[capped])
+                ends = torch.stack([self.box.lower, upper])
+                arrays = (each.detach().contiguous().numpy() for each in (normal, part, ends, spreads, heights, cuts))
+                parts.append(torch.from_numpy(log_sums(*arrays, NEGLIGIBLE)))
+                continue
             logs = heights - torch.linalg.vecdot(normal, normal) / 2
             if not is_cut:
-                parts.append(logs.logsumexp(1))
+                parts.append(log_sum_exp(logs))
                 continue
             # A variable whose centre lies far behind the wall is cut by about a Gaussian's tail more than usual.
             behind = torch.addcdiv(normal.detach(), (self.box.lower - part.detach())[:, None], spreads).clamp_(0, 8.3)

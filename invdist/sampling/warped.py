@@ -21,6 +21,7 @@ from invdist.settings import dimensions
 LEVELS = torch.linspace(-3, 3, 25, dtype=torch.float64)  # The normal scores at which a warp has its knots.
 EDGE = 1e-14  # Of the box's width. Closer to a side than this, the unit interval has no digits left.
 CONSIDERED = 120_000
+ITERATIONS = 12  # Few, as a proposal only has to come near the density.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,8 @@ class WarpedMixture:
         for probits in groups:
             places = probits[:40_000].T.sort().values[:, (ndtr(LEVELS) * min(len(probits), 40_000)).long()]
             knots.append(places + 1e-3 * (places[:, -1:] - places[:, :1] + 1e-9) * LEVELS)  # Ties would be atoms.
-            parts.append(Gaussians.fitted(_mapped(probits, knots[-1], LEVELS)[0], count, generator).with_tails())
+            normal = _mapped(probits, knots[-1], LEVELS)[0]
+            parts.append(Gaussians.fitted(normal, count, generator, ITERATIONS).with_tails())
         shares = torch.stack([len(group) * part.shares for group, part in zip(groups, parts, strict=True)])
         means, factors = torch.stack([part.means for part in parts]), torch.stack([part.factors for part in parts])
         return cls(torch.stack(knots), means, factors, shares / shares.sum(), box)

@@ -1,7 +1,7 @@
 """A long plain simulation, run until its walkers have forgotten where they started or its budget is spent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ KEPT_NUMBERS, KEPT_STATES = 2.5e7, 600_000  # 200 MB; and more states than the t
 FORGOTTEN = 0.04  # The `memory` at which a run is long enough. Its 256 walkers then weigh a well to within 0.006.
 REMEMBERED = 0.15  # Above this it cannot be trusted: the burn-in was then shorter than four relaxation times.
 STUCK = 0.7  # Above this, a run four times as long would not forget either.
-DOUBLINGS = 2
+INDEPENDENT = 0.015  # The memory at which a run has some 20,000 separate states.
+DOUBLINGS, MOST_WORK = 2, 8
 CELLS = 24
 
 
@@ -55,22 +56,32 @@ def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator)
 
 
 def equilibrium(
-    simulator: Simulator, x: Tensor, work: float, generator: torch.Generator, doublings: int = DOUBLINGS
+    simulator: Simulator, x: Tensor, work: float, generator: torch.Generator, burn_in: float = 0.25
 ) -> Equilibrium:
-    """Record walkers from x for `work` products, and for up to seven times that while they remember their starts."""
-    count = max(16, int(min(KEPT_NUMBERS / x.shape[1], KEPT_STATES) / len(x)))
-    steps, walkers = max(2, round(work / simulator.cost / len(x) / count)), len(x)
-    x = simulator.run(x, steps * (count // 4) * simulator.step, 1, generator)[0]
-    records, memory, interval = x[None], 1.0, 0.0
-    for doubling in range(1 + doublings):
-        interval = 2**doubling * steps * simulator.step
-        records = simulator.run(records[-1], interval, count, generator)
-        records = records[:, records[-1].isfinite().all(1)]
-        if records.shape[1] < walkers / 2 or (memory := memory_of(records, generator)) < FORGOTTEN:
+    """Record walkers from x for about `work` products, after they have run for so great a share of that."""
+    most = KEPT_STATES / 2 if simulator.control.fastest else KEPT_STATES  # Each of those takes some explicit steps.
+    count = max(16, int(min(KEPT_NUMBERS / x.shape[1], most) / len(x)))
+    interval = max(1, round(work / simulator.cost / len(x) / count)) * simulator.step
+    x = simulator.run(x, interval * count * burn_in, 1, generator)[0] if burn_in else x
+    records = simulator.run(x, interval, count, generator)
+    records = records[:, records[-1].isfinite().all(1)]
+    lost = 1 - records.shape[1] / len(x)
+    return Equilibrium(simulator, records, interval, 1.0 if lost > 0.5 else memory_of(records, generator), lost)
+
+
+def prolonged(run: Equilibrium, work: float, generator: torch.Generator) -> Equilibrium:
+    """Go on from a brief run for `work` products, and for up to seven times that while the walkers remember their starts.
+
+    Each run is the burn-in of the next. What counts is the steps that were taken, which the kernel may have shortened.
+    """
+    for doubling in range(1 + DOUBLINGS):
+        if run.lost > 0.5 or run.memory < (FORGOTTEN if doubling else INDEPENDENT):
             break
-        if memory > STUCK and doubling:
+        if (doubling > 1 and run.memory > STUCK) or run.simulator.work > MOST_WORK * work:
             break
-    return Equilibrium(simulator, records, interval, memory, 1 - records.shape[1] / walkers)
+        longer = equilibrium(run.simulator, run.records[-1], 2**doubling * work, generator, 0)
+        run = replace(longer, lost=1 - (1 - run.lost) * (1 - longer.lost))
+    return run
 
 
 def memory_of(records: Tensor, generator: torch.Generator) -> float:

@@ -1,7 +1,10 @@
 """The noise-free flow of a field: following it, and finding where it rests."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,25 +12,35 @@ from invdist.angles import embedded
 from invdist.box import Box
 from invdist.sampling.cells import representatives
 from invdist.seeds import stream
-from invdist.simulation.derivatives import jacobian, newton, spectral_radii
+from invdist.settings import dimensions
+from invdist.simulation.derivatives import jacobian, jacobian_by_differences, newton, spectral_radii
+from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
+from invdist.simulation.tape import tape_of
 
 TOLERANCE = 2e-5  # Local error of a step, in widths of the box.
 FAR = 1e3  # A state this many widths away has escaped.
 LONGEST_TURN = 0.04  # Of an angle in one step, in periods. A steady rotation has no error to limit its step.
-FEW_TARGETS = 25
+FEW_TARGETS = 25  # Up to so many, torch takes distances from differences, which keeps their digits.
+LONG = 400  # So many steps in torch take as long as compiled code takes to load.
 LENIENCE = 20  # Of the stiff pair, which is an order lower, and would else need three times the steps for a cycle.
 
 
 class Flow:
     """Lengths are in widths of the box and times in 1/rate, so that nothing depends on the user's units.
 
-    Paths are continuous, so their angles run on past the period.
+    Paths are continuous, so their angles run on past the period. Given the drift's `graph`, the steps are compiled.
     """
 
-    def __init__(self, drift: Drift, box: Box, rate: float | None = None) -> None:
-        self.drift, self.box = drift, box
+    def __init__(self, drift: Drift, box: Box, rate: float | None = None, graph: dict[str, Any] | None = None) -> None:
+        self.drift, self.box, self.graph = drift, box, graph
         self.rate = rate or self._typical_rate()
+
+    @classmethod
+    def of(cls, sde: SDE, box: Box | None = None, rate: float | None = None) -> Self:
+        """Follow an SDE's drift, by default on its region."""
+        is_ito = sde.noise is None or not sde.noise.stratonovich
+        return cls(sde.drift, box or sde.region, rate, sde.graph if is_ito else None)
 
     def _typical_rate(self) -> float:
         x = self.box.uniform(128, stream(0, "rate"))
@@ -82,14 +95,38 @@ class Flow:
         return moved, k4, dt / 72 * (6 * k2 - 5 * k1 + 8 * k3 - 9 * k4)
 
     def advance(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> Tensor:
+        if self._is_compiled(steps):
+            return self._compiled(x, steps, 1, tolerance)[0][:, 0]
         for state, _ in self.follow(x, steps, tolerance):
             x = state
         return x
 
     def trace(self, x: Tensor, steps: int, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor]:
         """The paths (n, steps, d) and their times (n, steps)."""
+        if self._is_compiled(steps):
+            return self._compiled(x, steps, steps, tolerance)
         states, times = zip(*self.follow(x, steps, tolerance), strict=True)
         return torch.stack(states, 1), torch.stack(times, 1)
+
+    def _is_compiled(self, steps: int) -> bool:
+        is_costly = self.box.dim > dimensions.UNCOMPILED or steps > LONG or len(self.box.cuts) > 0
+        return self.graph is not None and is_costly
+
+    def _compiled(self, x: Tensor, steps: int, kept: int, tolerance: float) -> tuple[Tensor, Tensor]:
+        from invdist.simulation.flow_kernel import follow  # Numba takes a while to import.
+
+        paths, times = follow(self._field, np.array(x.numpy(), order="C"), steps, kept, tolerance, self.rate, 2 * FAR)
+        return torch.from_numpy(paths), torch.from_numpy(times)
+
+    @cached_property
+    def _field(self) -> Any:
+        from invdist.simulation.flow_kernel import Field
+
+        assert self.graph is not None
+        box, reach = self.box, 0.05 / self.rate if self.box.has_walls else 0.0
+        turns = (LONGEST_TURN * box.widths).where(box.periodic, torch.inf)
+        arrays = [np.array(part.numpy(), order="C") for part in (*box.limits, box.cuts, box.centre, box.widths, turns)]
+        return Field._make([*tape_of(box.dim, self.graph), *arrays[:3], reach, *arrays[3:]])
 
     def rest_points(self, x: Tensor, iterations: int = 15, isolated: bool = False) -> tuple[Tensor, Tensor]:
         """Find the distinct zeros of the field that Newton's method reaches from x, and the Jacobians there.
@@ -112,8 +149,11 @@ class Flow:
 class StiffFlow(Flow):
     """By Shampine and Reichelt's Rosenbrock pair, whose steps need not resolve the fastest rate."""
 
+    def _is_compiled(self, steps: int) -> bool:
+        return False
+
     def _step(self, x: Tensor, k1: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        slopes = jacobian(self.field, x)[1].nan_to_num(0, 0, 0)
+        slopes = jacobian_by_differences(self.field, x, 1e-3 * self.box.widths)
         inverse = torch.linalg.inv_ex(torch.eye(x.shape[1]) - dt[:, :, None] / (2 + 2**0.5) * slopes)[0]
 
         def solved(b: Tensor) -> Tensor:

@@ -43,6 +43,11 @@ class StateNoise:
         axes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, len(x), -1)
         return torch.stack([_directional(self.diffusion, x, axis)[:, :, j] for j, axis in enumerate(axes)]).sum(0)
 
+    @property
+    def divergence_graph(self) -> dict[str, Any] | None:
+        """div D as equations, where it could be written out."""
+        return None
+
     def ito_drift(self, drift: Drift, eps: float) -> Drift:
         """Stratonovich's drift becomes Itô's by adding ε Σₖ (σₖ·∇)σₖ, over the columns of σ."""
         if not self.stratonovich:

@@ -22,6 +22,7 @@ TURN = 1.0  # Half of where Heun's step turns unstable. It binds only where the 
 MOST_HALVINGS = 7
 MOST_IMPLICIT_HALVINGS = 2  # Each also tightens the kernel's own control, and so costs three times the last.
 FINISH, FINISH_SHARE = 3, 0.02  # In the fastest mode's relaxation times; and the most, as a share of the interval.
+PROBES = 128  # Walkers that show how many steps the implicit kernel takes.
 THREAD_WORK = 5e6  # In products: several times the cost of starting a thread.
 UNWINDING = 0.7  # In seconds: how long an interrupt waits for the compiler to give up.
 TORCH_COST = 1200  # Of a step in torch, for each variable, beside a product in the kernel: some hundreds of ns.
@@ -60,6 +61,11 @@ class Simulator:
     @property
     def step(self) -> float:
         return self.control.step
+
+    @property
+    def work(self) -> float:
+        """The products that it has spent."""
+        return self.steps_taken * self.cost
 
     def with_step(self, step: float) -> "Simulator":
         return Simulator(self.sde, self.control._replace(step=step))
@@ -109,8 +115,13 @@ class Simulator:
 
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
-        simulator, count = self, 64
+        simulator = self
+        if self.control.fastest:  # The kernel may take many steps for one.
+            before = self.steps_taken
+            self._compiled_run(x[:PROBES], 16 * self.step, 1, generator)
+            steps = math.ceil(steps / max(1, (self.steps_taken - before) / 16 / len(x[:PROBES])))
         for _ in range(MOST_IMPLICIT_HALVINGS if self.control.fastest else MOST_HALVINGS):
+            count = min(64, max(8, steps))
             interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
             coarse, fine = (each.run(x, interval, count, generator) for each in (simulator, finer))
             if agree(coarse, fine, generator):

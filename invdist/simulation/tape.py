@@ -74,3 +74,17 @@ def _instructions(
         a, b, c = [*weights[k : k + 3], 0.0, 0.0][:3]
         steps.append(("accumulate", operands[k : k + 3], [c, a, b]))
     return steps
+
+
+def added(first: Mapping[str, Any], second: Mapping[str, Any], weight: float) -> dict[str, Any]:
+    """Export the graph whose outputs are the first's, plus the second's times a weight."""
+    dim, shift = first["dim"], len(first["nodes"])
+
+    def moved(indices: list[int]) -> list[int]:
+        return [index if index < dim else index + shift for index in indices]
+
+    nodes = [*first["nodes"], *([name, moved(arguments), numbers] for name, arguments, numbers in second["nodes"])]
+    sums = [
+        ["linear", pair, [0.0, 1.0, weight]] for pair in zip(first["outputs"], moved(second["outputs"]), strict=True)
+    ]
+    return {"dim": dim, "nodes": nodes + sums, "outputs": [dim + len(nodes) + k for k in range(len(sums))]}

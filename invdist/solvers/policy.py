@@ -178,9 +178,9 @@ def recording_routes(mixed: bool, diffusive: bool, scattered: bool, steady: bool
 
 def _has_uneven_cycle(search: AttractorSearch) -> bool:
     """A relaxation cycle or a strange attractor. Its valley is thin where it is fast, and residuals add up along it."""
-    for orbit in (attractor.orbit for attractor in search.portrait.attractors if attractor.kind == "cycle"):
-        speeds = (search.sde.drift(orbit) / search.sde.region.widths).norm(dim=1)
-        if speeds.max() > UNEVEN * speeds.min():
+    for cycle in (attractor for attractor in search.portrait.attractors if attractor.kind == "cycle"):
+        speeds = (search.sde.drift(cycle.orbit) / search.sde.region.widths).norm(dim=1)
+        if cycle.is_strange or speeds.max() > UNEVEN * speeds.min():
             return True
     return False
 

@@ -67,7 +67,7 @@ def test_the_networks_derivatives_are_autograds():
 
     gradient = torch.stack([torch.autograd.functional.jacobian(value, point) for point in u])
     hessian = torch.stack([torch.autograd.functional.hessian(value, point) for point in u])
-    operator, steep = network.operator(u, b, s)
+    operator, steep = network.operator(network.input_jet(u, b, s))
     assert torch.allclose(network.value_and_gradient(u)[1], gradient)
     assert torch.allclose(operator, (b * gradient).sum(1) - (s.mT @ s * hessian).sum((1, 2)))
     assert torch.allclose(steep, (s * gradient[:, None]).sum(2).square().sum(1))
@@ -244,8 +244,8 @@ def test_the_verdict_finds_probability_that_enters_through_the_edge(ring_runs, m
 
 def test_walkers_that_stay_in_their_wells_show_it():
     sde, x = System.from_equations({"x": "x - x^3"}).sde(0.01), torch.linspace(-1.5, 1.5, 128).double()[:, None]
-    assert equilibrium(Simulator.around(sde, x), x, 1e7, stream(0), 0).memory > 0.9
-    assert equilibrium(Simulator.around(replace(sde, eps=0.3), x), x, 1e7, stream(0), 0).memory < 0.04
+    assert equilibrium(Simulator.around(sde, x), x, 1e7, stream(0)).memory > 0.9
+    assert equilibrium(Simulator.around(replace(sde, eps=0.3), x), x, 1e7, stream(0)).memory < 0.04
 
 
 def test_an_interrupted_fit_resumes_where_it_stopped(ring_run, tmp_path, monkeypatch):

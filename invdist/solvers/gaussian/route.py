@@ -121,7 +121,7 @@ class Gaussian(Route):
         sde = replace(sde, diffusion=sde.diffusion_at(linear.mean[None])[0])
         rates, slopes = linear.eigenvalues, linear.root @ linear.slopes @ torch.linalg.inv(linear.root)
         rest = Attractor("point", linear.mean[None], -float(rates.real.max()), slopes)
-        flow = Flow(sde.drift, support, float(rates.abs().max()))
+        flow = Flow.of(sde, support, float(rates.abs().max()))
         portrait = PhasePortrait(flow, [rest], [], [linear.covariance / sde.eps], linear.mean[None][:0])
         return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes)
 

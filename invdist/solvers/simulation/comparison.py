@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from invdist.checks import Check, Verdict
-from invdist.datamodules.pool import LEVEL_WIDTH, split
+from invdist.datamodules.pool import LEVEL_WIDTH, Reached, gathered, rough_height, sweeps
 from invdist.density.normalised import CHUNK, Density
+from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.cells import Cells
 from invdist.sampling.resampling import evenly_weighted
 from invdist.sampling.warped import WarpedMixture
@@ -30,7 +31,7 @@ LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge
 REGIONS = 8  # At each level, so that errors on opposite sides of the attractor do not cancel.
 # The error in U that counts as agreement at a level: this much, and this share of the level.
 TOLERANCE, RELATIVE_TOLERANCE = 0.25, 0.04
-SWEEPS, SWEEP_STEPS = 600, 4
+SWEEPS, SWEEP_STEPS, RUNS = 400, 4, 4
 HOLE = "depth of a hole that no path reached"
 STARTS, CANDIDATES = 128, 8192
 DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
@@ -64,8 +65,8 @@ def validated(
     x = records.flatten(0, 1)
     weights = x.new_full((len(x),), 1 / len(x))
     half = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
-    drawn = density.draw(CONSIDERED, generator)
-    checks, depth = bulk_checks(density, States(x, weights), States(drawn.x, drawn.weights), half, generator)
+    drawn, heights = density.draw_with_heights(CONSIDERED, generator)
+    checks, depth = bulk_checks(density, States(x, weights), States(drawn.x, drawn.weights), heights, half, generator)
     checks += [
         Check.at_most(
             "the simulation's memory of its start",
@@ -112,6 +113,7 @@ def bulk_checks(
     density: Density,
     simulated: States,
     drawn: States,
+    drawn_heights: Tensor,
     half: Tensor,
     generator: torch.Generator,
     reweighed: tuple[Tensor, Tensor] | None = None,
@@ -119,20 +121,19 @@ def bulk_checks(
     """The checks of p against simulated states, and the depth to which the two agree.
 
     Args:
-        drawn: From p.
+        drawn, drawn_heights: From p, with their U.
         half: A mask of the simulated states that come from half of the walkers.
         reweighed: Other weights for the two samples, under which their shapes are to be compared.
     """
     x, inside = simulated.x, density.support.contains(simulated.x)
     heights = (density.potential(x) / density.eps).where(inside, torch.inf)
-    drawn_heights = density.potential(drawn.x) / density.eps
     weights, drawn_weights = reweighed or (simulated.weights, drawn.weights)
     halved = weights * half / (weights @ half.double())
 
-    edges = x[evenly_weighted(weights, 50_000)].sort(0).values
-    lower, upper = edges[len(edges) // 2000], edges[-1 - len(edges) // 2000]
+    some = x[evenly_weighted(weights, 50_000)].T.contiguous()
+    lower, upper = (some.topk(1 + some.shape[1] // 2000, 1, largest).values[:, -1] for largest in (False, True))
     bins, drawn_bins = (
-        ((y - lower) / (upper - lower) * BINS).clamp(0, BINS - 1).long().T.contiguous() for y in (x, drawn.x)
+        (y - lower).mul_(BINS / (upper - lower)).clamp_(0, BINS - 1).short().T.contiguous() for y in (x, drawn.x)
     )
     pairs = list(combinations(range(len(bins)), 2)) or [(0, 0)]
     distances = [
@@ -231,7 +232,15 @@ def _by_splitting(
 
     simulator = validation.simulator
     ensemble = WeightedEnsemble(simulator, x[torch.multinomial(weights, 3000, replacement=True, generator=generator)])
-    reached = split(ensemble, height, density.support, SWEEPS, SWEEP_STEPS * simulator.step, generator)
+    assert isinstance(density.network, ValleyNetwork)
+    rough = rough_height(density.network, x)
+    sweeping = sweeps(ensemble, rough, density.support, SWEEPS // 2, SWEEP_STEPS * simulator.step, generator)
+
+    def further() -> Reached:
+        states, shares, _ = gathered(sweeping, SWEEPS, every=4)
+        return states, shares, torch.cat([height(part) for part in states.split(CHUNK)])
+
+    reached = further()
     if not len(reached[0]):  # V has a hole so deep that every true state lies high above it.
         return 0.0, 0.0
     y = tails.sample(CONSIDERED // 2, generator)
@@ -244,7 +253,11 @@ def _by_splitting(
         for axis in clear.nonzero()[:, 0]:
             on_side = y[:: len(y) // CHUNK].index_fill(1, axis, side[axis])
             edge = min(edge, float(height(on_side).where(box.contains(on_side), torch.inf).min()))
-    return min(DEEPEST, _agreed_depth(_masses(cells, *reached), model, 1e-300, start)), edge
+    # High up, a short run's own scatter is as large as the tolerance. So it goes on while the two disagree.
+    masses = [_masses(cells, *reached)]
+    while (depth := _agreed_depth(torch.stack(masses).mean(0), model, 1e-300, start)) < DEEPEST and len(masses) < RUNS:
+        masses.append(_masses(cells, *further()))
+    return min(DEEPEST, depth), edge
 
 
 def hole_check(density: Density, x: Tensor, weights: Tensor, generator: torch.Generator) -> Check:

@@ -15,7 +15,7 @@ from invdist.dynamics.rest_curves import refuse_endless_rest
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.agreement import agree
-from invdist.simulation.equilibrium import FORGOTTEN, Equilibrium, equilibrium, warmed_up
+from invdist.simulation.equilibrium import FORGOTTEN, INDEPENDENT, STUCK, Equilibrium, equilibrium, prolonged, warmed_up
 from invdist.simulation.flow import Flow, StiffFlow
 from invdist.simulation.runs import PILOTS
 from invdist.simulation.sde import SDE
@@ -29,7 +29,7 @@ RUN_BUDGET = 1.5e10  # Products in the first plain run at effort 1: a few second
 WALKERS, WALKERS_IN_TORCH = 256, 1024
 EXCURSION = 20  # Times the range of the starts.
 MOST_HALVINGS = 3
-BRIEF, INDEPENDENT = 0.4, 0.015  # A share of the work; and the memory at which a run has some 20,000 separate states.
+BRIEF, TRIAL = 0.4, 0.2  # The shares of that work in a first run, and in that of a stiff model.
 AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
 
 
@@ -61,7 +61,7 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
     refuse_collapse(simulator, names, eliminated, x)
-    run = _stiff_run(simulator, x, work, generator) or _explicit_run(simulator, x, work, generator)
+    run = prolonged(_brief_run(simulator, x, work, generator), work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
     refuse_collapse(simulator, names, eliminated, run.records[-1])
@@ -85,25 +85,16 @@ def portrait_of_run(run: Equilibrium) -> PhasePortrait | None:
         return None
 
 
-def _explicit_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium:
-    """Try a brief run first. It is enough where the walkers forget so soon that its states are all but independent."""
-    brief = equilibrium(simulator, x, BRIEF * work, generator, 0)
-    if brief.memory < INDEPENDENT or brief.lost > 0.5:
-        return brief
-    return equilibrium(simulator, x, work, generator)
-
-
-def _stiff_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium | None:
-    """Run by implicit steps, if the model is stiff and a trial shows that explicit ones cannot afford it."""
-    if not is_stiff(simulator.sde, x):
-        return None
-    trial = equilibrium(simulator, x, work / 4, generator, 0)
-    if trial.memory < AFFORDABLE or trial.lost > 0.5:
-        return None
+def _brief_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Generator) -> Equilibrium:
+    """Run by explicit steps; and again by implicit ones, if the model is stiff and those could not afford it."""
+    stiff = is_stiff(simulator.sde, x)
+    run = equilibrium(simulator, x, (TRIAL if stiff else BRIEF) * work, generator)
+    if not stiff or run.memory < AFFORDABLE or run.lost > 0.5:
+        return run
     simulator, x = implicit(simulator, x, generator)
     some = x[torch.arange(PILOTS) % len(x)]
-    simulator = simulator.checked(some, math.ceil(work / 8 / simulator.cost / PILOTS), generator)
-    return equilibrium(simulator, x, work, generator)
+    simulator = simulator.checked(some, math.ceil(work / 16 / simulator.cost / PILOTS), generator)
+    return equilibrium(simulator, x, TRIAL * work, generator, 1)  # The slow variables have had no time so far.
 
 
 def _lost(share: float) -> InputError:
@@ -162,7 +153,9 @@ def with_validation(run: Equilibrium, seed: int) -> tuple[Equilibrium, Equilibri
     generator = stream(seed, "witness")
     most = 0 if run.simulator.control.fastest else MOST_HALVINGS  # The verdict still sees a step that is too long.
     for halving in range(1 + most):
-        validation = equilibrium(run.simulator.halved(), run.records[-1], run.work, generator, 0)
+        # It need be no longer than gives separate states, and no length would make up for a run that is stuck.
+        share = 1 / 8 if run.memory > STUCK else min(max(3 * run.memory / INDEPENDENT, 1 / 2), 1)
+        validation = equilibrium(run.simulator.halved(), run.records[-1], share * run.work, generator)
         every = max(1, len(run.records) // 400)
         comparable = validation.records.shape == run.records.shape and validation.memory < FORGOTTEN
         if halving == most or not comparable or agree(run.records[::every], validation.records[::every], generator):

@@ -41,8 +41,8 @@ from invdist.wells.topography import LEARNED
 
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
 SPLITTING_BUDGET = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
-INDEPENDENT = 200_000  # States of the bulk in each run, which give a histogram of two variables to about 0.02.
-STATES, STEPS = 160_000, 40  # Of the correction's training.
+INDEPENDENT = 100_000  # States of the bulk that V is fitted to. Half as many check a histogram to about 0.02.
+STATES, STEPS = 100_000, 40  # Of the correction's training.
 MOST_COPIES = 20  # Of one state among those.
 MIXTURE_ERROR = 0.45  # In ε: what the mixtures of both runs may miss alike at a saddle.
 WEIGHTS = "disagreement of the wells' weights with independent rates"
@@ -56,7 +56,7 @@ class RareStates(Route):
         self.precision, self.work = PRECISION / effort**0.5, SPLITTING_BUDGET * effort
         self.training = Splitting(sets, stream(options.seed, "splitting"), states=int(INDEPENDENT * effort))
         self.validation = Splitting(
-            sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort)
+            sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort / 2)
         )
         # Where a few variables drive the passages, those alone give the rates, and far more cheaply.
         upstream = upstream_sets(sets)
@@ -71,7 +71,7 @@ class RareStates(Route):
         self.training.run(precision, work if self.weighing is self.training else work / 3)
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
-        states = _oversampled(_thinned(samples, generator), strata, generator)
+        states = _oversampled(_thinned(samples, STATES, generator), strata, generator)
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
         noise = strata.proposal.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
@@ -83,7 +83,7 @@ class RareStates(Route):
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
         self.validation.run(2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples()
-        self.states = _thinned(samples, generator)
+        self.states = _thinned(samples, STATES, generator)
         self.second = fit_strata(self.sets, samples, generator).model
         shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
         note = (
@@ -95,7 +95,7 @@ class RareStates(Route):
 
     def checks(self, candidate: Candidate) -> Verdict:
         density, sets, x, weights = candidate.density, self.sets, self.states.x.double(), self.states.weights
-        drawn = density.draw(CONSIDERED, generator := stream(self.options.seed, "verdict"))
+        drawn, heights = density.draw_with_heights(CONSIDERED, generator := stream(self.options.seed, "verdict"))
         cells, drawn_cells = sets.nearest(x)[1], sets.nearest(drawn.x)[1]
         simulated, modelled = cells.bincount(weights, len(sets)), drawn_cells.bincount(drawn.weights, len(sets))
         runs = self.weighing.counts(), self.validation.counts()
@@ -150,6 +150,7 @@ class RareStates(Route):
             density,
             States(x, weights),
             States(drawn.x, drawn.weights),
+            heights,
             self.states.replicas % 2 == 0,
             generator,
             evenly,
@@ -202,15 +203,15 @@ class RareStates(Route):
         return float(torch.cat(errors).quantile(0.9).clamp(min=0)) if sum(map(len, errors)) else math.inf
 
 
-def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
-    """Thin to at most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
+def _thinned(samples: list[Sample], count: int, generator: torch.Generator) -> Sample:
+    """Thin to at most 3 × count, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
     )
     strata = (128 * whole.exits + (whole.progress + 8).long().clamp(0, 127)).unique(return_inverse=True)[1]
     masses = strata.bincount(whole.weights)
     in_well = torch.cat([part.weights / part.weights.sum() / len(samples) for part in samples])
-    chances = (STATES * in_well + STATES * whole.weights * (1 + 1 / (len(masses) * masses[strata]))).clamp(max=1)
+    chances = (count * (in_well + whole.weights * (1 + 1 / (len(masses) * masses[strata])))).clamp(max=1)
     kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
     weights = whole.weights / chances
     return whole._replace(weights=weights / weights[kept].sum()).take(kept)

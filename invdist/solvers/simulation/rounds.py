@@ -1,7 +1,6 @@
 """The rounds in which a simulation-led V is trained: each draws its states by the V that the one before left."""
 
 import math
-from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.datamodules.pool import TOP, Height, Pool, lifted_pool, split
+from invdist.datamodules.pool import TOP, Height, Pool, gathered, lifted_pool, rough_height, sweeps
 from invdist.datamodules.simulated import SimulatedData
 from invdist.dynamics.faces import Faces
 from invdist.networks.mixture_valley import MixtureValley
@@ -50,10 +49,10 @@ class Round(NamedTuple):
 
 # The residual's weight rises only as the shape settles, since it would hold a poor start in place.
 WITH_TAILS = (
-    Round("none", (1, 1), 25, 0, 60_000),
-    Round("residual", (1, 3), 25, 150, 60_000),
-    Round("residual", (3, 15), 35, 200, 60_000),
-    Round("residual", (20, 250), 150, 600, 300_000),
+    Round("none", (1, 1), 12, 0, 40_000),
+    Round("residual", (1, 3), 12, 150, 40_000),
+    Round("residual", (3, 15), 16, 200, 40_000),
+    Round("residual", (20, 120), 80, 600, 200_000),
 )
 BY_PROJECTION = (Round("projection", (5, 5), 40, 0, 200_000),)
 BULK_ALONE = (Round("none", (1, 1), 150, 0, 400_000),)
@@ -100,9 +99,11 @@ def trained(
     hot = _heated(simulator, plain, generator) if has_tails(rounds) else plain[:0]
     for number, this in enumerate(rounds, 1):
         if this.sweeps:
-            height = _height(network, plain)
-            sweeps = max(math.ceil(this.sweeps * effort), 12)
-            tails = split(ensemble, height, outer, sweeps, SWEEP_STEPS * simulator.step, generator)
+            height = rough_height(network, plain)
+            unused = max(math.ceil(this.sweeps * effort / 3), 4)
+            tails = gathered(
+                sweeps(ensemble, height, outer, unused, SWEEP_STEPS * simulator.step, generator), 2 * unused
+            )
             pool = lifted_pool(plain[: 2 * this.states], tails, height, this.states, generator)
             low = _for_the_residual(pool.x, hot, height, outer, generator)
         else:
@@ -163,18 +164,6 @@ def _for_the_residual(pool: Tensor, hot: Tensor, height: Height, outer: Box, gen
 def _evened(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """A selection that favours the outskirts, where the walkers seldom go and V is wanted all the same."""
     return x[draw(sparseness(x, generator) ** 2, count, generator)]
-
-
-def _height(network: ValleyNetwork, plain: Tensor) -> Height:
-    """U as it stands, above its minimum."""
-    frozen = deepcopy(network)
-
-    def value(x: Tensor) -> Tensor:
-        parts = [frozen.value(frozen.inputs(frozen.standard(part).float())) for part in x.split(2048)]
-        return torch.cat(parts)
-
-    lowest = value(plain[:20_000]).min()
-    return lambda x: value(x) - lowest
 
 
 def _outer(plain: Tensor, space: Box) -> Box:

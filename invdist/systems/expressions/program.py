@@ -23,7 +23,7 @@ class Program:
     """The function (n, dim) -> (n, outputs) that `Graph.export` describes."""
 
     def __init__(self, exported: Mapping[str, Any]) -> None:
-        dim = exported["dim"]
+        self.exported, dim = exported, exported["dim"]
         nodes = [Node("variable")] * dim + [Node(name, tuple(a), tuple(n)) for name, a, n in exported["nodes"]]
         sums = [as_linear(nodes[index], index) for index in exported["outputs"]]
         operands = {argument for node in nodes for argument in node.arguments}

@@ -54,7 +54,11 @@ class SquaredNoise(StateNoise):
 
     square: Callable[[Tensor], Tensor] | None = None
     straight: bool = False
-    slope: Callable[[Tensor], Tensor] | None = None
+    slope: Program | None = None
+
+    @property
+    def divergence_graph(self) -> dict[str, Any] | None:
+        return self.slope and dict(self.slope.exported)
 
     def along(self, x: Tensor, direction: Tensor) -> Tensor:
         return self.sigma.along(x, direction) if isinstance(self.sigma, SigmaProgram) else super().along(x, direction)

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,8 @@ from typing import Any, ClassVar
 from tqdm import tqdm
 
 TICK, LOG_PAUSE = 0.5, 30  # Seconds between redraws: on a screen, and in a log file, which keeps every one.
+SURE, LONG = 5, 30  # The seconds after which a stage knows its pace, and those from which on the rest is a wait.
+LESS_EFFORT = "A lower solver.effort, such as 0.3, shortens it."
 
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
 
@@ -29,6 +32,21 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+def announce(text: str) -> None:
+    """Write a line that stays, wherever the bars of long stages show."""
+    notebook, wanted = _in_notebook(), _wanted.get()
+    if wanted or (wanted is None and (notebook or bool(sys.stderr and sys.stderr.isatty()))):
+        tqdm.write(text, file=sys.stdout if notebook else sys.stderr)
+
+
+def forecast(stage: str, seconds: float, shorter: str) -> bool:
+    """Say how much longer a stage may take and what would shorten it, if that is long. Returns whether it is."""
+    if seconds > LONG:
+        duration = f"{round(seconds, -1):.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+        announce(f"{stage}: up to about {duration} more. {shorter}")
+    return seconds > LONG
+
+
 class ProgressBar(tqdm):
     """One line for a stage of work, whose clock runs even while no step ends. Without a `total` it is only a clock.
 
@@ -38,6 +56,7 @@ class ProgressBar(tqdm):
     _open: ClassVar[list["ProgressBar"]] = []
 
     def __init__(self, stage: str, total: float | None = None) -> None:
+        self._stage, self._began, self._has_forecast = stage, time.monotonic(), False
         notebook, wanted = _in_notebook(), _wanted.get()
         on_screen = notebook or bool(sys.stderr and sys.stderr.isatty())
         shown = wanted is not False if on_screen else bool(wanted and total)
@@ -58,6 +77,11 @@ class ProgressBar(tqdm):
         )
         if shown and on_screen:
             threading.Thread(target=self._tick, daemon=True).start()
+
+    def expect(self, done: float, shorter: str) -> None:
+        """Given the share of the work that is done, say once if the rest will take long, and what would shorten it."""
+        if shorter and done > 0 and not self._has_forecast and (elapsed := time.monotonic() - self._began) > SURE:
+            self._has_forecast = forecast(self._stage, elapsed * (1 - done) / done, shorter)
 
     def _tick(self) -> None:
         while not self._ended.wait(TICK):

@@ -14,12 +14,14 @@ class Stage:
 
     Attributes:
         gauges: The terms that are no losses, and are drawn apart from them.
+        shorter: What a user can do if it is long. Without that, its time is not foretold.
         steps_done: Counted by the loop, over all sittings.
         finished: Set by a stage that stops itself.
         curves: The (step, value) pairs of each term.
     """
 
     gauges: tuple[str, ...] = ("width", "held_out_gain")
+    shorter = ""
 
     def __init__(self) -> None:
         super().__init__()
@@ -30,6 +32,10 @@ class Stage:
     def current_potential(self, x: Tensor) -> Tensor | None:
         """V as it stands, at float64 points on the CPU; None for a stage that has no potential."""
         return None
+
+    def share_done(self, max_steps: int) -> float:
+        """Give the share of its time that has passed, if it goes on to the end."""
+        return self.steps_done / max_steps
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"format": CHECKPOINT_FORMAT, "steps": self.steps_done, "finished": self.finished, "curves": self.curves}

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from invdist.dynamics.attractors import NEUTRAL, Attractor
+from invdist.dynamics.far_points import is_behind_pole
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.simulation.derivatives import with_divergence
 from invdist.simulation.flow import Flow
@@ -14,9 +16,20 @@ from invdist.simulation.sde import SDE
 def without_artefacts(portrait: PhasePortrait, sde: SDE, jumps: bool) -> PhasePortrait:
     """Leave out a slow spiral, and steps that chatter on a stiff drift or a jump."""
     checked = [_confirmed(attractor, portrait.flow, sde, jumps) for attractor in portrait.attractors]
+    return _keeping(portrait, checked) if any(checked) or jumps else portrait
+
+
+def without_unreachable(portrait: PhasePortrait, sde: SDE, start: Tensor) -> PhasePortrait:
+    """Leave out the rest points that lie behind a pole of the drift, as seen from the model's own start."""
+    checked = [
+        None if attractor.kind == "point" and is_behind_pole(sde, start, attractor.orbit[0]) else attractor
+        for attractor in portrait.attractors
+    ]
+    return _keeping(portrait, checked) if any(checked) else portrait
+
+
+def _keeping(portrait: PhasePortrait, checked: list[Attractor | None]) -> PhasePortrait:
     kept = [k for k, attractor in enumerate(checked) if attractor is not None]
-    if not (kept or jumps):
-        return portrait
     saddles = [s for s in portrait.saddles if set(s.ends) <= set(kept)]
     return replace(
         portrait,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from invdist.angles import centre_and_spread
 from invdist.box import Box
-from invdist.simulation.sde import SDE, times
+from invdist.simulation.sde import SDE
 
 HAIR = 1e-6  # In standard deviations: as close to a wall as the equation is taken, since σ may have no slope on it.
 PROBES = 200
@@ -45,7 +45,7 @@ class Faces(NamedTuple):
 def variance_across(sde: SDE, x: Tensor, normals: Tensor) -> Tensor:
     """n·Dn at each state."""
     normals = normals.expand_as(x)
-    return (times(normals, sde.diffusion_at(x)) * normals).sum(1)
+    return (sde.diffusion_times(x, normals) * normals).sum(1)
 
 
 def quiet_faces(sde: SDE, x: Tensor) -> Faces:

@@ -40,7 +40,7 @@ def far_rest_points(sde: SDE, centre: Tensor, sizes: Tensor) -> Tensor:
     x = _rested(sde, torch.cat([far, space.clamp(corners[: count // 2])]), centre, sizes)
     offsets = ((x - centre) / sizes).asinh()
     x = x[representatives(torch.cdist(offsets, offsets) <= SAME).unique()] if len(x) else x
-    return space.wrap(x[[k for k, point in enumerate(x) if not _is_behind_pole(sde, centre, point)]])
+    return space.wrap(x[[k for k, point in enumerate(x) if not is_behind_pole(sde, centre, point)]])
 
 
 def with_distant_wells(sde: SDE, box: Box) -> Box:
@@ -64,7 +64,7 @@ def _rested(sde: SDE, x: Tensor, centre: Tensor, sizes: Tensor) -> Tensor:
     return torch.cat(found)
 
 
-def _is_behind_pole(sde: SDE, start: Tensor, end: Tensor) -> bool:
+def is_behind_pole(sde: SDE, start: Tensor, end: Tensor) -> bool:
     """A rate law such as x/(K + x) has roots beyond its pole, where the process never comes."""
     line = start.lerp(end, torch.cat([LADDER[:1] * 0, LADDER / LADDER[-1]])[:, None])
     return bool(jumps_along(sde.drift, line[:-1], line[1:])[1].isinf().any() or sde.drift(line).isnan().any())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from invdist.box import Box
 from invdist.dynamics.domain import NO_DISTRIBUTION, REMEDY
+from invdist.dynamics.faces import variance_across
 from invdist.errors import InputError
 from invdist.simulation.derivatives import jacobian
 from invdist.simulation.sde import SDE
@@ -158,7 +159,7 @@ def _refuse_trapped(
     for name, level, normal, offset in named_walls(box, names, eliminated):
         gaps = x @ normal + offset
         on_wall = box.clamp(x - gaps[:, None] * normal / normal.square().sum())
-        noise, noise_there = (sde.eps * sde.diffusion_along(y, normal) for y in (typical, on_wall))
+        noise, noise_there = (sde.eps * variance_across(sde, y, normal) for y in (typical, on_wall))
         push, push_there = (sde.drift(y) @ normal for y in (typical, on_wall))
         trapped = (noise_there <= 1e-6 * noise + 1e-100) & (push_there <= 1e-6 * push.abs() + 1e-100)
         if (trapped & (gaps <= close(noise) + 1e-9 * offset.abs())).double().mean() > 0.1:

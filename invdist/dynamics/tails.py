@@ -11,6 +11,7 @@ from torch import Tensor
 
 from invdist.checks import Check
 from invdist.dynamics.domain import NO_DISTRIBUTION
+from invdist.dynamics.faces import variance_across
 from invdist.dynamics.fate import named_walls
 from invdist.errors import NoDensityError
 from invdist.seeds import stream
@@ -67,7 +68,7 @@ def pile_checks(
         gaps = torch.cat([torch.from_numpy(np.geomspace(nearest, NEAR * mean, 1000)[:-1]), outer])
         inwards = normal / normal.square().sum()
         line = sde.region.clamp(weights @ x - mean * inwards + gaps[:, None] * inwards)
-        push, noise = sde.drift(line) @ normal, sde.eps * sde.diffusion_along(line, normal)
+        push, noise = sde.drift(line) @ normal, sde.eps * variance_across(sde, line, normal)
         if not (push[: -len(outer)] > 0).all() or push[0] < 0.9 * push[1] or not noise[0] < 1e-3 * noise[-len(outer)]:
             continue  # There is an attractor at the wall, no supply, or noise enough.
         # It is summed from the bulk, whose digits a steep fall at the wall would else swamp.

@@ -155,6 +155,25 @@ class PotentialNetwork(StoredNetwork):
         value = h2 @ w.last[:-1] + w.last[-1] + e.square().sum(1) / 2
         return self._plus_direct(value, features.value, w), self._plus_direct(gradient, features.gradient, w)
 
+    def value_changes(self, z: Tensor, steps: Tensor) -> Tensor:
+        """(n, k): the derivatives of `value` along (k, parameters) steps, without the whole Jacobian."""
+        w, moves = self.unpack(self.theta.data), Weights(*map(torch.stack, zip(*map(self.unpack, steps), strict=True)))
+        features = self._features(z, z.dtype).value
+        h1 = tanh(_affine(inputs := torch.cat([z, features], 1), w.first))
+        h2 = tanh(_affine(h1, w.second))
+        by_second = (1 - h2 * h2) * w.last[:-1]
+        by_first = (by_second @ w.second[:-1].T) * (1 - h1 * h1)
+        changes = _affine(h2, moves.last.T) + features[:, self.wells :] @ moves.direct.T
+        for before, move, by in zip(
+            (inputs, h1, z),
+            (moves.first, moves.second, moves.root),
+            (by_first, by_second, _affine(z, w.root)),
+            strict=True,
+        ):
+            moved = _affine(before, move.transpose(0, 1).flatten(1)).view(len(z), len(steps), -1)
+            changes = changes + (moved @ by[:, :, None])[:, :, 0]
+        return changes
+
     def derivatives(self, theta: Tensor, z: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """V, ∇V and tr(D∇²V)."""
         w = self.unpack(theta)

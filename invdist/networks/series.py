@@ -86,6 +86,8 @@ class GaussianPotential(StoredNetwork):
     def states(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The inverse of `bent`, and the first and second derivatives of each u in its y."""
         y = w @ torch.linalg.inv(self.whitening).T
+        if not self.bend.any():
+            return self.mean + self.spread * y, torch.ones_like(y), torch.zeros_like(y)
         level = 1 + self.bend * y / 3
         root, bend = level.clamp(min=STRAIGHT), self.bend.where(self.bend != 0, 1)
         line = (STRAIGHT**3 - 1 + 3 * STRAIGHT**2 * (level - STRAIGHT)) / bend

@@ -66,6 +66,7 @@ class ValleyNetwork(StoredNetwork):
 
     def set_patches(self, patches: Tensor) -> None:
         """Take these patches, all at level 0. A network that has none saves nothing of them."""
+        self.sizes.pop("patches", None)
         self.sizes |= {"patches": count} if (count := patches.shape[1]) else {}
         self.register_buffer("patches", patches, persistent=count > 0)
         self.register_buffer("levels", patches.new_zeros(count), persistent=count > 0)

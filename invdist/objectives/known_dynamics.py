@@ -28,6 +28,7 @@ from invdist.objectives.least_squares.constraint import Constraint, Equation
 from invdist.objectives.least_squares.plan import Plan
 from invdist.objectives.least_squares.point_selection import CandidateResiduals
 from invdist.optimisers.levenberg import LevenbergMarquardt
+from invdist.progress import LESS_EFFORT
 from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.simulation.sde import SDE
@@ -38,6 +39,7 @@ class KnownDynamics(Objective):
 
     diffusion: Tensor
     landmarks: Tensor
+    shorter = LESS_EFFORT
 
     def __init__(
         self,
@@ -67,6 +69,11 @@ class KnownDynamics(Objective):
 
     def current_potential(self, x: Tensor) -> Tensor:
         return self.network(x.to(self.device)).cpu()
+
+    def share_done(self, max_steps: int) -> float:
+        """The budget tells it once the network has grown, and has slowed the steps."""
+        spent = self.work / self.plan.budget
+        return max(spent, self.steps_done / max_steps) if spent > 0.2 or math.isinf(self.plan.budget) else 0.0
 
     def training_step(self, batch: Candidates) -> dict[str, Tensor]:
         plan, step = self.plan, self.steps_done

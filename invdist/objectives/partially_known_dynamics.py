@@ -21,10 +21,9 @@ from invdist.optimisers.variable_projection import Regression, Samples, candidat
 from invdist.seeds import stream
 from invdist.trajectories.transitions import Transitions, draw
 
-TARGET = 1e-5  # The held-out error at which a fit of effort 1 stops.
-GAUSS_NEWTON_BUDGET = (
-    5e11  # Or it stops after this many multiplications for Gauss–Newton matrices, up to ten variables.
-)
+# The held-out errors at which a fit of effort 1 stops: at first, and once a quarter of its budget is spent.
+STRICT, LENIENT = 1e-5, 1.6e-4
+GAUSS_NEWTON_BUDGET = 5e11  # In multiplications for Gauss–Newton matrices, up to ten variables.
 MAX_STEPS = 48
 ITERATIONS = 6  # On each batch.
 GROWTH = 1.3
@@ -97,8 +96,9 @@ class PartiallyKnownDynamics(DriftObjective):
         progress["stalls"] += 1
         if error < 0.93 * progress["best"]:
             progress["best"], progress["stalls"], self.best = error, 0, self.network
-        spent = progress["work"] > GAUSS_NEWTON_BUDGET * (self.effort * max(1, dim / 10)) ** 2
-        self.finished = error < TARGET / self.effort**2.5 or progress["stalls"] >= STALLS or spent
+        spent = progress["work"] / GAUSS_NEWTON_BUDGET / (self.effort * max(1, dim / 10)) ** 2
+        target = STRICT * (LENIENT / STRICT) ** min(1, 4 * spent) / self.effort**2.5
+        self.finished = error < target or progress["stalls"] >= STALLS or spent > 1
         if progress["stalls"] >= 2 and progress["best"] > TRUSTED_ERROR:
             self._refuse_noise(held_out, defect, weights)
         return error

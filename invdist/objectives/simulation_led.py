@@ -49,6 +49,8 @@ class SimulationLedDynamics(Objective):
         weights: Of that term, at the start and from half-way on. A high one would hold a poor start in place.
     """
 
+    shorter = "solver.depth=5 shortens it if the bulk is enough, and so does a lower solver.effort."
+
     def __init__(self, network: ValleyNetwork, equation: str, weights: tuple[float, float], steps: int) -> None:
         super().__init__()
         self.automatic_optimization = False

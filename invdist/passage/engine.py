@@ -48,10 +48,13 @@ class Splitting:
         self.sets, self.generator, self.states = sets, generator, states
         self.escapes = [Escapes(sets, k, watch, finer, states > 0, generator) for k in range(len(sets))]
 
-    def run(self, precision: float, work: float, title: str = "splitting", aim: Aim | None = None) -> Counts:
+    def run(
+        self, precision: float, work: float, title: str = "splitting", aim: Aim | None = None, shorter: str = ""
+    ) -> Counts:
         """Split until the weights and the rates that matter have this relative error, or so many products are spent.
 
-        With an `aim`, only that quantity needs this error, and the rates need to be known roughly.
+        With an `aim`, only that quantity needs this error, and the rates need to be known roughly. `shorter` is what
+        a user can do about a long run.
         """
         with ProgressBar(title, total=100) as bar:
             shown = 0
@@ -75,7 +78,7 @@ class Splitting:
                 wanted = wanted if spent < work * (OVERTIME if worst > 2 * precision else 1) else []
                 done = int(100 * min(max(spent / work, (precision / max(worst, precision)) ** 2), 1))
                 bar.update(max(done - shown, 0))
-                shown = max(shown, done)
+                bar.expect((shown := max(shown, done)) / 100, shorter)
         return self.counts()
 
     def counts(self) -> Counts:

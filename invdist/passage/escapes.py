@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from invdist.markov.generator import NOWHERE
+from invdist.passage.exits import PathExit
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.watching import Watch
 from invdist.simulation.simulator import Simulator
@@ -24,6 +25,7 @@ BOOKKEEPING = (400, 45)  # The cost of binning and resampling a walker: fixed, a
 WATCHING = 6  # The cost of watching a walker for a region, in multiples of that.
 MOVE = 1.2  # The root mean square change of the coordinate in a sweep, in levels, that the sweep's length aims at.
 NEAR = 4  # Levels from an exit's end, within which a walker may be in another core.
+AUDIT = 16  # Sweeps, in one of which every walker is watched for a region.
 FAR_SIDE = 5  # Levels behind a well, in which walkers are split too if p is to be learned.
 FOLLOWED = 600  # Escapes of a round that are followed to a core.
 PATIENCE = 60  # In relaxation times, after which one of those is given up.
@@ -87,6 +89,7 @@ class Escapes:
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
         self.ensemble = WeightedEnsemble(self.simulator, self._restarts(len(weights)), weights)
         self.work, self.sweeps, self.stride = 0.0, 0, 1
+        self._looks, self._comes_by_exits = 0, True
         self.forget()
 
     def forget(self) -> None:
@@ -161,7 +164,17 @@ class Escapes:
         """Draw which walkers have touched the region, if there is one, on their way between these states."""
         if self.watch is None:
             return torch.zeros(len(after), dtype=torch.bool)
-        return self.watch.touched(before, after, interval, self.generator)
+        self._looks, ways = self._looks + 1, [exit for exit in self.origin.exits if exit.target == len(self.sets)]
+        if not self._comes_by_exits or not ways or not all(isinstance(way, PathExit) for way in ways):
+            return self.watch.touched(before, after, interval, self.generator)
+        # Bridges are costly, so those far from the ends of the exits are drawn only now and then. If one of them
+        # touches the region, or any such walker lands in it, then all are drawn from there on.
+        near = torch.stack([way.progress(after) > way.levels - NEAR - 1 for way in ways]).any(0)
+        rows = (near | (self._looks % AUDIT == 0)).nonzero()[:, 0]
+        found = self.watch.region(after)
+        found[rows] = self.watch.touched(before[rows], after[rows], interval, self.generator)
+        self._comes_by_exits = not (found & ~near).any()
+        return found
 
     def cores_reached(self, progress: Tensor, exits: Tensor, sweep: int) -> Tensor:
         """Find the other core that each walker is in. One that is low on every exit can wait a few sweeps for that."""

@@ -14,6 +14,7 @@ from invdist.sampling.moments import Moments
 from invdist.settings import dimensions
 
 CACHED_NUMBERS = 2**18  # In one batch, so that it stays in the processor's cache.
+FEWEST_ROWS = 96  # With fewer, the time would go on reading the components.
 NEGLIGIBLE = 18.0  # In the log of a component, below the largest.
 
 
@@ -59,44 +60,56 @@ class Mixture:
 
     def log_density(self, x: Tensor) -> Tensor:
         """Compute it differentiably. The cut is worked out only for the components that matter at each state."""
-        (count, dim), parts = self.means.shape, []
-        whitening, heights, cuts = self._terms
-        capped = (self.box.upper - self.means < 4.5 * self.factors.norm(dim=2)).any(0).nonzero()[:, 0]
-        is_cut = len(capped) or (self.means - self.box.lower < 4.5 * self.factors.norm(dim=2)).any()
-        spreads = self.factors.diagonal(dim1=1, dim2=2)
-        for part in x.split(max(16, CACHED_NUMBERS // (count * dim))):
-            if self.box.has_angles:
-                normal = (self.box.shortest(part - self.means[:, None]) @ whitening).transpose(0, 1)
-            else:
-                shifts = (self.means[:, None] @ whitening).flatten()
-                normal = torch.addmm(-shifts, part, whitening.transpose(0, 1).flatten(1)).view(-1, count, dim)
-            if is_cut and dim > dimensions.UNCOMPILED and not (normal.requires_grad or self.box.has_angles):
-                from invdist.sampling.cut_gaussians import log_sums  # Numba takes a while to import.
+        size = max(FEWEST_ROWS, CACHED_NUMBERS // self.means.numel())
+        if x.requires_grad and torch.is_grad_enabled():
+            return torch.cat([self._log_density(part) for part in x.split(size)])
+        values = x.new_empty(len(x))  # Many small results, between large temporaries, would fragment the heap.
+        for part, place in zip(x.split(size), values.split(size), strict=True):
+            place.copy_(self._log_density(part))
+        return values
 
-                upper = torch.full_like(self.box.upper, math.inf).index_put((capped,), self.box.upper[capped])
-                ends = torch.stack([self.box.lower, upper])
-                arrays = (each.detach().contiguous().numpy() for each in (normal, part, ends, spreads, heights, cuts))
-                parts.append(torch.from_numpy(log_sums(*arrays, NEGLIGIBLE)))
-                continue
-            logs = heights - torch.linalg.vecdot(normal, normal) / 2
-            if not is_cut:
-                parts.append(log_sum_exp(logs))
-                continue
-            # A variable whose centre lies far behind the wall is cut by about a Gaussian's tail more than usual.
-            behind = torch.addcdiv(normal.detach(), (self.box.lower - part.detach())[:, None], spreads).clamp_(0, 8.3)
-            least = (logs.detach() + torch.linalg.vecdot(behind, behind) / 2).nan_to_num(-math.inf)
-            rows, k = (least - cuts >= least.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
-            if self.box.has_angles:
-                centres = self._around(self.means[k], part[rows]) - normal[rows, k] * spreads[k]
-                low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
-                kept = high - low
-            else:  # Most variables are amounts, which come near only their lower side.
-                above = (part - self.box.lower)[rows] / spreads[k] - normal[rows, k]
-                beyond = ndtr(above[:, capped] - self.box.widths[capped] / spreads[:, capped][k])
-                kept = ndtr(above).index_add(1, capped, beyond, alpha=-1)
-            exact = logs[rows, k] - kept.clamp(min=1e-15).log().sum(1)
-            parts.append(torch.full_like(logs, -math.inf).index_put((rows, k), exact).logsumexp(1))
-        return torch.cat(parts)
+    def _log_density(self, x: Tensor) -> Tensor:
+        (whitening, heights, cuts), (shifts, joined) = self._terms, self._affine
+        spreads, capped = self.factors.diagonal(dim1=1, dim2=2), self._cut_sides[1].nonzero()[:, 0]
+        if self.box.has_angles:
+            normal = (self.box.shortest(x - self.means[:, None]) @ whitening).transpose(0, 1)
+        else:
+            normal = torch.addmm(shifts, x, joined).view(-1, *self.means.shape)
+        if not self._cut_sides.any():
+            return log_sum_exp(heights - torch.linalg.vecdot(normal, normal) / 2)
+        if self.box.dim > dimensions.UNCOMPILED and not (normal.requires_grad or self.box.has_angles):
+            from invdist.sampling.cut_gaussians import log_sums  # Numba takes a while to import.
+
+            ends = torch.stack([self.box.lower, self.box.upper.where(self._cut_sides[1], math.inf)])
+            arrays = (each.detach().contiguous().numpy() for each in (normal, x, ends, spreads, heights, cuts))
+            return torch.from_numpy(log_sums(*arrays, NEGLIGIBLE))
+        logs = heights - torch.linalg.vecdot(normal, normal) / 2
+        # A variable whose centre lies far behind the wall is cut by about a Gaussian's tail more than usual.
+        behind = torch.addcdiv(normal.detach(), (self.box.lower - x.detach())[:, None], spreads).clamp_(0, 8.3)
+        least = (logs.detach() + torch.linalg.vecdot(behind, behind) / 2).nan_to_num(-math.inf)
+        rows, k = (least - cuts >= least.amax(1, keepdim=True) - NEGLIGIBLE).nonzero().T
+        if self.box.has_angles:
+            centres = self._around(self.means[k], x[rows]) - normal[rows, k] * spreads[k]
+            low, high = self._quantiles(centres, spreads[k], self.means[k], slice(None))
+            kept = high - low
+        else:  # Most variables are amounts, which come near only their lower side.
+            above = (x - self.box.lower)[rows] / spreads[k] - normal[rows, k]
+            beyond = ndtr(above[:, capped] - self.box.widths[capped] / spreads[:, capped][k])
+            kept = ndtr(above).index_add(1, capped, beyond, alpha=-1)
+        exact = logs[rows, k] - kept.clamp(min=1e-15).log().sum(1)
+        return log_sum_exp(torch.full_like(logs, -math.inf).index_put((rows, k), exact))
+
+    @cached_property
+    def _cut_sides(self) -> Tensor:
+        """(2, d): whether any component reaches each lower side, and each upper one."""
+        gaps = torch.stack([self.means - self.box.lower, self.box.upper - self.means])
+        return (gaps < 4.5 * self.factors.norm(dim=2)).any(1)
+
+    @cached_property
+    def _affine(self) -> tuple[Tensor, Tensor]:
+        """The shift and the matrix that whiten a state for all the components at once."""
+        whitening = self._terms[0]
+        return -(self.means[:, None] @ whitening).flatten(), whitening.transpose(0, 1).flatten(1)
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -47,6 +47,8 @@ class Expansion:
     def __init__(self, sde: SDE, linear: LinearNoise, degree: int, bend: np.ndarray | None = None) -> None:
         self.sde, self.linear, self.degree, self.bend = sde, linear, 2, np.zeros(sde.dim)
         if degree == 2:
+            if bend is not None or (sde.is_written and sde.noise is not None):
+                self.bend = _bend_of_counts(sde, linear) if bend is None else bend
             return
         with np.errstate(all="ignore"):
             bend = _best_bend(sde, linear) if bend is None else bend
@@ -60,6 +62,8 @@ class Expansion:
         network, linear = GaussianPotential(self.sde.dim, degree), self.linear
         state = {"mean": linear.mean, "spread": linear.spread, "whitening": linear.whitening}
         state |= {"eps": torch.tensor(self.sde.eps, dtype=torch.float64), "bend": torch.from_numpy(self.bend)}
+        if self.degree == 2:  # No term of the series takes back what the bend adds to the mean.
+            state["mean"] = linear.mean - state["bend"] * linear.spread
         network.load_state_dict(state, strict=False)
         if degree > 2:
             polynomial: dict[tuple[int, ...], float] = defaultdict(float)
@@ -81,6 +85,14 @@ class Expansion:
         if all(size < 1e-12 for size in sizes.values()):
             return 2
         return min(range(4, self.degree + 1), key=lambda k: max(sizes[k - 1] + sizes[k], 1e-9), default=3)
+
+
+def _bend_of_counts(sde: SDE, linear: LinearNoise) -> np.ndarray:
+    """Take the skewness of Poisson's law, for each variable whose noise dies away towards a wall as a count's does."""
+    gaps = linear.mean - sde.region.limits[0]
+    half_way = sde.region.clamp((linear.mean - gaps.nan_to_num(0, 0) / 2)[None])
+    here, there = sde.diffusion_at(torch.cat([linear.mean[None], half_way])).diagonal(dim1=1, dim2=2)
+    return (linear.spread / gaps / 2).where((there < 0.8 * here) & (there > 0.4 * here), 0).numpy()
 
 
 def _best_bend(sde: SDE, linear: LinearNoise) -> np.ndarray:

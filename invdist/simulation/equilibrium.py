@@ -1,12 +1,14 @@
 """A long plain simulation, run until its walkers have forgotten where they started or its budget is spent."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from invdist.progress import LESS_EFFORT, forecast
 from invdist.sampling.cells import Cells
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
@@ -27,6 +29,7 @@ class Equilibrium:
     interval: float
     memory: float  # See `memory_of`.
     lost: float  # The share of the walkers that were lost on the way, and are left out.
+    seconds: float = 0.0  # That the recording took. Only forecasts read it.
 
     @property
     def states(self) -> Tensor:
@@ -63,14 +66,15 @@ def equilibrium(
     count = max(16, int(min(KEPT_NUMBERS / x.shape[1], most) / len(x)))
     interval = max(1, round(work / simulator.cost / len(x) / count)) * simulator.step
     x = simulator.run(x, interval * count * burn_in, 1, generator)[0] if burn_in else x
-    records = simulator.run(x, interval, count, generator)
+    began, records = time.monotonic(), simulator.run(x, interval, count, generator)
     records = records[:, records[-1].isfinite().all(1)]
-    lost = 1 - records.shape[1] / len(x)
-    return Equilibrium(simulator, records, interval, 1.0 if lost > 0.5 else memory_of(records, generator), lost)
+    lost, seconds = 1 - records.shape[1] / len(x), time.monotonic() - began
+    memory = 1.0 if lost > 0.5 else memory_of(records, generator)
+    return Equilibrium(simulator, records, interval, memory, lost, seconds)
 
 
 def prolonged(run: Equilibrium, work: float, generator: torch.Generator) -> Equilibrium:
-    """Go on from a brief run for `work` products, and for up to seven times that while the walkers remember their starts.
+    """Go on from a brief run for `work` products, and up to seven times that while it remembers its starts.
 
     Each run is the burn-in of the next. What counts is the steps that were taken, which the kernel may have shortened.
     """
@@ -79,6 +83,8 @@ def prolonged(run: Equilibrium, work: float, generator: torch.Generator) -> Equi
             break
         if (doubling > 1 and run.memory > STUCK) or run.simulator.work > MOST_WORK * work:
             break
+        # The run that checks it will take as long again.
+        forecast("simulating", 2 * run.seconds * 2**doubling * work / run.work, LESS_EFFORT)
         longer = equilibrium(run.simulator, run.records[-1], 2**doubling * work, generator, 0)
         run = replace(longer, lost=1 - (1 - run.lost) * (1 - longer.lost))
     return run

@@ -69,7 +69,9 @@ def advance(
         active = min(LANES, last - block)
         for i in range(len(h)):
             walker = block + min(i, active - 1)
-            r[:dim, i], state[:2, i] = starts[walker], streams[walker]
+            for j in range(dim):  # A slice would cost as much as a step.
+                r[j, i] = starts[walker, j]
+            state[0, i], state[1, i] = streams[walker, 0], streams[walker, 1]
             allowed[i], left[i], taken[i] = longest, interval if i < active else 0.0, 0 if i < active else count
         for step in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
             evaluate(model.codes, model.numbers, r)
@@ -98,7 +100,8 @@ def advance(
             if not active or stop[0]:
                 break
         for i in range(min(LANES, last - block)):
-            records[taken[i] :, block + i] = np.nan
+            if taken[i] < count:
+                records[taken[i] :, block + i] = np.nan
     return total
 
 

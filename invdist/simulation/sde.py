@@ -51,12 +51,6 @@ class SDE:
         """(n, d, d)"""
         return self.diffusion.expand(len(x), -1, -1) if self.noise is None else self.noise.diffusion(x)
 
-    def diffusion_along(self, x: Tensor, normal: Tensor) -> Tensor:
-        """n·Dn at each state, for one direction n."""
-        if self.noise is None:
-            return (normal @ self.diffusion @ normal).expand(len(x))
-        return self.noise.along(x, normal).square().sum(1)
-
     def diffusion_times(self, x: Tensor, vectors: Tensor) -> Tensor:
         """D v, for each state and its own (n, d) vector."""
         return vectors @ self.diffusion if self.noise is None else self.noise.applied(x, vectors)

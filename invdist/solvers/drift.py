@@ -21,6 +21,7 @@ from invdist.trajectories.transitions import HELD_OUT_EVERY
 class DriftFit:
     drift: DriftNetwork
     checks: list[Check]
+    error: float = 0.0  # Relative, on the data that were held out.
 
 
 def fit_drift(
@@ -56,11 +57,12 @@ def fit_drift(
                 is_floor=True,
             )
         )
-    return DriftFit(objective.best, checks)
+    return DriftFit(objective.best, checks, objective.progress["best"])
 
 
 def from_trajectories(
     data: Recorded, diffusion: Tensor, eps: float, effort: float, seed: int, session: Session, stage: str = "drift"
 ) -> Problem:
     fitted = fit_drift(data.trajectories, session, seed, effort, stage)
-    return replace(data.problem("trajectory", fitted.drift, diffusion, eps, seed), checks=fitted.checks)
+    problem = data.problem("trajectory", fitted.drift, diffusion, eps, seed)
+    return replace(problem, checks=fitted.checks, drift_error=fitted.error)

@@ -10,6 +10,7 @@ from invdist.checks import Verdict
 from invdist.dynamics.attractors import distances
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.potential import PotentialNetwork
+from invdist.networks.valley import ValleyNetwork
 from invdist.passage.metastable import MetastableSets
 from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
@@ -53,6 +54,14 @@ def network_to_polish(problem: Problem) -> PotentialNetwork | None:
     walls = previous.density.support.limits, sde.region.limits
     same_space = all(torch.equal(*pair) for pair in zip(*walls, strict=True)) and not len(sde.region.cuts)
     return network if same_space and len(previous.attractors()) == len(portrait.attractors) else None
+
+
+def valley_to_retrain(problem: Problem) -> ValleyNetwork | None:
+    """Give the V that was learned from a plain run of a nearly equal system, if it has the same angles."""
+    if problem.previous is None or type(network := problem.previous.density.network) is not ValleyNetwork:
+        return None
+    old, new = problem.previous.density.support, problem.sde.region
+    return network if old.periods == new.periods else None
 
 
 def route_order(problem: Problem) -> list[str]:

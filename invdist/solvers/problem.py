@@ -11,6 +11,7 @@ from torch import Tensor
 from invdist.box import Box
 from invdist.checks import Check
 from invdist.density.normalised import Density
+from invdist.dynamics.artefacts import without_unreachable
 from invdist.dynamics.attractors import distances
 from invdist.dynamics.domain import MARGIN, STARTS, explore, find_domain
 from invdist.dynamics.far_points import far_rest_points
@@ -101,6 +102,7 @@ class Problem(Givens):
         sightings: The (k, d) states at which any route has seen the drift come to rest. A route appends to it, and
             `search` then holds those for every later one. Copies of the problem share the list.
         weightless: Likewise, those that have been shown to hold no probability, and are left out.
+        drift_error: The relative error of a drift that was fitted to noise-free runs. V need not be finer.
     """
 
     sde: SDE
@@ -115,6 +117,7 @@ class Problem(Givens):
     previous: Landscape | None = None
     sightings: list[Tensor] = field(default_factory=list)
     weightless: list[Tensor] = field(default_factory=list)
+    drift_error: float = 0.0
     _searches: dict[int, AttractorSearch | InputError] = field(default_factory=dict, init=False)  # By sightings.
 
     @property
@@ -201,6 +204,8 @@ class Problem(Givens):
             box = box if box.contains(seen).all() else confined(box.including(seen).widened(1.2), self.sde.region)
             notes = [domain_note(system.names, box)]
         sde, portrait = explore(system, self.sde.eps, box, self.margin, self.seed, seen=seen)
+        if system.is_chemical and system.initial is not None and len(portrait.attractors) > 1:  # Rate laws have poles.
+            portrait = without_unreachable(portrait, self.sde, system.initial)
         for attractor in [attractor for attractor in portrait.attractors if attractor.kind == "set"][:1]:
             refuse_endless_rest(self.sde, self.names, attractor.orbit[attractor.orbit.norm(dim=1).argmin()])
         if not len(seen) and len(far := self._far_attractors(portrait, box)):

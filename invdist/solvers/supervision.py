@@ -146,6 +146,8 @@ class Supervisor:
         if stage.finished or stage.steps_done % max(1, self.max_steps // CURVE_POINTS) == 0:
             self._record(terms)
         self.bar.update()
+        with showing_progress(self.session.progress):
+            self.bar.expect(stage.share_done(self.max_steps), stage.shorter)
         stopping, notices = stage.finished or self.signal_number, len(self.notices)
         if self.checkpoint and (stopping or notices or time.monotonic() - self.saved_at > CHECKPOINT_SECONDS):
             try:

@@ -67,12 +67,7 @@ class NetworkTangent(Tangent):
 
     def __call__(self, x: Tensor) -> Tensor:
         network, z = self.network, self.network.whiten(x)
-        ones, nothing = z.new_ones(len(z)), z.new_zeros(z.shape[1], z.shape[1])
-        blocks = zip(z.split(512), ones.split(512), strict=True)
-        of_v = [
-            network.jacobian(network.theta.data, z, nothing, one, 0 * z, 0 * one) @ self.steps.T for z, one in blocks
-        ]
-        tangents = network.energy * torch.cat(of_v)
+        tangents = network.energy * torch.cat([network.value_changes(part, self.steps) for part in z.split(1024)])
         tangents[:, -1] -= network(x)  # U = V/ε
         return tangents / self.land.eps
 

@@ -29,7 +29,8 @@ from invdist.solvers import policy
 from invdist.solvers.problem import domain_note
 from invdist.solvers.route import Candidate, Route
 from invdist.verdict.equation_checks import normalisation_check
-from invdist.wells.topography import SOLVED
+from invdist.wells.surface import EnergySurface
+from invdist.wells.topography import SOLVED, Basins, Topography
 
 FLUX, OTHERS = "error implied by the flux", "starts that end elsewhere"
 LIMIT = 0.02  # Of V, as on the residual route.
@@ -123,7 +124,8 @@ class Gaussian(Route):
         rest = Attractor("point", linear.mean[None], -float(rates.real.max()), slopes)
         flow = Flow.of(sde, support, float(rates.abs().max()))
         portrait = PhasePortrait(flow, [rest], [], [linear.covariance / sde.eps], linear.mean[None][:0])
-        return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes)
+        topography = _one_well if potential.degree == 2 else None
+        return Candidate(_normalised(potential, linear, support), sde, SOLVED, portrait, notes, topography=topography)
 
     def checks(self, candidate: Candidate) -> Verdict:
         potential = candidate.density.network
@@ -190,13 +192,21 @@ def _normalised(potential: GaussianPotential, linear: LinearNoise, support: Box)
         with torch.enable_grad():
             w = (w - torch.autograd.grad(potential.height(w.requires_grad_()).sum(), w)[0].clamp(-0.5, 0.5)).detach()
     density = Density(potential, float(potential.eps), proposal.with_tails(), support.clamp(potential.states(w)[0])[0])
-    if potential.degree == 2:
+    if potential.degree == 2:  # In so many variables a refitted covariance would be the worse one.
         return density
     x, log_ratios = density.draw(2**13, stream(0, "proposal"))
     return replace(density, proposal=proposal.refitted(x, log_ratios, 1).with_tails())
 
 
+def _one_well(surface: EnergySurface, attractors: list[Attractor]) -> Topography:
+    """A Gaussian has no other minimum, and in many variables a search for one would take most of the time."""
+    bottom = surface.density.bottom[None]
+    return Topography(bottom, [], Basins(surface, bottom, torch.zeros(1, dtype=torch.long), bottom[:0]), [0])
+
+
 def _description(potential: GaussianPotential) -> str:
+    if potential.degree == 2 and potential.bend.any():
+        return "The density is the linear noise approximation around the drift's rest point, skewed as counts are."
     if potential.degree == 2:
         return "The density is the Gaussian of the linear noise approximation, around the drift's rest point."
     return (

@@ -30,6 +30,7 @@ from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
 from invdist.wells.topography import LEARNED
 
 DEPTH, DEPTH_IF_NOISY = 20, 10  # The verdict speaks for V up to so many ε.
+FINE_ENOUGH = 2e-4  # The largest relative residual at which a polish stops for the sake of a fitted drift's error.
 LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 
 
@@ -50,6 +51,9 @@ class Residual(Route):
 
     def fit(self, attempt: int) -> Candidate:
         search, watch, session = self.problem.search, _LeaveIfHopeless(), self.session
+        if self.settings.tolerance is None and not self.settings.iterations and not attempt:
+            enough = _StopBelow(min(self.problem.drift_error, FINE_ENOUGH))
+            session = replace(session, callbacks=[*session.callbacks, enough])
         if self.has_fallback:
             session = replace(session, callbacks=[*session.callbacks, watch])
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
@@ -152,6 +156,19 @@ def assess(
             return replace(candidate, resolution=LEARNED) if rough else candidate
 
     return best_landscape([(name, Trained(problem, Options(seed=seed, resamples=resamples), Session()))])
+
+
+class _StopBelow(pl.Callback):
+    """Ends a `KnownDynamics` fit once its residual on fresh points is below this."""
+
+    def __init__(self, error: float) -> None:
+        self.error = error
+
+    def on_train_start(self, trainer: pl.Trainer, objective: Any) -> None:
+        self.on_train_batch_end(trainer, objective)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, objective: Any, *_: Any) -> None:
+        objective.finished |= bool(objective.errors) and objective.errors[-1] < self.error
 
 
 class _LeaveIfHopeless(pl.Callback):

@@ -37,6 +37,7 @@ STARTS, CANDIDATES = 128, 8192
 DESCENT_STEPS, FURTHER_STEPS = 30, 300  # The further ones are for a descent that is still far from every state.
 VISITED, HELD_OUT = 20_000, 1000
 BULK = 0.9  # The share of the probability whose level a hole must go below.
+UNSETTLED = "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps."
 MORE_EFFORT = "Raise solver.effort, which lengthens both the simulation and the training."
 
 
@@ -72,7 +73,7 @@ def validated(
             "the simulation's memory of its start",
             run.memory,
             REMEMBERED,
-            "The simulation has not settled, so its slowest variable may be wrong. Raise solver.effort, or eps.",
+            UNSETTLED,
             "How much the simulation still remembers of where it started",
         ),
         Check.at_most(

@@ -19,6 +19,7 @@ from invdist.passage.escapes import Sample
 from invdist.passage.kinetics import kinetics_of_sets
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.upstream import upstream_sets
+from invdist.progress import LESS_EFFORT
 from invdist.sampling.resampling import resampled
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -40,6 +41,7 @@ from invdist.wells.intervals import Evidence, Labels
 from invdist.wells.topography import LEARNED
 
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
+SHAPES = 0.3  # The same, where a run has only to show the shape of p along the passes.
 SPLITTING_BUDGET = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
 INDEPENDENT = 100_000  # States of the bulk that V is fitted to. Half as many check a histogram to about 0.02.
 STATES, STEPS = 100_000, 40  # Of the correction's training.
@@ -59,16 +61,16 @@ class RareStates(Route):
             sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort / 2)
         )
         # Where a few variables drive the passages, those alone give the rates, and far more cheaply.
-        upstream = upstream_sets(sets)
-        self.weighing = self.training if upstream is None else Splitting(upstream, stream(options.seed, "upstream"))
+        self.weighing, self.reweighing = self.training, self.validation
+        if (upstream := upstream_sets(sets)) is not None:
+            self.weighing = Splitting(upstream, stream(options.seed, "upstream"))
+            self.reweighing = Splitting(upstream, stream(options.seed, "upstream for validation"), finer=True)
 
     def fit(self, attempt: int) -> Candidate:
         seed, sde, more = self.options.seed + 7919 * attempt, self.sets.sde, 2**attempt
         generator = stream(seed, "rare states")
         precision, work = self.precision / more**0.5, self.work * more
-        if self.weighing is not self.training:
-            self.weighing.run(precision / 2, work / 2, "splitting, for the rates")
-        self.training.run(precision, work if self.weighing is self.training else work / 3)
+        self._run(self.weighing, self.training, precision, work, "splitting")
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
         states = _oversampled(_thinned(samples, STATES, generator), strata, generator)
@@ -81,8 +83,8 @@ class RareStates(Route):
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
         density = Density(network.double().requires_grad_(False), sde.eps, strata.proposal, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
-        self.validation.run(2 * precision, work, "splitting, for the checks")
-        samples = self.validation.samples()
+        self._run(self.reweighing, self.validation, 2 * precision, work, "splitting, for the checks")
+        samples = self.validation.samples(self.reweighing.weights())
         self.states = _thinned(samples, STATES, generator)
         self.second = fit_strata(self.sets, samples, generator).model
         shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
@@ -93,12 +95,20 @@ class RareStates(Route):
         sde, traits = replace(sde, region=strata.model.box), Trait.SAMPLED_PASSES
         return Candidate(density, sde, LEARNED, notes=[note], validation_states=shown.float(), traits=traits)
 
+    @staticmethod
+    def _run(for_rates: Splitting, for_states: Splitting, precision: float, work: float, title: str) -> None:
+        if for_rates is for_states:
+            for_rates.run(precision, work, title, shorter=LESS_EFFORT)
+        else:
+            for_rates.run(0.8 * precision, work / 2, f"{title}: rates", shorter=LESS_EFFORT)
+            for_states.run(SHAPES, work / 3, f"{title}: states", shorter=LESS_EFFORT)
+
     def checks(self, candidate: Candidate) -> Verdict:
         density, sets, x, weights = candidate.density, self.sets, self.states.x.double(), self.states.weights
         drawn, heights = density.draw_with_heights(CONSIDERED, generator := stream(self.options.seed, "verdict"))
         cells, drawn_cells = sets.nearest(x)[1], sets.nearest(drawn.x)[1]
         simulated, modelled = cells.bincount(weights, len(sets)), drawn_cells.bincount(drawn.weights, len(sets))
-        runs = self.weighing.counts(), self.validation.counts()
+        runs = self.weighing.counts(), self.reweighing.counts()
         errors = [chain.stationary(run.rates(generator)[1:, :, :-1]).log().std(0) for run in runs]
         scatter = torch.hypot(*errors)
         misses = (modelled / simulated).log().abs().nan_to_num(math.inf, math.inf)
@@ -180,9 +190,7 @@ class RareStates(Route):
 
     def finish(self, land: Landscape) -> None:
         """Keep the rates, which the fit has found on its way."""
-        counts = self.weighing.counts()
-        if self.weighing is self.training:
-            counts = counts.pooled(self.validation.counts())
+        counts = self.weighing.counts().pooled(self.reweighing.counts())
         if (kinetics := kinetics_of_sets(self.sets, counts, land.basins(self._bottoms), len(land.wells()))) is not None:
             land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 

@@ -1,6 +1,7 @@
 """The rounds in which a simulation-led V is trained: each draws its states by the V that the one before left."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.settings import dimensions
-from invdist.simulation.equilibrium import Equilibrium
+from invdist.simulation.equilibrium import STUCK, Equilibrium
 from invdist.simulation.sde import SDE
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
@@ -62,6 +63,8 @@ MIXTURE_ALONE = (Round("none", (1, 1), 0, 0, 100_000),)
 
 def first_plan(sde: SDE, run: Equilibrium, depth: float | None = None) -> tuple[Round, ...]:
     """Choose the cheapest rounds that reach this depth, or else those that reach the furthest."""
+    if run.memory > STUCK:  # Nothing that is fitted to it can be trusted.
+        return NO_TAILS
     if policy.wants_only_bulk(depth) and sde.dim <= dimensions.MIXTURE_AS_V:
         if not (sde.region.has_angles or _leans_on_a_wall(run)):
             return MIXTURE_ALONE
@@ -87,14 +90,26 @@ def has_tails(rounds: tuple[Round, ...]) -> bool:
 
 
 def trained(
-    run: Equilibrium, rounds: tuple[Round, ...], effort: float, seed: int, session: Session, stage: str
+    run: Equilibrium,
+    rounds: tuple[Round, ...],
+    effort: float,
+    seed: int,
+    session: Session,
+    stage: str,
+    start: ValleyNetwork | None = None,
 ) -> tuple[ValleyNetwork, WarpedMixture]:
-    """V, and the mixture that its last noise samples came from. On resuming, the simulations are made again, alike."""
+    """V, and the mixture that its last noise samples came from. On resuming, the simulations are made again, alike.
+
+    A `start` is the V of a nearly equal system. Half of the last round is then enough.
+    """
     simulator, generator = run.simulator, stream(seed, "simulation-led")
     sde, plain = simulator.sde, drawn(run, 400_000, seed)
     outer = _outer(plain, sde.region)
     plain = plain[outer.contains(plain)]
-    network = _first_network(rounds, plain, outer, sde.eps, generator)
+    if start is None:
+        network = _first_network(rounds, plain, outer, sde.eps, generator)
+    else:
+        network, rounds = _trainable(start, sde.eps), (rounds[-1]._replace(steps=rounds[-1].steps // 2),)
     ensemble = WeightedEnsemble(simulator, plain[:3000])
     hot = _heated(simulator, plain, generator) if has_tails(rounds) else plain[:0]
     for number, this in enumerate(rounds, 1):
@@ -123,6 +138,14 @@ def trained(
     if isinstance(network, MixtureValley):
         network.bound_by(plain[:50_000])
     return network.double().requires_grad_(False), mixture
+
+
+def _trainable(fitted: ValleyNetwork, eps: float) -> ValleyNetwork:
+    network = deepcopy(fitted)
+    network.layers.float().requires_grad_()
+    network.set_patches(network.patches[:, :0])
+    network.energy.fill_(eps)
+    return network
 
 
 def _first_network(

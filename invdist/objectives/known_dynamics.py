@@ -33,6 +33,8 @@ from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.simulation.sde import SDE
 
+EDGE_WORK = 400  # What a point on a basin's edge costs in an iteration, in multiplications for each parameter.
+
 
 class KnownDynamics(Objective):
     """One training step is a few iterations on one choice of points."""
@@ -89,7 +91,8 @@ class KnownDynamics(Objective):
             rows, columns = len(residuals), len(self.network.theta)
             self.work += plan.iterations(step) * rows * columns * min(rows, columns)
             self.errors.append(error)
-            self.finished = plan.is_done(error, self.work)
+            on_edges = 0 if problem.edges is None else EDGE_WORK * len(problem.edges.x)
+            self.finished = plan.is_done(error, self.work, on_edges / (rows * min(rows, columns)))
         return {"loss": residuals.square().sum(), "fresh residual": torch.tensor(error)}
 
     def final_constraint(self, batch: Candidates) -> Constraint:

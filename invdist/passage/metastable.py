@@ -124,8 +124,9 @@ class MetastableSets:
 
     def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The distance to the nearest set, and its number."""
-        gaps, anchor = distances(self.box, self.scale, x, self.anchors).min(1)
-        return gaps, self.owners[anchor]
+        gaps = distances(self.box, self.scale, x, self.anchors)
+        anchor = torch.from_numpy(gaps.numpy().argmin(1))  # Torch's own is far slower.
+        return gaps.gather(1, anchor[:, None])[:, 0], self.owners[anchor]
 
     @cached_property
     def cores(self) -> Cores:
@@ -138,8 +139,9 @@ class MetastableSets:
 
         def height(x: Tensor, sets: Tensor) -> Tensor:
             heights = x.new_zeros(len(x))
-            for k in sets.unique().tolist():
-                heights[sets == k] = self.sets[k].progress(x[sets == k])[0]
+            for k in sets.bincount().nonzero()[:, 0].tolist():
+                rows = (sets == k).nonzero()[:, 0]
+                heights[rows] = self.sets[k].progress(x.index_select(0, rows))[0]
             return heights
 
         return Cores(candidates, height, edges)

@@ -22,6 +22,7 @@ from invdist.density.normalised import normalised_on
 from invdist.dynamics.fate import followed
 from invdist.dynamics.jumps import jump_checks
 from invdist.errors import Interrupted
+from invdist.networks.jets import ThroughLayers
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.sampling.warped import WarpedMixture
@@ -73,6 +74,10 @@ def test_the_networks_derivatives_are_autograds():
     assert torch.allclose(steep, (s * gradient[:, None]).sum(2).square().sum(1))
     x = box.uniform(5, generator)
     assert torch.allclose(network(x), network(x + torch.tensor([0, 1, 0])))
+    with torch.enable_grad():
+        assert torch.autograd.gradcheck(
+            ThroughLayers.apply, (network.input_jet(u, b, s), *network.layers), fast_mode=True
+        )
 
 
 @pytest.mark.parametrize("dim", [1, 3, 30])

@@ -51,10 +51,12 @@ class Plan:
             return self.polish_iterations
         return min(self.polish_iterations, FLOW_ITERATIONS if self.schedule[step][1] else COOLING_ITERATIONS)
 
-    def is_done(self, error: float, work: float) -> bool:
-        """A hard problem settles for less than an easy one."""
+    def is_done(self, error: float, work: float, overhead: float) -> bool:
+        """A hard problem settles for less than an easy one. A step takes `overhead` times its `work` more."""
         strict, lenient = self.tolerances
-        return work >= self.budget or error < strict * (lenient / strict) ** min(1, 2 * work / self.budget)
+        return work >= self.budget or error < strict * (lenient / strict) ** min(
+            1, 2 * work * (1 + overhead) / self.budget
+        )
 
 
 def temperatures(sde: SDE, portrait: PhasePortrait, settings: FastSettings) -> tuple[float, float]:

@@ -233,8 +233,7 @@ def _by_splitting(
 
     simulator = validation.simulator
     ensemble = WeightedEnsemble(simulator, x[torch.multinomial(weights, 3000, replacement=True, generator=generator)])
-    assert isinstance(density.network, ValleyNetwork)
-    rough = rough_height(density.network, x)
+    rough = rough_height(density.network, x) if isinstance(density.network, ValleyNetwork) else height
     sweeping = sweeps(ensemble, rough, density.support, SWEEPS // 2, SWEEP_STEPS * simulator.step, generator)
 
     def further() -> Reached:

@@ -33,8 +33,10 @@ BRIEF, TRIAL = 0.4, 0.2  # The shares of that work in a first run, and in that o
 AFFORDABLE = 0.4  # The memory of a trial, which a run sixteen times as long will lose.
 
 
-def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
+def long_run(problem: Problem, effort: float, seed: int, may_split: bool = False) -> Equilibrium:
     """Simulate until the walkers have forgotten their starts, or show that they never will.
+
+    If splitting can take over, a brief run that is stuck is not prolonged.
 
     Raises:
         InputError: If the system escapes, spreads without bound or collapses.
@@ -61,7 +63,8 @@ def long_run(problem: Problem, effort: float, seed: int) -> Equilibrium:
         x = x.where(kept[:, None], x[kept][torch.randint(int(kept.sum()), (len(x),), generator=generator)])
         simulator, x = warmed_up(sde, x, work / 4, generator)
     refuse_collapse(simulator, names, eliminated, x)
-    run = prolonged(_brief_run(simulator, x, work, generator), work, generator)
+    run = _brief_run(simulator, x, work, generator)
+    run = run if may_split and run.memory > STUCK else prolonged(run, work, generator)
     if run.lost > 0.5:
         raise _lost(run.lost)
     refuse_collapse(simulator, names, eliminated, run.records[-1])

@@ -56,7 +56,7 @@ class SimulationLed(Route):
         if self.portrait and sum(attractor.kind == "point" for attractor in self.portrait.attractors) > 1:
             sets = sets_of_portrait(sde, self.portrait)
         if sets is None or not policy.is_deep(sets):
-            run = long_run(problem, self.settings.effort, self.options.seed)
+            run = long_run(problem, self.settings.effort, self.options.seed, sets is not None)
             self.remarks = distant_escape(problem, run) if problem.search_error else []
             if self.portrait is None and run.memory > REMEMBERED:
                 self.portrait = portrait_of_run(run)

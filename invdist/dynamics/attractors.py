@@ -1,6 +1,6 @@
 """Find the attractors of a flow: points, cycles, and sets that are neither."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -76,7 +76,7 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
     half = 450 if flow.box.dim > 1 or flow.box.has_angles else 50  # A line has no cycles to wait for.
     paths, times = flow.trace(x, 2 * half, TOLERANCE_ON_ORBITS)
     widths = flow.box.widths
-    cycles: list[Attractor] = []
+    seen: dict[Attractor, Tensor] = {}  # Each cycle, with the late states of the paths on it.
     resting = []
     for path, time in zip(paths[~flow.escaped(paths[:, -1])], times[~flow.escaped(paths[:, -1])], strict=True):
         early, late = path[:half], path[half:]
@@ -89,14 +89,8 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
                 resting.append(flow.box.wrap(late[-1]))
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
             orbit, period = _one_turn(flow, late, time[half:], extent)
-            gaps = distances(flow, orbit, cycles)
-            if gaps.median(0).values.min() <= 0.05 * extent:
-                continue
-            # Paths that part and meet again lie on one strange attractor, of which a turn shows only a part.
-            touching = [] if flow.box.has_angles else (gaps.amin(0) < TOUCHING * extent).nonzero()[:, 0].tolist()
-            orbit = flow.box.wrap(evenly((late if touching else orbit)[None], widths, ORBIT_POINTS)[0])
-            cycles = [old for k, old in enumerate(cycles) if k not in touching]
-            cycles.append(Attractor("cycle", orbit, 1 / period, is_strange=bool(touching)))
+            _add_cycle(flow, seen, Attractor("cycle", _resampled(flow, orbit), 1 / period), late, extent)
+    cycles = list(seen)
     if flow.box.has_angles and len(cycles) > MOST_ROTATIONS:
         cycles = [Attractor("cycle", torch.cat([cycle.orbit for cycle in cycles])[:: len(cycles)], cycles[0].rate)]
     if resting:
@@ -107,6 +101,24 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
         if len(x):
             cycles.append(Attractor("set", x, flow.rate / 10))
     return cycles
+
+
+def _add_cycle(flow: Flow, seen: dict[Attractor, Tensor], new: Attractor, path: Tensor, extent: float) -> None:
+    """Add it, unless it is known. Paths that part and meet again lie on one strange attractor."""
+    gaps = distances(flow, new.orbit, list(seen)).median(0).values.tolist()
+    same = [old for old, gap in zip(seen, gaps, strict=False) if gap <= 0.05 * extent][:1]
+    others = [] if flow.box.has_angles else [old for old, gap in zip(seen, gaps, strict=False) if gap > 0.05 * extent]
+    if met := [old for old in others if flow.distance(path, seen[old]).min() < TOUCHING * extent]:
+        orbits = [_resampled(flow, path), *(old.orbit for old in same + met)]
+        widest = max(orbits, key=lambda orbit: _extent(flow, orbit))
+        seen[replace(new, orbit=widest, is_strange=True)] = torch.cat([*map(seen.pop, same + met), path])
+    else:
+        owner = same[0] if same else new
+        seen[owner] = torch.cat([seen.get(owner, path[:0])[-8 * len(path) :], path])
+
+
+def _resampled(flow: Flow, path: Tensor) -> Tensor:
+    return flow.box.wrap(evenly(path[None], flow.box.widths, ORBIT_POINTS)[0])
 
 
 def _extent(flow: Flow, path: Tensor) -> float:

@@ -9,6 +9,7 @@ from invdist.dynamics.natural_walls import confined
 from invdist.dynamics.search import affordable
 from invdist.sampling.cells import representatives
 from invdist.seeds import stream
+from invdist.settings import dimensions
 from invdist.simulation.derivatives import jacobian_by_differences
 from invdist.simulation.sde import SDE
 
@@ -30,6 +31,8 @@ def far_rest_points(sde: SDE, centre: Tensor, sizes: Tensor) -> Tensor:
     signs = torch.stack([signs, -signs], 1).flatten(0, 1) * ~space.periodic
     corners = centre + sizes * (signs[:, None] * sizes.new_tensor(CORNERS)[:, None]).flatten(0, 1)
     rays = torch.cat([signs[:2], one, -one, signs[2:]])[:count] * ~space.periodic
+    if dim <= dimensions.QUADRATURE:  # The random ones only repeat the others.
+        rays, corners = rays.unique(dim=0), corners.unique(dim=0)
     lines = space.clamp((centre + sizes * rays[:, None] * LADDER[:, None]).flatten(0, 1))
     outwards = ((sde.drift(lines) / sizes).view(len(rays), len(LADDER), dim) * rays[:, None]).sum(2)
     turns, lines = (outwards[:, :-1] > 0) & (outwards[:, 1:] < 0), lines.view(len(rays), -1, dim)

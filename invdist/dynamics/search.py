@@ -41,7 +41,7 @@ def searched(sde: SDE, portrait: PhasePortrait, starts: Tensor, generator: torch
 def _unexplained_states(sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> Tensor:
     """States that may lie in the basins of attractors which the portrait lacks; mostly none."""
     flow, count = portrait.flow, search_size(sde)
-    sharp = where_the_drift_bends(flow, 4 * count, generator)
+    sharp = where_the_drift_bends(flow, min(sde.dim**2, 4) * count, generator)
     x = torch.cat([sharp, spread_starts(sde.region, count, generator)])
     resting = _stable_points(flow, x[: affordable(sde.dim) // 2])
     if sde.dim <= dimensions.QUADRATURE:  # So many starts of Newton's method fill a plane.

@@ -128,7 +128,7 @@ def assemble(
         if "_entropy_production" not in fields:
             found_here["_entropy_production"] = entropy_production(density, sde, Trait.ROUGH_GRADIENT in traits)
     fields["arrays"] = arrays | fields.get("arrays", {})
-    fields["notes"] = [*fields.get("notes", []), *_notes(density, sde)]
+    fields["notes"] = [*fields.get("notes", []), *_notes(particles, sde)]
     return Landscape(names=names, mode=mode, verdict=verdict, traits=traits, **found_here | fields)
 
 
@@ -143,6 +143,11 @@ def _growth_beyond_doubt(wells: list[Well], barriers: list[Barrier], backed: lis
 def _starts(density: Density, particles: Particles, generator: torch.Generator) -> Tensor:
     """Choose starts for descents: some by the proposal, some by probability, and in few dimensions some anywhere."""
     support = density.support
+    if support.dim == 1:  # Along a line, the dips among so many states lie close to all the minima.
+        x = torch.cat([particles.x, support.uniform(2048, generator)]).sort(0).values
+        heights = torch.nn.functional.pad(density.potential(x), (1, 1), value=math.inf)
+        dips = x[(heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])]
+        return torch.cat([density.bottom[None], dips[:: 1 + len(dips) // (2 * STARTS)]])
     anywhere = support.uniform(STARTS // 3 if support.dim <= dimensions.UNIFORM_POINTS else 0, generator)
     likely = torch.multinomial(particles.weights, STARTS // 3, replacement=True, generator=generator)
     return torch.cat([density.bottom[None], particles.x[:: len(particles.x) // STARTS], particles.x[likely], anywhere])
@@ -204,7 +209,7 @@ def _barriers(surface: EnergySurface, found: Topography, ranks: Tensor) -> list[
     return sorted(barriers, key=lambda barrier: (barrier.source, barrier.height))
 
 
-def _notes(density: Density, sde: SDE) -> list[str]:
-    outside = float(density.particles.weights @ (~sde.domain.contains(density.particles.x)).double())
+def _notes(particles: Particles, sde: SDE) -> list[str]:
+    outside = float(particles.weights @ (~sde.domain.contains(particles.x)).double())
     note = f"{outside:.0%} of the probability lies outside the domain, and is counted. Walls would keep it in."
     return [note] if outside > 0.01 else []

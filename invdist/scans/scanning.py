@@ -14,6 +14,7 @@ from invdist.landscape.metrics import passage_metrics, well_metrics
 from invdist.progress import ProgressBar, showing_progress
 from invdist.scans.result import Scan
 from invdist.scans.tracking import Metrics
+from invdist.settings.compiled import many_fits
 from invdist.systems.system import System
 from invdist.trajectories.trajectories import Trajectories
 
@@ -54,7 +55,7 @@ def scan(
     errors: dict[float, BaseException] = {}
     start = settings.pop("start", None)
     order = sorted(range(len(numbers)), key=numbers.__getitem__, reverse=numbers[0] > numbers[-1])
-    with showing_progress(progress), ProgressBar(f"scan of {parameter}", len(numbers)) as bar:
+    with showing_progress(progress), many_fits(len(numbers)), ProgressBar(f"scan of {parameter}", len(numbers)) as bar:
         for k in order:
             try:
                 with warnings.catch_warnings(action="ignore", category=UntrustedWarning):  # One warning, at the end.

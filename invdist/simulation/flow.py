@@ -12,7 +12,7 @@ from invdist.angles import embedded
 from invdist.box import Box
 from invdist.sampling.cells import representatives
 from invdist.seeds import stream
-from invdist.settings import dimensions
+from invdist.settings.compiled import is_worth_compiling
 from invdist.simulation.derivatives import jacobian, jacobian_by_differences, newton, spectral_radii
 from invdist.simulation.sde import SDE
 from invdist.simulation.steps import Drift
@@ -109,7 +109,7 @@ class Flow:
         return torch.stack(states, 1), torch.stack(times, 1)
 
     def _is_compiled(self, steps: int) -> bool:
-        is_costly = self.box.dim > dimensions.UNCOMPILED or steps > LONG or len(self.box.cuts) > 0
+        is_costly = is_worth_compiling(self.box.dim) or steps > LONG or len(self.box.cuts) > 0
         return self.graph is not None and is_costly
 
     def _compiled(self, x: Tensor, steps: int, kept: int, tolerance: float) -> tuple[Tensor, Tensor]:

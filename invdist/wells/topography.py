@@ -68,6 +68,8 @@ class Basins:
     def _descended(self, x: Tensor) -> Tensor:
         if (self.owners == self.owners[0]).all():
             return self.owners[:1].repeat(len(x))
+        if self._line is not None:
+            return self._line[1][torch.bucketize(x[:, 0].contiguous(), self._line[0])]
         if (far := ~self.arrived(x)).any():
             x = x.index_put((far,), self.surface.descend(x[far], DESCENT_STEPS, self.arrived))
         return self.nearest(x)
@@ -78,6 +80,15 @@ class Basins:
     def arrived(self, x: Tensor) -> Tensor:
         """Whether each state is so near an anchor that no ridge can lie between them."""
         return (self.surface.distances(x, self.anchors) < self._radii).any(1)
+
+    @cached_property
+    def _line(self) -> tuple[Tensor, Tensor] | None:
+        """The saddles in order and the wells between them, if this is a line on which the two take turns."""
+        if self.rims is None or self.anchors.shape[1] > 1 or self.surface.box.has_angles:
+            return None
+        rims, (places, order) = self.rims[:, 0].sort().values, self.anchors[:, 0].sort()
+        stretches, owners = torch.stack([torch.bucketize(places, rims), self.owners[order]]).unique_consecutive(dim=1)
+        return (rims, owners) if stretches.tolist() == list(range(len(rims) + 1)) else None
 
     @cached_property
     def _radii(self) -> Tensor:

@@ -53,6 +53,12 @@ def test_a_simulated_path_does_not_step_over_a_strip(bowl, region, monkeypatch):
     assert abs(time.value - time_to(1)) < 3 * time.error < 0.25 * time.value
 
 
+def test_a_simulated_path_touches_a_half_space_between_two_looks(bowl, monkeypatch):
+    monkeypatch.setattr(from_wells, "PRECISION", 0.06)
+    time = bowl.passage_time(0, "x + y > sqrt(2)", method="splitting")
+    assert abs(time.value - time_to(1)) < 3 * time.error < 0.25 * time.value
+
+
 def test_a_function_that_is_too_thin_to_follow_is_marked(bowl, monkeypatch):
     monkeypatch.setattr(from_wells, "RATES_BUDGET", 1e8)
     monkeypatch.setattr("invdist.passage.watching.MOST_LOOKS", 2)

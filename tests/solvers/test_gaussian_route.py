@@ -143,3 +143,17 @@ def test_without_a_stable_rest_point_it_says_so():
     cycle = System.from_equations({"x": "y", "y": "(1 - x^2)*y - x"}, initial=[1, 1])
     with pytest.raises(FitError, match="needs a stable rest point"):
         invdist.fit(cycle, 0.01, route="gaussian")
+
+
+def test_a_network_too_large_for_a_series_is_skewed_as_counts_are():
+    """Each species has p ∝ (1 + x)^(4/ε − 1) exp(−2x/ε), whose mean is 1 and whose third cumulant is ε²."""
+    names, eps = [f"x{k}" for k in range(70)], 2e-3
+    equations, sigma = {x: f"1 - {x}" for x in names}, {x: f"sqrt((1 + {x})/2)" for x in names}
+    system = System.from_equations(equations, sigma=sigma, walls="lower", initial=[1.0] * len(names))
+    land = invdist.fit(system, eps, route="gaussian")
+    x = np.ones((2, len(names)))
+    x[:, 0] += np.array([-5, 5]) * eps**0.5
+    exact = 2 * x[:, 0] / eps - (4 / eps - 1) * np.log1p(x[:, 0])
+    assert land.verdict.trusted and land.density.network.degree == 2
+    assert np.diff(land.potential(x))[0] / eps == pytest.approx(np.diff(exact)[0], abs=0.15) and np.diff(exact) < -1
+    assert np.mean(land.expectation(lambda x: x).value) == pytest.approx(1, abs=0.003 * eps**0.5)

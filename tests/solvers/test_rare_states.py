@@ -158,7 +158,7 @@ def test_the_verdict_sees_a_wrong_rare_well_and_a_wrong_pass(route, fault, check
 
 
 def test_the_verdict_sees_a_well_that_was_never_left(route, monkeypatch):
-    escapes = route.form.validation.escapes[0]
+    escapes = route.form.reweighing.escapes[0]
     monkeypatch.setattr(escapes, "arrivals", 0 * escapes.arrivals)
     monkeypatch.setattr(escapes, "unfinished", 1.0)
     assert {"relative error of the wells' weights", "escapes that reached no well"} <= route.checks(
@@ -250,6 +250,8 @@ def test_the_density_of_components_that_lean_on_walls_leaves_none_out(monkeypatc
     )
     x = mixture.sample(2000, generator)
     pruned = mixture.log_density(x)
+    with torch.enable_grad():  # That is computed in torch, and the rest by compiled code.
+        assert torch.allclose(pruned, mixture.log_density(x.clone().requires_grad_()), atol=1e-6)
     monkeypatch.setattr(truncated, "NEGLIGIBLE", math.inf)
     assert ((pruned - mixture.log_density(x)).abs() < 1e-3).double().mean() > 0.995
 

@@ -3,6 +3,7 @@
 import math
 import signal
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
@@ -25,9 +26,11 @@ from invdist.errors import Interrupted
 from invdist.networks.jets import ThroughLayers
 from invdist.networks.valley import ValleyNetwork
 from invdist.objectives.simulation_led import SimulationLedDynamics
+from invdist.progress import ProgressBar, showing_progress
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.settings.data import DataSettings
+from invdist.settings.options import Options
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
 from invdist.solvers.inputs import from_equations
@@ -35,6 +38,7 @@ from invdist.solvers.residual.route import Residual
 from invdist.solvers.simulation import comparison, rounds
 from invdist.solvers.simulation import route as simulation_led
 from invdist.solvers.simulation.long_run import long_run, with_validation
+from invdist.solvers.simulation.plain_run import PlainRun
 from invdist.solvers.simulation.rounds import Round, trained
 from invdist.solvers.simulation.route import SimulationLed
 from invdist.solvers.supervision import Session
@@ -371,3 +375,28 @@ def test_a_method_that_would_take_the_noise_for_constant_refuses(options):
     system = System.from_equations({"x": "1 - x"}, sigma={"x": "sqrt(x)"}, domain=(0, 4), walls="lower")
     with pytest.raises(InputError, match="does not support noise that depends on the state. Use solver=fast"):
         invdist.fit(system, eps=0.1, **options)
+
+
+def test_a_fit_from_the_last_one_trains_one_short_round_and_is_as_right(ring):
+    land = invdist.fit(RING, eps=0.025, route="simulation", effort=0.25, start=ring)
+    x = RING.box.uniform(5000, stream(0)).numpy()
+    x = x[ring_potential(x) < 20 * 0.025]
+    assert np.linalg.norm(land.potential(x) - ring_potential(x)) / np.linalg.norm(ring_potential(x)) < 0.02
+    assert land.verdict.trusted and len(land.curves) < len(ring.curves) / 3
+
+
+def test_a_run_that_is_stuck_says_so_before_the_training(ring_run, monkeypatch, capsys):
+    monkeypatch.setattr("invdist.solvers.simulation.plain_run.with_validation", lambda run, _: (run, run))
+    for memory in (0.01, 0.9):
+        with showing_progress(True):
+            route = PlainRun(subject(RING, 0.02), Options(), Session(), replace(ring_run, memory=memory))
+        assert ("will not be trusted" in capsys.readouterr().err) == (memory == 0.9) != rounds.has_tails(route.rounds)
+
+
+def test_a_long_stage_says_once_how_long_it_expects_to_take(monkeypatch, capsys):
+    clock = iter([0, 1, 10, 20])
+    monkeypatch.setattr("invdist.progress.time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with showing_progress(True), ProgressBar("splitting") as bar:
+        for done in (0.001, 0.05, 0.1):
+            bar.expect(done, "Lower the effort.")
+    assert capsys.readouterr().err == "splitting: up to about 3 min more. Lower the effort.\n"

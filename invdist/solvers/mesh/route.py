@@ -8,7 +8,6 @@ import torch
 from invdist.box import Box
 from invdist.checks import Verdict
 from invdist.density.error_bars import ErrorBars
-from invdist.density.normalised import Particles
 from invdist.density.on_mesh import MeshDensity
 from invdist.dynamics.domain import rounded
 from invdist.dynamics.jumps import jumps_along
@@ -110,7 +109,7 @@ class Mesh(Route):
         """Two meshes may agree at one point by chance, but not all over."""
         density = candidate.density
         assert isinstance(density, MeshDensity)
-        some = Particles(*(part[:4096] for part in density.particles))
+        some = density.draw(4096, stream(0, "usual change"))
         changes = density.deviations(some.x)[0]
         usual = float(some.mean((changes - some.mean(changes)[0]).square())[0].sqrt())
         deviations = (lambda x: torch.cat([density.deviations(x), density.blunting(x)])) if self.jumps else None

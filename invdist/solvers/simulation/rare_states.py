@@ -130,7 +130,7 @@ class RareStates(Route):
             ),
             Check.at_most(
                 "escapes that reached no well",
-                max(run.unfinished for run in runs),
+                max(run.unfinished for run in (*runs, self.validation.counts())),
                 0.02,
                 "They run off, or stay in a well that the search missed. Widen the domain, or check the drift's signs.",
                 "The share of the paths out of a well that were not seen to end in another",

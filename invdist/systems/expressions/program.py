@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from invdist.settings import dimensions
+from invdist.settings.compiled import is_worth_compiling
 from invdist.simulation.tape import tape_of
 from invdist.systems.expressions.graph import Node, as_linear
 from invdist.systems.expressions.operations import OPERATIONS
@@ -60,10 +60,11 @@ class Program:
                 self._weights[column[index], output] = weight
         # Points at a time, so that the blocks of a large model stay in the processor's cache.
         self._chunk = max(512, 2**18 // sum(self._sizes))
-        self._tape = tape_of(dim, exported) if dim > dimensions.UNCOMPILED else None
+        self._tape = tape_of(dim, exported)
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._tape and x.is_cpu and x.dtype == torch.float64 and not (x.requires_grad and torch.is_grad_enabled()):
+        is_plain = x.is_cpu and x.dtype == torch.float64 and not (x.requires_grad and torch.is_grad_enabled())
+        if is_plain and is_worth_compiling(self._sizes[0]):
             from invdist.simulation.interpreter import values_at  # Numba takes a while to import.
 
             return torch.from_numpy(values_at(*self._tape, x.detach().contiguous().numpy()))

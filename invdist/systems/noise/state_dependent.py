@@ -58,7 +58,7 @@ class SquaredNoise(StateNoise):
 
     @property
     def divergence_graph(self) -> dict[str, Any] | None:
-        return self.slope and dict(self.slope.exported)
+        return None if self.slope is None else dict(self.slope.exported)
 
     def along(self, x: Tensor, direction: Tensor) -> Tensor:
         return self.sigma.along(x, direction) if isinstance(self.sigma, SigmaProgram) else super().along(x, direction)

@@ -31,7 +31,8 @@ def entropy_production(density: Density, sde: SDE, is_rough: bool = False) -> Es
     rates, squares = [], []
     for x in particles.x.split(CHUNK):
         g = sde.flux_velocity(x, gradient := density.gradient(x)) / scale
-        squares.append(torch.stack([g * scale, sde.diffusion_times(x, gradient)], 1).mul(gradient[:, None]).sum(2))
+        if is_rough:
+            squares.append(torch.stack([g * scale, sde.diffusion_times(x, gradient)], 1).mul(gradient[:, None]).sum(2))
         inverse, singular = torch.linalg.inv_ex(diffusion_on(sde, x) / scale.outer(scale))
         # A particle that lies right on a wall where the noise vanishes has no rate, and stands for no volume.
         rates.append((times(g, inverse) * g).sum(1).where(singular == 0, 0).nan_to_num(0) / sde.eps)

@@ -13,7 +13,9 @@ NEUTRAL = 1e-6  # A rate below this share of the fastest one counts as zero.
 ROUNDS = 8
 ORBIT_POINTS = 400
 TOLERANCE_ON_ORBITS = 5e-6
-TOUCHING = 0.005  # Of a path's extent.
+# In extents of a cycle: where paths meet; how close two cycles can be told apart; and how far they surely are two.
+TOUCHING, RESOLVED, NEAR = 0.005, 0.008, 0.05
+MOST_TRIALS = 3  # Of close cycles that prove to be one, as the turns of a slow spiral all do.
 MOST_ROTATIONS = 8  # More cycles than this on a torus are taken for one family, none of which attracts.
 
 
@@ -76,7 +78,7 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
     half = 450 if flow.box.dim > 1 or flow.box.has_angles else 50  # A line has no cycles to wait for.
     paths, times = flow.trace(x, 2 * half, TOLERANCE_ON_ORBITS)
     widths = flow.box.widths
-    seen: dict[Attractor, Tensor] = {}  # Each cycle, with the late states of the paths on it.
+    found = _Cycles(flow)
     resting = []
     for path, time in zip(paths[~flow.escaped(paths[:, -1])], times[~flow.escaped(paths[:, -1])], strict=True):
         early, late = path[:half], path[half:]
@@ -89,8 +91,8 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
                 resting.append(flow.box.wrap(late[-1]))
         elif (late.diff(dim=0) / widths).norm(dim=1).sum() > 2 * extent:
             orbit, period = _one_turn(flow, late, time[half:], extent)
-            _add_cycle(flow, seen, Attractor("cycle", _resampled(flow, orbit), 1 / period), late, extent)
-    cycles = list(seen)
+            found.add(Attractor("cycle", _resampled(flow, orbit), 1 / period), late, extent)
+    cycles = list(found.seen)
     if flow.box.has_angles and len(cycles) > MOST_ROTATIONS:
         cycles = [Attractor("cycle", torch.cat([cycle.orbit for cycle in cycles])[:: len(cycles)], cycles[0].rate)]
     if resting:
@@ -103,18 +105,41 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
     return cycles
 
 
-def _add_cycle(flow: Flow, seen: dict[Attractor, Tensor], new: Attractor, path: Tensor, extent: float) -> None:
-    """Add it, unless it is known. Paths that part and meet again lie on one strange attractor."""
-    gaps = distances(flow, new.orbit, list(seen)).median(0).values.tolist()
-    same = [old for old, gap in zip(seen, gaps, strict=False) if gap <= 0.05 * extent][:1]
-    others = [] if flow.box.has_angles else [old for old, gap in zip(seen, gaps, strict=False) if gap > 0.05 * extent]
-    if met := [old for old in others if flow.distance(path, seen[old]).min() < TOUCHING * extent]:
-        orbits = [_resampled(flow, path), *(old.orbit for old in same + met)]
-        widest = max(orbits, key=lambda orbit: _extent(flow, orbit))
-        seen[replace(new, orbit=widest, is_strange=True)] = torch.cat([*map(seen.pop, same + met), path])
-    else:
-        owner = same[0] if same else new
-        seen[owner] = torch.cat([seen.get(owner, path[:0])[-8 * len(path) :], path])
+class _Cycles:
+    """The distinct ones among the cycles that paths end on."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self.trials = flow, MOST_TRIALS
+        self.seen: dict[Attractor, Tensor] = {}  # Each, with the late states of the paths on it.
+
+    def add(self, new: Attractor, path: Tensor, extent: float) -> None:
+        """Add it, unless it is known. Paths that part and meet again lie on one strange attractor."""
+        flow, seen = self.flow, self.seen
+        gaps = {old: float(flow.distance(new.orbit, old.orbit).median()) for old in seen}
+        nearest = sorted(seen, key=gaps.__getitem__)[:1]
+        same = [old for old in nearest if gaps[old] <= NEAR * extent and not self._are_two(new, old, gaps[old], extent)]
+        far = [] if flow.box.has_angles else [old for old in seen if gaps[old] > NEAR * extent]
+        if met := [old for old in far if flow.distance(path, seen[old]).min() < TOUCHING * extent]:
+            orbits = [_resampled(flow, path), *(old.orbit for old in same + met)]
+            widest = max(orbits, key=lambda orbit: _extent(flow, orbit))
+            seen[replace(new, orbit=widest, is_strange=True)] = torch.cat([*map(seen.pop, same + met), path])
+        else:
+            owner = same[0] if same else new
+            seen[owner] = torch.cat([seen.get(owner, path[:0])[-8 * len(path) :], path])
+
+    def _are_two(self, new: Attractor, old: Attractor, gap: float, extent: float) -> bool:
+        """Tell whether paths stay on each of two close cycles, while one from between them is drawn to either."""
+        flow, start = self.flow, new.orbit[:1]
+        if gap < RESOLVED * extent or old.is_strange or not self.trials:
+            return False
+        offsets = flow.box.shortest(old.orbit - start)
+        across = offsets[(offsets / flow.box.widths).norm(dim=1).argmin()]
+        starts = start + start.new_tensor([[0], [1], [0.4]]) * across
+        paths = flow.trace(starts, 900, TOLERANCE_ON_ORBITS)[0][:, -300:]
+        left = torch.stack([distances(flow, path, [new, old]).median(0).values for path in paths])
+        are_two = bool(max(left[0, 0], left[1, 1], left[2].min()) < gap / 4)
+        self.trials -= not are_two
+        return are_two
 
 
 def _resampled(flow: Flow, path: Tensor) -> Tensor:

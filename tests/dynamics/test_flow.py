@@ -53,3 +53,13 @@ def test_a_rest_point_behind_the_pole_of_a_rate_law_is_left_out(tmp_path):
     system = network_in(tmp_path, {"M": 0.5, "A": 1}, reactions, noise="chemical", domain=(0, 1.2))
     (found,) = from_equations(system, system.box, "known", 1e-4, 0).search.portrait.attractors
     assert float(found.orbit[0, 0]) == pytest.approx(0.002469, rel=1e-3)
+
+
+@pytest.mark.parametrize(("growth", "radii"), [("-100*(s - 1)*(s - 1.105)*(s - 1.21)", [1, 1.1]), ("(1 - s)/15", [1])])
+def test_two_close_cycles_are_told_apart_from_a_slow_spiral(growth, radii):
+    rings = System.from_equations(
+        {"x": "g*x - 3*y", "y": "g*y + 3*x"}, functions={"s": "x^2 + y^2", "g": growth}, domain=(-1.5, 1.5)
+    )
+    portrait = find_phase_portrait(rings.sde(1.0), rings.box.uniform(200, stream(0)))
+    found = sorted(float(attractor.orbit.norm(dim=1).mean()) for attractor in portrait.attractors)
+    assert found == pytest.approx(radii, abs=0.03)

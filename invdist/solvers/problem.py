@@ -102,7 +102,7 @@ class Problem(Givens):
         sightings: The (k, d) states at which any route has seen the drift come to rest. A route appends to it, and
             `search` then holds those for every later one. Copies of the problem share the list.
         weightless: Likewise, those that have been shown to hold no probability, and are left out.
-        drift_error: The relative error of a drift that was fitted to noise-free runs. V need not be finer.
+        drift_error: The relative error of a drift that was fitted to noise-free runs. V need not be much finer.
     """
 
     sde: SDE

@@ -30,7 +30,7 @@ from invdist.verdict.equation_checks import INFLOW, OUTSIDE, SOLVER_CHECKS
 from invdist.wells.topography import LEARNED
 
 DEPTH, DEPTH_IF_NOISY = 20, 10  # The verdict speaks for V up to so many ε.
-FINE_ENOUGH = 2e-4  # The largest relative residual at which a polish stops for the sake of a fitted drift's error.
+FINE_ENOUGH = 1e-4  # The largest relative residual at which a polish stops for the sake of a fitted drift's error.
 LEAST_RESAMPLES = 12  # For the verdict, when no error bars are wanted.
 
 
@@ -52,7 +52,7 @@ class Residual(Route):
     def fit(self, attempt: int) -> Candidate:
         search, watch, session = self.problem.search, _LeaveIfHopeless(), self.session
         if self.settings.tolerance is None and not self.settings.iterations and not attempt:
-            enough = _StopBelow(min(self.problem.drift_error, FINE_ENOUGH))
+            enough = _StopBelow(min(self.problem.drift_error / 2, FINE_ENOUGH))
             session = replace(session, callbacks=[*session.callbacks, enough])
         if self.has_fallback:
             session = replace(session, callbacks=[*session.callbacks, watch])

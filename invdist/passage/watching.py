@@ -136,8 +136,8 @@ class Watch:
         if self.region.margins is None or not len(before):
             return torch.ones(len(before), dtype=torch.bool)
         values, slopes = self.region.margin_slopes(x := torch.cat([before, after]))
-        pulls = torch.stack([self.sde.diffusion_times(x, slope) for slope in slopes.unbind(1)], 1).nan_to_num(0)
-        variances = 2 * self.sde.eps * interval * (pulls * slopes).sum(2)
+        across = torch.stack([variance_across(self.sde, x, slope) for slope in slopes.unbind(1)], 1).nan_to_num(0)
+        variances = 2 * self.sde.eps * interval * across
         variances = variances + (slopes * (after - before).repeat(2, 1)[:, None]).sum(2).square() / NEAR
         first, second = (-values / variances.sqrt()).clamp(min=0).nan_to_num(0).chunk(2)
         return (first * second < NEAR).any(1)

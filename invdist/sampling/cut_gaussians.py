@@ -17,7 +17,7 @@ _TAYLOR = np.stack([scipy.special.ndtr(_z), _bell, -_z * _bell / 2, (_z**2 - 1) 
 
 @inlined
 def _normal_share(z: float) -> float:
-    """Look up Φ(z), in a tenth of the time of erfc."""
+    """Look up Φ(z), which is quicker than erfc."""
     place = ((min(z, UNCUT) if z > -UNCUT else -UNCUT) + UNCUT) * KNOTS
     knot = np.uint64(place + 0.5)
     h = (place - knot) / KNOTS

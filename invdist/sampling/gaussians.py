@@ -99,7 +99,7 @@ class Gaussians:
 
 
 def log_sum_exp(logs: Tensor) -> Tensor:
-    """Compute `logs.logsumexp(1)`, which is five times slower where most terms underflow."""
+    """Compute `logs.logsumexp(1)`, which is several times slower where most terms underflow."""
     largest = logs.detach().amax(1, keepdim=True).nan_to_num(0, 0, 0)
     total = (logs - largest).clamp(min=-60).exp().sum(1).log() + largest[:, 0]
     return total.masked_fill(logs.amax(1) == -math.inf, -math.inf)

@@ -51,7 +51,12 @@ class Residual(Route):
 
     def fit(self, attempt: int) -> Candidate:
         search, watch, session = self.problem.search, _LeaveIfHopeless(), self.session
-        if self.settings.tolerance is None and not self.settings.iterations and not attempt:
+        if (
+            self.problem.drift_error
+            and self.settings.tolerance is None
+            and not self.settings.iterations
+            and not attempt
+        ):
             enough = _StopBelow(min(self.problem.drift_error / 2, FINE_ENOUGH))
             session = replace(session, callbacks=[*session.callbacks, enough])
         if self.has_fallback:

@@ -73,7 +73,7 @@ class RareStates(Route):
         self._run(self.weighing, self.training, precision, work, "splitting")
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
-        states = _oversampled(_thinned(samples, STATES, generator), strata, generator)
+        states = _oversampled(_thinned(samples, generator), strata, generator)
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
         noise = strata.proposal.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
@@ -85,7 +85,7 @@ class RareStates(Route):
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
         self._run(self.reweighing, self.validation, 2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples(self.reweighing.weights())
-        self.states = _thinned(samples, STATES, generator)
+        self.states = _thinned(samples, generator)
         self.second = fit_strata(self.sets, samples, generator).model
         shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
         note = (
@@ -211,15 +211,15 @@ class RareStates(Route):
         return float(torch.cat(errors).quantile(0.9).clamp(min=0)) if sum(map(len, errors)) else math.inf
 
 
-def _thinned(samples: list[Sample], count: int, generator: torch.Generator) -> Sample:
-    """Thin to at most 3 × count, with weights that keep the means: by p, evenly by well, and evenly by level."""
+def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
+    """Thin to at most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
     )
     strata = (128 * whole.exits + (whole.progress + 8).long().clamp(0, 127)).unique(return_inverse=True)[1]
     masses = strata.bincount(whole.weights)
     in_well = torch.cat([part.weights / part.weights.sum() / len(samples) for part in samples])
-    chances = (count * (in_well + whole.weights * (1 + 1 / (len(masses) * masses[strata])))).clamp(max=1)
+    chances = (STATES * (in_well + whole.weights * (1 + 1 / (len(masses) * masses[strata])))).clamp(max=1)
     kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
     weights = whole.weights / chances
     return whole._replace(weights=weights / weights[kept].sum()).take(kept)

@@ -8,13 +8,14 @@ is quicker still.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from invdist.settings.compiled import is_worth_compiling
-from invdist.simulation.tape import tape_of
+from invdist.simulation.tape import Tape, tape_of
 from invdist.systems.expressions.graph import Node, as_linear
 from invdist.systems.expressions.operations import OPERATIONS
 
@@ -60,7 +61,10 @@ class Program:
                 self._weights[column[index], output] = weight
         # Points at a time, so that the blocks of a large model stay in the processor's cache.
         self._chunk = max(512, 2**18 // sum(self._sizes))
-        self._tape = tape_of(dim, exported)
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return tape_of(self._sizes[0], self.exported)
 
     def __call__(self, x: Tensor) -> Tensor:
         is_plain = x.is_cpu and x.dtype == torch.float64 and not (x.requires_grad and torch.is_grad_enabled())

@@ -295,7 +295,8 @@ class PassageQueries(Queries):
         value, error = solved.time(region) if solved else (math.nan, math.inf)
         if not error < GOOD_SOLVE * value:
             sets, watch = sets_with_region(self._process, self._wells, self._barriers, region, inside)
-            times, own = time_to_region(sets, watch, source)
+            of_fit = self._known_kinetics("splitting") if Trait.SAMPLED_PASSES in self.traits else None
+            times, own = time_to_region(sets, watch, source, of_fit.rates if of_fit and len(sets) > 1 else None)
             if any(well.kind != "point" for well in self._wells):
                 own.append("From a cycle, a brief visit to the region can go unseen, so the time may be too long.")
             simulated = estimate(times)

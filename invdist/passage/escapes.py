@@ -13,16 +13,17 @@ from torch import Tensor
 
 from invdist.markov.generator import NOWHERE
 from invdist.passage.exits import PathExit
-from invdist.passage.metastable import MetastableSets
+from invdist.passage.metastable import MetastableSets, longest_step_on
 from invdist.passage.watching import Watch
 from invdist.simulation.simulator import Simulator
 from invdist.simulation.splitting import WeightedEnsemble
 
 REPLICAS = 12  # Independent ensembles, whose scatter gives the errors.
 LEAST_EACH = 6  # Walkers in a bin of one replica.
-SWEEP_WORK = 6e6  # In the simulator's products. With less, a sweep's time would go on Python.
+SWEEP_WORK = (6e6, 1.5e7)  # In the simulator's products, without a region and with one. Less would go on Python.
 BOOKKEEPING = (400, 45)  # The cost of binning and resampling a walker: fixed, and for each variable.
-WATCHING = 6  # The cost of watching a walker for a region, in multiples of that.
+WATCHING = (0.3, 4)  # The cost of a look at a walker, in multiples of that: for a flat front, and for any region.
+LOOKS = 4  # At the least, in a sweep. A bridge knows no drift.
 MOVE = 1.2  # The root mean square change of the coordinate in a sweep, in levels, that the sweep's length aims at.
 NEAR = 4  # Levels from an exit's end, within which a walker may be in another core.
 AUDIT = 16  # Sweeps, in one of which every walker is watched for a region.
@@ -77,11 +78,11 @@ class Escapes:
         self.sets, self.source, self.watch, self.generator = sets, source, watch, generator
         self.origin = origin = sets.sets[source]
         self.simulator = origin.simulator.halved() if finer else origin.simulator
+        self._ways = [exit for exit in origin.exits if exit.target == len(sets)]
         self.levels = torch.tensor([exit.levels for exit in origin.exits] or [1])
         self.steps = max(1, round(0.1 * origin.relaxation / self.simulator.step))  # In a sweep.
-        self.each = max(
-            LEAST_EACH, int(SWEEP_WORK / len(sets) ** 0.5 / self.walker_cost / REPLICAS / (int(self.levels.sum()) + 4))
-        )
+        work = SWEEP_WORK[watch is not None] / len(sets) ** 0.5
+        self.each = max(LEAST_EACH, int(work / self.walker_cost / REPLICAS / (int(self.levels.sum()) + 4)))
         self.in_bulk = self.each * max(4, min(int(self.levels.sum()), 24) * bulk)  # Further walkers of each replica.
         self.far_side = FAR_SIDE if bulk and len(origin.exits) == 1 else 0
         self.starts = origin.states
@@ -89,7 +90,7 @@ class Escapes:
         weights = torch.full((len(self.replicas),), 1 / (4 * self.each), dtype=torch.float64)
         self.ensemble = WeightedEnsemble(self.simulator, self._restarts(len(weights)), weights)
         self.work, self.sweeps, self.stride = 0.0, 0, 1
-        self._looks, self._comes_by_exits = 0, True
+        self._watched, self._comes_by_exits = 0, all(isinstance(way, PathExit) for way in self._ways)
         self.forget()
 
     def forget(self) -> None:
@@ -107,12 +108,12 @@ class Escapes:
         (progress, exits), limits = self.origin.progress(ensemble.x), self.limits
         while elapsed < duration:
             parents = self.resample(progress, exits)
-            before, interval = progress[parents], self.steps * self.simulator.step
-            moved = self.simulator.run(ensemble.x, interval, 1, self.generator)[0]
-            if (lost := moved.sum(1).isnan()).any():  # They are put back, and count as escapes that reached no core.
+            before, looks, between = progress[parents], round(self.steps / self.look), self.look * self.simulator.step
+            path, interval = self.simulator.run(ensemble.x, between, looks, self.generator), looks * between
+            if (lost := path[-1].sum(1).isnan()).any():  # They are put back, and count as escapes that reached no core.
                 self.unfinished += float(ensemble.weights[lost].sum())
-                moved[lost] = ensemble.x[lost]
-            touched, ensemble.x = self.touched(ensemble.x, moved, interval), moved
+                path[:, lost] = ensemble.x[lost]
+            touched, ensemble.x = self.touched(ensemble.x, path, between), path[-1]
             self.arrivals[:, -1].index_add_(0, self.replicas[touched], ensemble.weights[touched])
             progress, exits = self.origin.progress(ensemble.x)
             if adapt:
@@ -152,7 +153,15 @@ class Escapes:
     @property
     def walker_cost(self) -> float:
         keeping = BOOKKEEPING[0] + BOOKKEEPING[1] * (self.sets.sde.dim + int(self.levels.sum()) / 8)
-        return self.steps * self.simulator.cost + keeping * (1 + WATCHING * (self.watch is not None))
+        watching = WATCHING[self.watch.plane is None] * self.steps / self.look if self.watch else 0
+        return self.steps * self.simulator.cost + keeping * (1 + watching)
+
+    @property
+    def look(self) -> int:
+        """The steps between two looks at the walkers. A bridge over them misses about as much as a step so long."""
+        if self.watch is None:
+            return self.steps
+        return max(1, int(min([self.steps / LOOKS, *(longest_step_on(w) / self.simulator.step for w in self._ways)])))
 
     @property
     def limits(self) -> Tensor:
@@ -160,19 +169,18 @@ class Escapes:
         leaves = [exit.levels - 1e-9 if exit.target < len(self.sets) else math.inf for exit in self.origin.exits]
         return torch.tensor(leaves or [math.inf], dtype=torch.float64)
 
-    def touched(self, before: Tensor, after: Tensor, interval: float) -> Tensor:
-        """Draw which walkers have touched the region, if there is one, on their way between these states."""
+    def touched(self, start: Tensor, path: Tensor, interval: float) -> Tensor:
+        """Draw which walkers have touched the region, if there is one, on their (looks, n, d) path from a start."""
         if self.watch is None:
-            return torch.zeros(len(after), dtype=torch.bool)
-        self._looks, ways = self._looks + 1, [exit for exit in self.origin.exits if exit.target == len(self.sets)]
-        if not self._comes_by_exits or not ways or not all(isinstance(way, PathExit) for way in ways):
-            return self.watch.touched(before, after, interval, self.generator)
+            return torch.zeros(len(start), dtype=torch.bool)
+        self._watched, found = self._watched + 1, self.watch.region(path[-1])
+        if self.watch.plane is not None or not self._comes_by_exits or not self._ways:
+            return found | self.watch.touched(start, path, interval, self.generator)
         # Bridges are costly, so those far from the ends of the exits are drawn only now and then. If one of them
         # touches the region, or any such walker lands in it, then all are drawn from there on.
-        near = torch.stack([way.progress(after) > way.levels - NEAR - 1 for way in ways]).any(0)
-        rows = (near | (self._looks % AUDIT == 0)).nonzero()[:, 0]
-        found = self.watch.region(after)
-        found[rows] = self.watch.touched(before[rows], after[rows], interval, self.generator)
+        near = torch.stack([way.progress(path[-1]) > way.levels - NEAR - 1 for way in self._ways]).any(0)
+        rows = (near | (self._watched % AUDIT == 0)).nonzero()[:, 0]
+        found[rows] |= self.watch.touched(start[rows], path[:, rows], interval, self.generator)
         self._comes_by_exits = not (found & ~near).any()
         return found
 
@@ -191,9 +199,7 @@ class Escapes:
         return self.starts[torch.randint(len(self.starts), (count,), generator=self.generator)]
 
     def _adapt(self, moves: Tensor) -> None:
-        """A bridge knows no drift, so the way to a region takes shorter sweeps."""
-        wanted = MOVE if self.watch is None else MOVE / 2
-        ratio = float(moves.square().mean().sqrt()) / wanted
+        ratio = float(moves.square().mean().sqrt()) / MOVE
         longest = max(1, int(self.origin.relaxation / 3 / self.simulator.step))
         if not 0.8 < ratio < 1.2:
             self.steps = min(max(1, self.steps + (1 if ratio < 1 else -1) * (1 + self.steps // 8)), longest)
@@ -219,7 +225,7 @@ class Escapes:
         longest, control = max(one.relaxation for one in around), self.simulator.control
         simulator = Simulator(self.sets.sde, control._replace(step=max(one.simulator.step for one in around), turn=0.3))
         simulator = self.simulator if control.fastest else simulator
-        elapsed, interval, touched = 0.0, self.steps * self.simulator.step, torch.zeros(len(going.x), dtype=torch.bool)
+        elapsed, interval, touched = 0.0, self.look * self.simulator.step, torch.zeros(len(going.x), dtype=torch.bool)
         while True:
             targets = self.sets.cores(going.x).masked_fill(touched, len(self.sets))
             arrived = targets != NOWHERE
@@ -232,7 +238,7 @@ class Escapes:
             moved = simulator.run(going.x, interval, 1, self.generator)[0]
             elapsed, self.work = elapsed + interval, self.work + len(moved) * simulator.cost * interval / simulator.step
             moved = moved.where(moved.isfinite(), going.x)
-            touched, going = self.touched(going.x, moved, interval), going._replace(x=moved)
+            touched, going = self.touched(going.x, moved[None], interval), going._replace(x=moved)
             self.time.index_add_(0, going.replicas, interval * going.weights)
             on = self.levels[going.exits].double() + 1
             self._descents.append(Sample(going.x.float(), interval * going.weights, going.exits, on, going.replicas))

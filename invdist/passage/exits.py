@@ -132,7 +132,8 @@ def _exit(sde: SDE, drift: Drift, guess: PathGuess, path: Paths, scale: Tensor) 
     noise = sde.eps * sde.diffusion_at((x[1:] + x[:-1]) / 2).nan_to_num(0)
     action = float(rises.sum())
     # In a parabolic well, V falls at twice the rate times its height. A barrier's steepest part is about half-way up.
-    rate = max(2.5 * float((rises / path.durations).max()) / max(action, 1e-9), unstable)
+    heights = action if guess.ends_on_saddle else 4 * (rises.cumsum(0) - rises / 2).clamp(min=action / 5)
+    rate = max(2.5 * float((rises / path.durations / (heights + 1e-9)).max()), unstable)
     spreads = (torch.einsum("ki,kij,kj->k", momenta, noise, momenta) / rate).sqrt()
     spreads = spreads.maximum(0.1 * (momenta * scale).norm(dim=1))  # The noise may only arrive through the drift.
     normals = momenta / spreads.clamp(min=1e-300)[:, None]

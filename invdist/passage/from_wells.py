@@ -1,9 +1,8 @@
 """The rare-event engine on the wells of a finished landscape, whichever route found it."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from invdist.markov import chain
 from invdist.passage.counts import Counts
@@ -51,27 +50,37 @@ def sets_with_region(
         return [PathGuess(source, len(wells), torch.cat([bottom, point[None]]), False) for point in points]
 
     sets = MetastableSets(sde, orbits, _guesses(sde, wells, barriers), guesses_into)
-    entries, normals = sets.path_ends(len(sets)) or (inside[:1], (inside[:1] - sets.anchors.mean(0)) / sets.scale**2)
-    return sets, Watch.at(region, sde, entries, normals, sets.scale)
+    entries, normals = sets.entries or (inside[:1], (inside[:1] - sets.anchors.mean(0)) / sets.scale**2)
+    return sets, Watch.at(region, sde, entries, normals, sets.scale, torch.cat([*orbits, inside]))
 
 
 def mean_time_to_region(rates: Tensor, source: int) -> Tensor:
     """Compute the mean time from a well, given (..., wells, wells + 1) rates whose last target is the region."""
-    return chain.mean_times(torch.nn.functional.pad(rates, (0, 0, 0, 1)))[..., source, -1]
+    return chain.mean_times(pad(rates, (0, 0, 0, 1)))[..., source, -1]
 
 
-def time_to_region(sets: MetastableSets, watch: Watch, source: int) -> tuple[Tensor, list[str]]:
-    """(1 + draws,): the mean time from a well, and draws that scatter as its error does; and any doubts."""
-    time = partial(mean_time_to_region, source=source)
+def time_to_region(sets: MetastableSets, watch: Watch, source: int, known: Tensor | None) -> tuple[Tensor, list[str]]:
+    """(1 + draws,): the mean time from a well, and draws that scatter as its error does; and any doubts.
+
+    `known` are the (1 + draws, wells, wells) rates of an earlier run. They serve for each well that is never seen to
+    be left for the region, and which then needs only a brief look.
+    """
+    apart = torch.tensor([all(exit.target < len(sets) for exit in one.exits) for one in sets.sets])
+
+    def time(rates: Tensor, draws: int | slice = 0) -> Tensor:
+        if known is not None:
+            rates = pad(known[draws], (0, 1)).where((apart & (rates[..., -1] == 0))[..., None], rates)
+        return mean_time_to_region(rates, source)
+
     run = Splitting(sets, generator := stream(0, "splitting for a region"), watch)
     counts, doubts = run.run(PRECISION, RATES_BUDGET, aim=time), []
     if counts.unfinished > UNFINISHED:
         doubts.append("Some paths reached neither a well nor the region, so this time is only an order of magnitude.")
-    if not watch.resolves(max(one.steps * one.simulator.step for one in run.escapes)):
+    if not watch.resolves(max(one.look * one.simulator.step for one in run.escapes)):
         doubts.append(TOO_FINE if watch.region.margins else f"{TOO_FINE} Give it as text, which is followed closer.")
     rates = counts.rates(generator)
-    memory = memory_errors(torch.nn.functional.pad(rates[0], (0, 0, 0, 1)), shares_of_sets(sets))[source, -1]
-    return time(rates) * (memory * chain.normal_draws(generator)).exp(), doubts
+    memory = memory_errors(pad(rates[0], (0, 0, 0, 1)), shares_of_sets(sets))[source, -1]
+    return time(rates, slice(None)) * (memory * chain.normal_draws(generator)).exp(), doubts
 
 
 def _orbits(wells: list[Well]) -> list[Tensor]:

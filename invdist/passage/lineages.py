@@ -78,7 +78,7 @@ class Lineages:
         fastest = max(
             [fastest, self.origin.jump_rate, *(exit.rate for exit in self.origin.exits if math.isfinite(exit.action))]
         )
-        each = min(max(1, int(resolution / fastest / self.simulator.step)), self.escapes.steps)
+        each = min(max(1, int(resolution / fastest / self.simulator.step)), self.escapes.look)
         self.count, self.interval = round(self.escapes.steps / each), each * self.simulator.step  # Moves in a sweep.
         self.window = math.ceil(memory * self.origin.relaxation / self.interval)
         self._layers: list[Moves] = []
@@ -98,12 +98,13 @@ class Lineages:
         while elapsed < duration and (rows - first) * (3 * self.sets.sde.dim + 3) < MOST_NUMBERS:
             parents = escapes.resample(progress, exits)
             self._latest, self._beyond = self._latest[parents], self._beyond[parents]
-            before, rows = ensemble.x, self._sweep(progress[parents] <= self.origin.edge, rows)
+            before, path = ensemble.x, self._sweep(progress[parents] <= self.origin.edge, rows)
+            ensemble.x, rows = path[-1], rows + self.count * len(parents)
             progress, exits = self.origin.progress(ensemble.x)
             past = progress >= escapes.limits[exits]
             self._beyond = (self._beyond + self.count * self.interval) * past
             targets = escapes.cores_reached(progress, exits, len(self._layers) // self.count)
-            targets[escapes.touched(before, ensemble.x, self.count * self.interval)] = len(self.sets)
+            targets[escapes.touched(before, path, self.interval)] = len(self.sets)
             if len(gone := (targets != NOWHERE).nonzero()[:, 0]):
                 groups = escapes.replicas[gone] * self.targets + targets[gone]
                 arrived.append((self._latest[gone], groups, ensemble.weights[gone]))
@@ -112,19 +113,17 @@ class Lineages:
             elapsed, self.work = elapsed + self.count * self.interval, self.work + len(parents) * cost
         return self._traced(arrived, elapsed)
 
-    def _sweep(self, at_origin: Tensor, rows: int) -> int:
-        """Move the walkers and record that. Returns the number of moves on record."""
+    def _sweep(self, at_origin: Tensor, rows: int) -> Tensor:
+        """Move the walkers, record that after so many rows, and give their (moves, n, d) path."""
         x, decides = self.escapes.ensemble.x, self._beyond < COMMITTED * self.origin.relaxation
-        for moved, kick in zip(
-            *self.simulator.run_with_kicks(x, self.interval, self.count, self.generator), strict=True
-        ):
+        path, kicks = self.simulator.run_with_kicks(x, self.interval, self.count, self.generator)
+        for moved, kick in zip(path, kicks, strict=True):
             if (lost := moved[:, 0].isnan()).any():
-                moved, decides = moved.where(~lost[:, None], x), decides & ~lost
+                moved[lost], decides = x[lost], decides & ~lost
             self._layers.append(Moves(x.float(), moved.float(), kick.float(), self._latest, at_origin, decides))
             x, self._latest, rows = moved, torch.arange(rows, rows + len(x)), rows + len(x)
             at_origin = torch.zeros_like(at_origin)  # It is looked at only between sweeps.
-        self.escapes.ensemble.x = x
-        return rows
+        return path
 
     def _traced(self, arrived: list[tuple[Tensor, Tensor, Tensor]], elapsed: float) -> Traced:
         """Keep only the moves that a later escape may be traced through."""

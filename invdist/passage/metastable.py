@@ -86,6 +86,9 @@ class MetastableSets:
         orbits: Each set's bottom, (1, d), or cycle, (k, d).
         guesses: Of the paths out.
         guesses_into: Gives those into a region, from a set's number and states. It is numbered after the sets.
+
+    Attributes:
+        entries: The `path_ends` in that region.
     """
 
     def __init__(
@@ -108,6 +111,9 @@ class MetastableSets:
             self.sets[guess.source].exits.append(found)
         for one in self.sets:
             one.exits = _lowest_exits(one.exits)
+        self.entries = self.path_ends(len(self))
+        for one in self.sets:
+            one.exits = [exit for exit in one.exits if not self._passes_another_exit(one, exit)]
         self._connect()
         for k, one in enumerate(self.sets):
             self._fit_core(k, one, generator)
@@ -146,6 +152,12 @@ class MetastableSets:
 
         return Cores(candidates, height, edges)
 
+    def _passes_another_exit(self, one: Metastable, way: Exit) -> bool:
+        """Tell whether a way into the region leads out to another set first. No walker would get to its end."""
+        if way.target < len(self) or not isinstance(way, PathExit):
+            return False
+        return any(exit.progress(way.path).max() > exit.levels - 1e-9 for exit in one.exits if exit.target < len(self))
+
     def _connect(self) -> None:
         """Add exits to the nearest sets until each can be reached from each."""
         count = len(self)
@@ -169,9 +181,7 @@ class MetastableSets:
         """The core holds about the inner half of the set's states, and ends well short of every saddle."""
         control = one.simulator.control
         for exit in one.exits:
-            # The bias is the action times (step × rate)²/4.
-            resolution = (4 * STEP_ERROR / min(max(exit.action, 1), 20 if math.isinf(exit.action) else 100)) ** 0.5
-            control = control._replace(step=min(control.step, resolution / exit.rate))
+            control = control._replace(step=min(control.step, longest_step_on(exit)))
             one.relaxation = max(one.relaxation, min(1 / exit.slowest, 4 * one.relaxation))
         ends = torch.cat([one.states[:8], *(e.path[-1:] for e in one.exits if isinstance(e, PathExit))])
         ends = ends + 0.3 * self.box.shortest(ends - one.anchors[0])  # A jump may lie at the very saddle.
@@ -188,6 +198,11 @@ class MetastableSets:
     @staticmethod
     def _longest_step(one: Metastable) -> float:
         return min([one.relaxation / 10, *(0.05 / exit.rate for exit in one.exits if math.isfinite(exit.action))])
+
+
+def longest_step_on(exit: Exit) -> float:
+    """Give the step that biases the log of its rate by STEP_ERROR. The bias is the action times (step × rate)²/4."""
+    return (4 * STEP_ERROR / min(max(exit.action, 1), 20 if math.isinf(exit.action) else 100)) ** 0.5 / exit.rate
 
 
 def _settled(sde: SDE, anchors: Tensor, generator: torch.Generator) -> Metastable:

@@ -87,13 +87,13 @@ class Region:
             rows, parts = rows[earlier], parts[earlier]
         return found
 
-    def first_entry(self, start: Tensor, end: Tensor, looks: int) -> Tensor:
+    def first_entry(self, start: Tensor, end: Tensor, looks: int, bisections: int = BISECTIONS) -> Tensor:
         """Find where each segment enters the region, as a share of its length; or infinity. That place is inside."""
         found = self.met(start, end, looks)
         rows = found.isfinite().nonzero()[:, 0]
         start, end, high = start[rows], end[rows], found[rows]
         low = (high - 1 / looks).clamp(min=0)
-        for _ in range(BISECTIONS):
+        for _ in range(bisections):
             hits = self(start.lerp(end, (middle := (low + high) / 2)[:, None]))
             low, high = low.where(hits, middle), middle.where(hits, high)
         return found.index_put((rows,), high)

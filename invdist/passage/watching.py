@@ -2,7 +2,7 @@
 
 The path in between is a Brownian bridge. That is drawn at as many times as the region's shape needs, and each piece is
 taken as straight. What is left of its wiggles is made up for by a probe to either side of each piece's end: Broadie,
-Glasserman and Kou's shift of the boundary, in a form that needs no normal. Of a half-space, the chance is known.
+Glasserman and Kou's shift of the boundary, in a form that needs no normal. Of a flat front, the chance is known.
 """
 
 import math
@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from invdist.dynamics.faces import variance_across
+from invdist.passage.flat_fronts import flat_front
 from invdist.passage.regions import Region
-from invdist.seeds import stream
 from invdist.simulation.sde import SDE
 
 PROBE = 0.5627  # In deviations of a piece. A random walk that is probed so far is absorbed as if always watched.
@@ -21,7 +21,7 @@ PIECES = 4  # Into which each level cuts a piece. That halves its deviation.
 FINE = 8  # A region's width, in deviations of a piece, from which on its sides count as flat.
 MOST_LEVELS, MOST_BLIND_LEVELS = 8, 3  # With margins, only the pieces that come near the region are cut again.
 MOST_LOOKS = 32
-REACHES = 2 ** torch.arange(-6, 6, 0.0625, dtype=torch.float64)  # Of the probes, in spreads of a well.
+NOISIER = 2  # The most that a walker's noise is allowed for, over the largest variance among some of them.
 NEAR = 4.0  # A bridge that ends a and b deviations from a plane touches it with a chance of exp(−2ab).
 
 
@@ -32,23 +32,22 @@ class Watch:
     Attributes:
         through: The least time from its near side to its far one.
         along: The least from edge to edge along the near side.
-        probes: States around the entries, near and far, at which a region is tried for being a half-space.
-        plane: If it is one, the (a, b) of a·x + b > 0.
+        entry, spread: The first of the entries, and a well's standard deviations.
+        plane: The (a, b) of its `flat_front`, if it has one.
     """
 
     region: Region
     sde: SDE
     through: float
     along: float
-    probes: Tensor
+    entry: Tensor
+    spread: Tensor
     plane: Tensor | None
 
     @classmethod
-    def at(cls, region: Region, sde: SDE, entries: Tensor, normals: Tensor, spread: Tensor) -> "Watch":
-        """Measure the region behind these (k, d) entries, whose planes have these normals. `spread` is a well's."""
-        normal = torch.randn(len(REACHES), len(entries), sde.dim, generator=stream(0, "plane"), dtype=torch.float64)
-        probes = torch.cat([entries, (entries + REACHES[:, None, None] * spread * normal).flatten(0, 1)])
-        plane, region, covariance = _plane(region, sde, probes), _confined(region, sde), _covariance(sde, entries)
+    def at(cls, region: Region, sde: SDE, entries: Tensor, normals: Tensor, spread: Tensor, marks: Tensor) -> "Watch":
+        """Measure the region behind these (k, d) entries, with these normals. `marks` are as in `flat_front`."""
+        region, covariance = _confined(region, sde), _covariance(sde, entries)
         if region.margins is not None:
             values, slopes = region.margin_slopes(entries)
             own = slopes[torch.arange(len(entries)), values.argmax(1)]
@@ -64,35 +63,46 @@ class Watch:
         middles = entries + depths / 2 * inwards[:, 0]
         middles = middles.where(region(middles)[:, None], entries)
         widths = region.reaches(middles, sideways).sum(0) if sde.dim > 1 else depths.new_tensor(math.inf)
-        return cls(region, sde, float(depths.min()) ** 2 / rate, float(widths.min()) ** 2 / rate, probes, plane)
+        through, along = (float(sizes.min()) ** 2 / rate for sizes in (depths, widths))
+        plane = flat_front(region, sde, entries[0], normals[0], spread, marks)
+        return cls(region, sde, through, along, entries[0], spread, plane)
 
     def changed(self, region: Region, sde: SDE) -> "Watch":
         """Watch a nearly equal region or process in the same way."""
-        return replace(self, region=_confined(region, sde), sde=sde, plane=_plane(region, sde, self.probes))
+        region, plane = _confined(region, sde), self.plane
+        if plane is not None:
+            plane = flat_front(region, sde, self.entry, plane[:-1], self.spread, self.entry[None][:0])
+        return replace(self, region=region, sde=sde, plane=plane)
 
     def resolves(self, interval: float) -> bool:
         """Tell whether the finest pieces of such an interval show the region's shape."""
+        if self.plane is not None:
+            return True
         piece = interval / PIECES ** self._levels(interval)
         return 9 * piece < self.along and (self.region.margins is not None or piece < self.through * MOST_LOOKS**2 / 4)
 
-    def touched(self, before: Tensor, after: Tensor, interval: float, generator: torch.Generator) -> Tensor:
-        """Draw whether each path has touched the region, given its (n, d) states at the two ends of an interval."""
-        if not len(after):
-            return self.region(after)
+    def touched(self, start: Tensor, path: Tensor, interval: float, generator: torch.Generator) -> Tensor:
+        """Draw whether each walker has touched the region, given its start and its (looks, n, d) states after it."""
+        if not len(start):
+            return self.region(start)
+        states, (looks, count) = torch.cat([start[None], path]).flatten(0, 1), path.shape[:2]
         if self.plane is None:
-            return self._bridged(before, after, interval, generator)
+            return self._bridged(states[:-count], states[count:], interval, generator).view(looks, count).any(0)
         normal, sde = self.plane[:-1], self.sde
-        first, second = (-(x @ normal + self.plane[-1]) for x in (before, after))
+        gaps = (-(states @ normal + self.plane[-1])).clamp_(min=0)
+        some = torch.cat([self.entry[None], states[:: 1 + len(states) // 256]])
+        usual = 2 * sde.eps * interval * float(variance_across(sde, some, normal).nan_to_num(0).max())
+        rows = (gaps[:-count] * gaps[count:] <= NOISIER * NEAR * usual).nonzero()[:, 0]
+        before, after, products = states[rows], states[rows + count], gaps[rows] * gaps[rows + count]
         variance = 2 * sde.eps * interval * variance_across(sde, (before + after) / 2, normal).nan_to_num(0)
-        levels = torch.empty_like(first).exponential_(generator=generator)
-        found = (second <= 0) | (2 * first * second < levels * variance)
+        levels = -torch.rand(len(rows), generator=generator).log()
+        found = (products == 0) | (2 * products < levels * variance)
         if (axes := sde.region.walls.any(1) & (normal != 0)).any():  # A reflection moves a path across the plane.
-            reach = 2 * NEAR * interval * _covariance(sde, self.probes[:1])[0].diagonal()
+            reach = 2 * NEAR * interval * _covariance(sde, self.entry[None])[0].diagonal()
             bent = torch.stack([((before - wall) * (after - wall) < reach) & axes for wall in sde.region.limits])
-            is_near = first.minimum(second).square() < 4 * NEAR * variance
-            if len(rows := (bent.any(2).any(0) & is_near).nonzero()[:, 0]):
-                found[rows] = self._bridged(before[rows], after[rows], interval, generator)
-        return found
+            if (bent := bent.any(2).any(0) & (products > 0)).any():
+                found[bent] = self._bridged(before[bent], after[bent], interval, generator)
+        return torch.zeros(count, dtype=torch.bool).index_fill_(0, rows[found] % count, True)
 
     def _bridged(self, before: Tensor, after: Tensor, interval: float, generator: torch.Generator) -> Tensor:
         found, walkers = self.region(after), torch.arange(len(after))
@@ -122,8 +132,9 @@ class Watch:
         if not self.sde.region.walls.any():
             return after
         variances = interval * _covariance(self.sde, before).diagonal(dim1=1, dim2=2)
+        aimed = before + interval * self.sde.drift(self.sde.region.clamp(before)).nan_to_num(0, 0, 0)
         for wall in self.sde.region.limits:
-            chances = (-2 * (before - wall) * (after - wall) / variances).sigmoid()
+            chances = (-2 * (aimed - wall) * (after - wall) / variances).sigmoid()
             after = (2 * wall - after).where(torch.rand(after.shape, generator=generator) < chances, after)
         return after
 
@@ -141,18 +152,6 @@ class Watch:
         variances = variances + (slopes * (after - before).repeat(2, 1)[:, None]).sum(2).square() / NEAR
         first, second = (-values / variances.sqrt()).clamp(min=0).nan_to_num(0).chunk(2)
         return (first * second < NEAR).any(1)
-
-
-def _plane(region: Region, sde: SDE, probes: Tensor) -> Tensor | None:
-    """Find the plane of a region whose one margin is linear at all of these states."""
-    if region.margins is None or sde.region.has_angles:
-        return None
-    values, slopes = region.margin_slopes(probes)
-    if values.shape[1] > 1 or not slopes.any() or not torch.allclose(slopes, slopes[:1], rtol=1e-9, atol=0):
-        return None
-    offsets = values[:, 0] - probes @ slopes[0, 0]
-    is_whole = ((offsets - offsets[0]).abs() <= 1e-9 * (probes.abs() @ slopes[0, 0].abs())).all()  # It has no steps.
-    return torch.cat([slopes[0, 0], offsets[:1]]) if is_whole else None
 
 
 def _confined(region: Region, sde: SDE) -> Region:

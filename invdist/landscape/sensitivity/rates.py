@@ -106,7 +106,7 @@ class RateSlopes:
     def _exits(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Give the ends of the paths out of the wells, and their normals; or with no such paths, stand-ins."""
         stand_ins = states, (states - states.roll(1, 0)) / self.sets.scale**2
-        return self.sets.path_ends(len(self.sets)) or self.sets.path_ends() or stand_ins
+        return self.sets.entries or self.sets.path_ends() or stand_ins
 
     def _by_scores(self, quantity: OfRates, sources: list[int], rough: bool, at_passes: bool) -> Estimate:
         """Each round goes to the well where it lowers the largest error the most."""

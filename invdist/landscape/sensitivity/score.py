@@ -85,22 +85,24 @@ class Score:
         totals, generator = traced.arrivals.new_zeros(len(traced.arrivals), len(self.names)), lineages.generator
         if not len(traced.weights):
             return totals, 0.0
-        targets = lineages.targets
-        shares = traced.weights / traced.arrivals.view(-1, targets).sum(0)[traced.groups % targets]
-        least = float(shares.square().sum() / shares.sum()) / THINNING
-        chances = (shares / least).clamp(max=1)
+        # Each target is thinned by itself, or the few paths to a rare one would crowd out all the others.
+        targets = traced.groups % lineages.targets
+        shares = traced.weights / targets.bincount(traced.weights)[targets]
+        odds = THINNING * shares / targets.bincount(shares.square())[targets]
+        chances = odds.clamp(max=1)
         real = (torch.rand(len(chances), generator=generator) < chances).nonzero()[:, 0]
         for rows in real.split(CHUNK):
             start, end, kick = (part[rows].double() for part in traced.moves[:3])
             scores = self._of_moves(start, end, kick, lineages.interval)
             totals.index_add_(0, traced.groups[rows], scores * (traced.weights / chances)[rows, None])
-        others = resampled(shares, 1 + int(shares.sum() / least), generator)
+        others = resampled(odds, 1 + int(odds.sum()), generator)
+        each = float(odds.sum()) / len(others)
         for rows in others.split(CHUNK):
             start, real_kick = traced.moves.start[rows].double(), traced.moves.kick[rows].double()
             start = self.sde.region.clamp(start + real_kick)
             (end,), (kick,) = lineages.simulator.run_with_kicks(start, lineages.interval, 1, generator)
             scores = self._of_moves(start, end, kick, lineages.interval, real_kick)
-            weights = traced.weights[rows] / shares[rows] * shares.sum() / len(others)
+            weights = traced.weights[rows] / odds[rows] * each
             totals.index_add_(0, traced.groups[rows], -scores * weights[:, None])
         return totals + traced.arrivals[:, None] * self._noise_shares, 2 * self._cost * (len(real) + len(others))
 

@@ -17,6 +17,7 @@ from invdist.systems.trial_states import noise_free_steps
 
 SOLVER_STEPS = 800  # A path that settles takes a few hundred. Newton's method finishes one that still spirals in.
 ROUNDING = 1e-13  # A rate or a variance below this share of the largest cannot be told from 0.
+SURE = 1e6  # A condition number that leaves most of the digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +78,38 @@ def linear_noise(sde: SDE, start: Tensor, follow: bool = True) -> LinearNoise | 
     return found if found is not None and (move.abs() < 1e-4 * found.spread).all() else None
 
 
+def _attracts(slopes: np.ndarray) -> bool:
+    """Tell whether every rate is damped, beyond rounding.
+
+    A slow rate that is lost beside the fast ones shows in the inverse, unless rounding the entries could make that
+    singular. Bauer's condition number tells which, whatever the units.
+    """
+    rates = np.linalg.eigvals(slopes)
+    if (is_lost := np.abs(rates) <= ROUNDING * np.abs(rates).max()).any():
+        inverse = torch.linalg.inv_ex(torch.from_numpy(slopes))[0].numpy()
+        if not np.isfinite(inverse).all() or np.abs(np.linalg.eigvals(np.abs(inverse) @ np.abs(slopes))).max() > SURE:
+            return False
+        times = sorted(np.linalg.eigvals(inverse), key=abs)[-is_lost.sum() :]
+        return all(time.real < -abs(time) / SURE for time in times) and bool((rates[~is_lost].real < 0).all())
+    return bool(rates.real.max() < -ROUNDING * np.abs(rates).max())
+
+
+def _stationary_covariance(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Solve Lyapunov's equation, and then again for what that leaves, which a very slow variable needs."""
+    covariance = scipy.linalg.solve_continuous_lyapunov(slopes, -2 * noise)
+    left = slopes @ covariance + covariance @ slopes.T + 2 * noise
+    return covariance - scipy.linalg.solve_continuous_lyapunov(slopes, left) if np.isfinite(left).all() else covariance
+
+
 def _around(x: Tensor, slopes: np.ndarray, noise: np.ndarray) -> LinearNoise | None:
     if not (np.isfinite(slopes).all() and np.isfinite(noise).all()):
         return None
-    rates = np.linalg.eigvals(slopes)
-    if rates.real.max() >= -ROUNDING * np.abs(rates).max():
+    if not _attracts(slopes):
         return None
     # Each pass is in the units that the last one found, so that variables of any sizes keep their digits.
     spread = scipy.linalg.matrix_balance(slopes, permute=False, separate=True)[1][0]
     for _ in range(2):
-        scaled = scipy.linalg.solve_continuous_lyapunov(
-            slopes * spread / spread[:, None], -2 * noise / np.outer(spread, spread)
-        )
+        scaled = _stationary_covariance(slopes * spread / spread[:, None], noise / np.outer(spread, spread))
         if not (scaled.diagonal() > 1e-200).all():
             return None
         spread, correlation = spread * np.sqrt(scaled.diagonal()), scaled / np.sqrt(np.outer(*[scaled.diagonal()] * 2))

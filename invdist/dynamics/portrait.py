@@ -11,12 +11,13 @@ from invdist.box import Box
 from invdist.dynamics.attractors import MOST_ROTATIONS, Attractor, basins, distances, find_attractors
 from invdist.errors import InputError
 from invdist.seeds import stream
-from invdist.simulation.flow import Flow, evenly
+from invdist.simulation.flow import Flow, StiffFlow, evenly
 from invdist.simulation.sde import SDE, diffusion_on
 from invdist.simulation.stiffness import is_stiff
 
 PATH_POINTS = 60
 WARM = 5  # In ε: about the hottest walkers' noise, which is what carries them as high as V matters.
+SLOW_BESIDE_FAST = 30  # A ratio of rates from which some hundreds of explicit steps may end short of an attractor.
 MUCH_SLOWER = 4  # Within this factor, the margins of the walk and of the flow cover an error in the rate.
 
 
@@ -61,6 +62,9 @@ def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Ph
     """The attractors that the drift leads to from `starts`, (n, d), and the saddles between them."""
     flow = kind.of(sde, rate=None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
+    may_be_cut_short = kind is Flow and not escaped.all() and is_stiff(sde, starts, SLOW_BESIDE_FAST)
+    if not attractors and may_be_cut_short:
+        return find_phase_portrait(sde, starts, StiffFlow)
     if not attractors:
         raise InputError(
             "The system has no invariant distribution here: no trajectory from the domain settles. "
@@ -69,6 +73,8 @@ def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Ph
     orbits = [attractor.orbit for attractor in attractors if attractor.kind != "point"]
     chatters = len(orbits) > MOST_ROTATIONS and is_stiff(sde, torch.cat(orbits))  # No saddle joins such false cycles.
     saddles, attractors = ([], attractors) if chatters else _find_saddles(flow, attractors, starts)
+    if len(attractors) > 1 and not saddles and not orbits and may_be_cut_short:
+        saddles, attractors = _find_saddles(flow := StiffFlow.of(sde, rate=flow.rate), attractors, starts)
     covariances = [_covariance(sde, a) for a in attractors]
     if len(attractors) == 1 and covariances[0] is not None:
         attractors = [_with_effective_rate(sde, attractors[0], covariances[0])]

@@ -28,7 +28,7 @@ from invdist.systems.noise.state_dependent import missing_walls, state_noise
 from invdist.systems.parts import Parts, parts_of_function, parts_of_model
 from invdist.systems.periodic import apparent_periods, repeated, seams
 from invdist.systems.python_drift import PythonDrift, names_of, numbered_names
-from invdist.systems.reduction.laws import refuse_free_diffusion
+from invdist.systems.reduction.laws import refuse_clocks, refuse_free_diffusion
 from invdist.systems.simulate import checked_eps, recorded
 from invdist.systems.trial_states import trial_points, typical_states
 from invdist.trajectories.trajectories import Trajectories
@@ -319,6 +319,7 @@ class System:
             self._refuse_undefined("The drift", points, finite)
             if self.noise is not None:
                 self._refuse_undefined("sigma", points[:256], self.noise.sigma(points[:256]).isfinite().all(2).all(1))
+        refuse_clocks(self.graph, self.diffusion, self.space, self.names)
         if finite.sum() >= 2 * self.dim + 16 and (self.dim > 1 or self.noise is None):  # Growing noise may confine it.
             x = points[finite] if self.initial is None else torch.cat([self.initial[None], points[finite]])
             refuse_free_diffusion(

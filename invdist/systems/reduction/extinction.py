@@ -104,7 +104,8 @@ def _emptied(formulas: Formulas, state: Tensor, model: Model) -> tuple[set[int],
         is_over = len(path) <= _STAGE
         state, peaks = path[-1], peaks.maximum(path.abs().amax(0))
         level = (path[-1:] if is_over else path[_STAGE // 2 :]).abs().amax(0)
-        starved = {k for k in species if is_over and 0 < level[k] <= _STARVED * peaks[k]}
+        held = level.where(level > 0, _held_by_supply(drift, state, peaks))  # The solver may have overshot so little.
+        starved = {k for k in species if is_over and 0 < held[k] <= _STARVED * peaks[k]}
         rest = formulas.with_constants(dict.fromkeys(starved, 0.0))
         gone = rest.absent({k for k in species if level[k] <= _GONE * peaks[k]})
         if is_over or formulas.absent({k for k in species if level[k] < 0.99 * before[k]} | gone) == gone:
@@ -118,6 +119,12 @@ def _emptied(formulas: Formulas, state: Tensor, model: Model) -> tuple[set[int],
         peaks,
         max([t for (t, _), some in zip(history, present, strict=True) if some], default=0),
     )
+
+
+def _held_by_supply(drift: Program, state: Tensor, peaks: Tensor) -> Tensor:
+    """Find the amount at which each absent species would decay as fast as it is made."""
+    traces, supply = _TRACE * peaks, drift(state[None])[0]
+    return (supply * traces / (supply - drift(state + traces.diag()).diagonal())).nan_to_num(0, 0, 0)
 
 
 def stopped_when_empty(model: Model, peaks: dict[str, float]) -> Model:

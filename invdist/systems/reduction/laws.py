@@ -124,6 +124,19 @@ def written_terms(weights: np.ndarray, names: Sequence[str], constant: float = 0
     return " ".join(shown).replace("+ 1 ", "+ ").replace("- 1 ", "- ").removeprefix("+ ")
 
 
+def refuse_clocks(exported: Any, diffusion: Tensor, space: Box, names: Sequence[str]) -> None:
+    """Refuse a variable that moves at a constant rate, with no noise and no wall ahead, as a stand-in for time does."""
+    graph, nodes = imported(exported) if exported and "nodes" in exported else (None, [])
+    for axis, node in enumerate(nodes):
+        if not graph or not (rate := graph.value(node)) or diffusion[axis, axis] or space.periodic[axis]:
+            continue
+        if not space.walls[axis, int(rate > 0)] and not space.cuts[:, axis].any():
+            raise InputError(
+                f"The system has no invariant distribution: {names[axis]} runs off to infinity at a constant rate, as "
+                "a clock does. Clamp it at the time of interest; or if it is an angle, give periodic= and its period."
+            )
+
+
 def refuse_free_diffusion(
     drift: Drift, x: Tensor, diffusion: Tensor, space: Box, names: Sequence[str], remedy: str, exported: Any
 ) -> None:

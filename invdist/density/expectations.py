@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from invdist.density.normalised import Density
+from invdist.density.of_samples import mean_of_samples
 from invdist.dynamics.faces import Faces
 from invdist.errors import UntrustedWarning
+from invdist.sampling.samples import Samples
 
 SHELL = 0.94  # The inner radius of a shell at the support's edge, over its outer one.
 SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that may not exist.
@@ -24,6 +26,7 @@ def expectation(
     well_errors: Tensor,
     of_data: Tensor | None,
     states: Tensor | None,
+    samples: Samples | None,
 ) -> tuple[Tensor, Tensor]:
     """The mean of a function from (n, d) states to (n, ...) values, and its standard error.
 
@@ -33,6 +36,7 @@ def expectation(
         of_data: (resamples, particles): the deviations of log p that other data would give, which cover those too.
         states: Independent draws from the process. What they differ by, beyond chance, is V's error. They are too
             few to show a small one, so a share of the values' mean deviation is allowed for in any case.
+        samples: The weighted states that V was learned from. Their own mean is given where that is the surer.
     """
     particles = density.particles
     values = function(particles.x)
@@ -40,10 +44,10 @@ def expectation(
     weights = particles.weights.view(-1, *[1] * (values.ndim - 1))
     terms = (weights * (values - mean)).where(weights > 0, 0)
     if of_data is not None:
-        error = torch.hypot(error, torch.tensordot(of_data, terms, 1).norm(dim=0))
+        of_weights = torch.tensordot(of_data, terms, 1).norm(dim=0)
     else:
-        error = torch.hypot(error, error_of_weights(terms, wells, well_errors))
-    tail = _cut_tail(density, terms.abs())
+        of_weights = error_of_weights(terms, wells, well_errors)
+    error, tail = error.hypot(of_weights), _cut_tail(density, terms.abs())
     if _matters(tail, terms, error):
         warnings.warn(
             f"A tail beyond the states that V was solved on could move this mean by {tail.max():.2g}, or more if it "
@@ -58,6 +62,10 @@ def expectation(
         variance = torch.tensordot(particles.weights[particles.weights > 0], (seen - mean).square(), 1)
         excess = (function(states.double()).mean(0) - mean).square() - variance / len(states)
         error = error.maximum(excess.clamp(min=0).sqrt().nan_to_num(0)).hypot(LEARNED * terms.abs().sum(0))
+        if samples is not None:
+            sampled, own = mean_of_samples(samples, function(samples.x))
+            is_surer = (own := own.hypot(of_weights).hypot(tail)) < error
+            mean, error = sampled.where(is_surer, mean), own.where(is_surer, error)
         error = error.hypot(MIRRORED * terms[beside_walls(density)].sum(0))
     return mean, error
 

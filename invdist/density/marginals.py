@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from numbers import Integral
 from typing import Any
@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 from invdist.box import Box
 from invdist.density.histograms import Histogram
 from invdist.density.normalised import PARTICLES, Density
+from invdist.density.of_samples import blended_with_samples
 from invdist.errors import InputError
 from invdist.sampling.resampling import evenly_weighted
+from invdist.sampling.samples import Samples
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -25,6 +27,7 @@ from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
 BINNING = 1e-3  # About the relative error of a bin's probability on a mesh, and the least that is claimed.
+LEARNED_BIN = 0.04  # The usual relative error that a V which was learned from a simulation gives a bin.
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
 FEW = 2**14
@@ -73,7 +76,7 @@ class Marginal:
         directions, offsets: (d, axes) and (axes,). Without angles, the axes' coordinates are x @ directions − offsets.
         periodic: Whether each axis is an angle.
         error: Each bin's standard error, of sampling or else of smoothing, which is wider where the draws are few.
-            It allows 4% for a V that was learned from a simulation, and leaves out any other error of V.
+            It covers the error of a V that was learned from a simulation, and leaves out that of any other V.
     """
 
     axes: tuple[str, ...]
@@ -93,6 +96,15 @@ class Marginal:
     def project(self, x: ArrayLike) -> np.ndarray:
         """States (n, d) in the coordinates of the axes."""
         return _coordinates(self._draws, np.asarray(x, dtype=float), self.directions, self.periodic) - self.offsets
+
+    def learned_from(self, samples: Samples | None) -> "Marginal":
+        """Allow for the error of a V that was learned from a simulation, and lean on its states where they are many."""
+        density, error = self.density, np.hypot(self.error, LEARNED_BIN * self.density)
+        if samples is not None:
+            edges = list(np.linspace(self.frame[:, 0], self.frame[:, 1], len(density) + 1).T)
+            periods = self.periodic * (np.array(self._draws.box.periods) @ self.directions)
+            density, error = blended_with_samples(density, error, samples, self.project(samples.x), edges, periods)
+        return replace(self, density=density, error=error)
 
     def smoothed(self) -> np.ndarray:
         """`density`, which is smooth already."""

@@ -209,6 +209,7 @@ def _descend(density: Density, start: Tensor, spread: Tensor) -> Tensor:
 
     lower, upper = (((side - start) / spread).numpy() for side in (density.support.lower, density.support.upper))
     bounds = scipy.optimize.Bounds(lower, upper)
-    found = scipy.optimize.minimize(height, 0 * lower, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-8})
+    options = {"ftol": 1e-14, "gtol": 1e-8, "maxfun": 500}
+    found = scipy.optimize.minimize(height, 0 * lower, jac=True, bounds=bounds, options=options)
     end = start + spread * torch.from_numpy(found.x)
     return start if density.support.behind_cuts(end) else end

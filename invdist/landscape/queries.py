@@ -21,6 +21,7 @@ from invdist.errors import InputError, InvdistError, UntrustedWarning, explained
 from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.solution import Solution, Trait
 from invdist.passage.paths import TransitionPaths
+from invdist.sampling.samples import Samples
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
@@ -32,7 +33,6 @@ from invdist.wells.records import Barrier, Well
 from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import ORBIT_STARTS, Basins
 
-LEARNED_BIN = 0.04  # The usual relative error that a V which was learned from a simulation gives a marginal's bin.
 PASS_NODES = 12  # From a well to a saddle. Up to a barrier of 30ε they lie about a standard deviation apart.
 
 
@@ -146,7 +146,8 @@ class Queries(Solution):
         """The mean under p of a function of (n, d) arrays, with its standard error. Each has the shape of one value.
 
         The error covers sampling, the wells' weights, the scatter of any data, and what a second simulation shows of
-        a learned V. It warns if a tail beyond the domain could move the mean.
+        a learned V. The simulated states themselves give the mean where they are surer than such a V.
+        It warns if a tail beyond the domain could move the mean.
         """
 
         def on_tensor(x: Tensor) -> Tensor:
@@ -157,7 +158,8 @@ class Queries(Solution):
 
         wells = self.basins.nearest(self.density.particles.x)
         states = self.validation_states if Trait.ROUGH_GRADIENT in self.traits else None
-        mean, error = expectation(self.density, on_tensor, wells, self.log_odds_errors, self._log_p_deviations, states)
+        evidence = self.log_odds_errors, self._log_p_deviations, states, self._samples
+        mean, error = expectation(self.density, on_tensor, wells, *evidence)
         return Estimate(mean.numpy()[()], error.numpy()[()])
 
     @cached_property
@@ -178,8 +180,11 @@ class Queries(Solution):
         """
         with explained("The marginal", "Try fewer bins, or another range."):
             found = self._marginals(self.names, axes, bins, self.eliminated, range)
-        is_learned = Trait.ROUGH_GRADIENT in self.traits
-        return replace(found, error=np.hypot(found.error, LEARNED_BIN * found.density)) if is_learned else found
+            return found.learned_from(self._samples) if Trait.ROUGH_GRADIENT in self.traits else found
+
+    @cached_property
+    def _samples(self) -> Samples | None:
+        return Samples.kept_in(self.arrays, self.density.support)
 
     @cached_property
     def _marginals(self) -> Marginals:

@@ -158,7 +158,7 @@ def test_the_verdict_sees_a_wrong_rare_well_and_a_wrong_pass(route, fault, check
 
 
 def test_the_verdict_sees_a_well_that_was_never_left(route, monkeypatch):
-    escapes = route.form.reweighing.escapes[0]
+    escapes = route.sampler.reweighing.escapes[0]
     monkeypatch.setattr(escapes, "arrivals", 0 * escapes.arrivals)
     monkeypatch.setattr(escapes, "unfinished", 1.0)
     assert {"relative error of the wells' weights", "escapes that reached no well"} <= route.checks(
@@ -167,7 +167,7 @@ def test_the_verdict_sees_a_well_that_was_never_left(route, monkeypatch):
 
 
 def test_the_verdict_sees_a_well_that_has_not_settled(route, monkeypatch):
-    monkeypatch.setattr(route.form.sets.sets[0], "is_settled", False)
+    monkeypatch.setattr(route.sampler.sets.sets[0], "is_settled", False)
     assert route.checks(route.candidate).failed == {"wells too slow to settle"}
 
 

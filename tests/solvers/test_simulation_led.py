@@ -23,7 +23,7 @@ from invdist.objectives.simulation_led import SimulationLedDynamics
 from invdist.progress import ProgressBar, showing_progress
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
-from invdist.settings.options import Options
+from invdist.settings.fast import FastSettings
 from invdist.simulation.equilibrium import equilibrium
 from invdist.simulation.simulator import Simulator
 from invdist.solvers.inputs import from_equations
@@ -192,7 +192,7 @@ def ring_runs(ring_run):
 
 def judged(potential, runs, tails=None):
     density = normalised_on(Given(potential), 0.02, RING.box, runs[0].states[::10])
-    verdict = comparison.validated(subject(RING, 0.02), density, *runs, tails, 0)
+    verdict = comparison.validated(density, *runs, tails, 0)
     return verdict.failed, verdict.depth
 
 
@@ -275,7 +275,7 @@ def test_a_run_that_is_stuck_says_so_before_the_training(ring_run, monkeypatch, 
     monkeypatch.setattr("invdist.solvers.simulation.plain_run.with_validation", lambda run, _: (run, run))
     for memory in (0.01, 0.9):
         with showing_progress(True):
-            route = PlainRun(subject(RING, 0.02), Options(), Session(), replace(ring_run, memory=memory))
+            route = PlainRun(FastSettings(), 0, Session(), replace(ring_run, memory=memory))
         assert ("will not be trusted" in capsys.readouterr().err) == (memory == 0.9) != rounds.has_tails(route.rounds)
 
 

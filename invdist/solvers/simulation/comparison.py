@@ -2,17 +2,17 @@
 
 import math
 from itertools import combinations
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from invdist.checks import Check, Verdict
 from invdist.datamodules.pool import LEVEL_WIDTH, Reached, gathered, rough_height, sweeps
-from invdist.density.normalised import CHUNK, Density
+from invdist.density.normalised import CHUNK, Density, Particles
 from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.cells import Cells
 from invdist.sampling.resampling import evenly_weighted
+from invdist.sampling.samples import Samples
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
@@ -26,7 +26,6 @@ LEVELS = "distance from it in the levels of V"
 INFLOW = "density on an edge that no path reached"
 BINS, MOST_PAIRS, CONSIDERED = 20, 1400, 200_000
 DEEPEST = 20
-SHOWN_STATES = 20_000  # Of the second run, which are kept with the landscape for its report.
 LOWEST_EDGE = 10  # In U. Even the plain simulation would have come near an edge as low as this.
 REGIONS = 8  # At each level, so that errors on opposite sides of the attractor do not cancel.
 # The error in U that counts as agreement at a level: this much, and this share of the level.
@@ -41,13 +40,7 @@ UNSETTLED = "The simulation has not settled, so its slowest variable may be wron
 MORE_EFFORT = "Raise solver.effort, which lengthens both the simulation and the training."
 
 
-class States(NamedTuple):
-    x: Tensor
-    weights: Tensor  # They add up to 1.
-
-
 def validated(
-    problem: Problem,
     density: Density,
     run: Equilibrium,
     validation: Equilibrium,
@@ -62,12 +55,8 @@ def validated(
         tails: A mixture that covers V's upper levels, if those were fitted. Splitting then carries the comparison up.
     """
     generator = stream(seed, "verdict")
-    records = validation.records[:: math.ceil(len(validation.states) / CONSIDERED)]
-    x = records.flatten(0, 1)
-    weights = x.new_full((len(x),), 1 / len(x))
-    half = (torch.randperm(records.shape[1], generator=stream(seed, "halves")) % 2 == 0).repeat(len(records))
-    drawn, heights = density.draw_with_heights(CONSIDERED, generator)
-    checks, depth = bulk_checks(density, States(x, weights), States(drawn.x, drawn.weights), heights, half, generator)
+    x, weights, _ = simulated = Samples.of_walkers(validation.records, CONSIDERED)
+    checks, depth = bulk_checks(density, simulated, *density.draw_with_heights(CONSIDERED, generator), generator)
     checks += [
         Check.at_most(
             "the simulation's memory of its start",
@@ -85,7 +74,6 @@ def validated(
         ),
         hole_check(density, x, weights, stream(seed, "holes")),
     ]
-    checks += coverage_checks(problem, density, generator)
     if tails is not None:
         agreed, edge = _by_splitting(density, validation, tails, x, weights, depth, generator)
         depth = min(max(depth, agreed), LEVEL_WIDTH * (max(edge, 0) // LEVEL_WIDTH))
@@ -102,20 +90,19 @@ def validated(
     return Verdict(checks, depth)
 
 
-def coverage_checks(problem: Problem, density: Density, generator: torch.Generator) -> list[Check]:
+def coverage_checks(problem: Problem, density: Density, seed: int) -> list[Check]:
     """Check that p stays where the data of a fitted drift are."""
     if problem.coverage is None:
         return []
-    probes = density.sample(1000, generator)
+    probes = density.sample(1000, stream(seed, "coverage"))
     return [*problem.coverage.checks(probes), problem.coverage.edge_check(probes, problem.sde.domain)]
 
 
 def bulk_checks(
     density: Density,
-    simulated: States,
-    drawn: States,
+    simulated: Samples,
+    drawn: Particles,
     drawn_heights: Tensor,
-    half: Tensor,
     generator: torch.Generator,
     reweighed: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[list[Check], float]:
@@ -123,12 +110,12 @@ def bulk_checks(
 
     Args:
         drawn, drawn_heights: From p, with their U.
-        half: A mask of the simulated states that come from half of the walkers.
         reweighed: Other weights for the two samples, under which their shapes are to be compared.
     """
     x, inside = simulated.x, density.support.contains(simulated.x)
     heights = (density.potential(x) / density.eps).where(inside, torch.inf)
     weights, drawn_weights = reweighed or (simulated.weights, drawn.weights)
+    half = simulated.replicas % 2 == 0
     halved = weights * half / (weights @ half.double())
 
     some = x[evenly_weighted(weights, 50_000)].T.contiguous()
@@ -175,8 +162,8 @@ def bulk_checks(
         normalisation_check(density),
     ]
     cells, least = Cells.of(x, REGIONS, generator), 30 * float(simulated.weights.square().sum())
-    model = _masses(cells, *drawn, drawn_heights)
-    depth = _agreed_depth(_masses(cells, *simulated, heights), model, least)
+    model = _masses(cells, drawn.x, drawn.weights, drawn_heights)
+    depth = _agreed_depth(_masses(cells, x, simulated.weights, heights), model, least)
     # In many dimensions the bulk itself lies high up. Along one variable, the run only saw what is this rare.
     return checks, min(depth, round(1 - math.log(least)))
 

@@ -1,20 +1,18 @@
-"""The simulation-led route where a plain run visits every well often enough to weigh it."""
+"""The states of a plain run, which visits every well often enough to weigh it."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from invdist.checks import Verdict
-from invdist.density.normalised import normalised_on
+from invdist.density.normalised import Density, normalised_on
+from invdist.networks.valley import ValleyNetwork
 from invdist.progress import announce
-from invdist.settings.options import Options
+from invdist.sampling.samples import Samples
+from invdist.settings.fast import FastSettings
 from invdist.simulation.equilibrium import REMEMBERED, STUCK, Equilibrium
-from invdist.solvers import policy
-from invdist.solvers.problem import Problem
-from invdist.solvers.route import Candidate, Route
-from invdist.solvers.simulation.comparison import HOLE, INFLOW, LEVELS, PAIRS, SHOWN_STATES, UNSETTLED, validated
+from invdist.solvers.simulation.comparison import CONSIDERED, HOLE, INFLOW, LEVELS, PAIRS, UNSETTLED, validated
 from invdist.solvers.simulation.long_run import with_validation
 from invdist.solvers.simulation.rounds import (
     BULK_ALONE,
@@ -27,34 +25,39 @@ from invdist.solvers.simulation.rounds import (
     has_tails,
     trained,
 )
+from invdist.solvers.simulation.sampler import Sampler
 from invdist.solvers.supervision import Session
 from invdist.wells.intervals import Evidence, Labels
-from invdist.wells.topography import LEARNED
 
 LABELLED = 32  # States of each walker, from which the errors of the wells' weights are found.
 
 
-class PlainRun(Route):
-    def __init__(self, problem: Problem, options: Options, session: Session, run: Equilibrium) -> None:
-        super().__init__(problem, options, session)
-        self.run, self.validation = with_validation(run, options.seed)
+class PlainRun(Sampler):
+    """`start` is the V of a nearly equal system."""
+
+    def __init__(
+        self, settings: FastSettings, seed: int, session: Session, run: Equilibrium, start: ValleyNetwork | None = None
+    ) -> None:
+        super().__init__(settings, seed, session)
+        self.run, self.validation = runs = with_validation(run, seed)
+        self.first, self.second = (Samples.of_walkers(each.records, CONSIDERED) for each in runs)
+        times = [len(each.states) * each.interval for each in runs]
+        self.second_share = times[1] / sum(times)
         self.rounds = first_plan(run.simulator.sde, self.run, self.settings.depth)
-        self.start = policy.valley_to_retrain(problem) if self.rounds in (WITH_TAILS, BY_PROJECTION) else None
+        self.start = start if self.rounds in (WITH_TAILS, BY_PROJECTION) else None
         if self.run.memory > REMEMBERED:
             announce(f"This fit will not be trusted: {UNSETTLED[0].lower()}{UNSETTLED[1:]}")
 
-    def fit(self, attempt: int) -> Candidate:
-        run, seed, sde = self.run, self.options.seed, self.run.simulator.sde
+    def learned(self, attempt: int) -> Density:
+        run, seed, sde = self.run, self.seed, self.run.simulator.sde
         stage = f"simulation-led {attempt + 1}" if attempt else "simulation-led"
         effort = self.settings.effort
         network, mixture = trained(run, self.rounds, effort, seed + 7919 * attempt, self.session, stage, self.start)
         self.tails = mixture if has_tails(self.rounds) else None
-        states, shown = drawn(run, 200_000, seed), drawn(self.validation, SHOWN_STATES, seed).float()
-        density = normalised_on(network, sde.eps, mixture.box, states, None if self.tails else mixture)
-        return Candidate(density, replace(sde, region=mixture.box), LEARNED, validation_states=shown)
+        return normalised_on(network, sde.eps, mixture.box, drawn(run, 200_000, seed), None if self.tails else mixture)
 
-    def checks(self, candidate: Candidate) -> Verdict:
-        return validated(self.problem, candidate.density, self.run, self.validation, self.tails, self.options.seed)
+    def checks(self, density: Density) -> Verdict:
+        return validated(density, self.run, self.validation, self.tails, self.seed)
 
     def retry(self, verdict: Verdict) -> bool:
         if self.start is not None:
@@ -65,7 +68,7 @@ class PlainRun(Route):
             self.rounds = BULK_ALONE
         return bool(verdict.failed & {PAIRS, LEVELS, INFLOW, HOLE}) and self.run.memory <= STUCK
 
-    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+    def evidence(self, density: Density) -> Evidence:
         """Each walker of the second run weighs the wells by the shares of its time."""
         records = self.validation.records[:: 1 + len(self.validation.records) // LABELLED]
 

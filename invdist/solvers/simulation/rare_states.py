@@ -1,4 +1,4 @@
-"""The simulation-led route where a plain run cannot weigh the wells: splitting gives the states, and the rates."""
+"""The states and the rates that splitting gives, where a plain run cannot weigh the wells."""
 
 import math
 from dataclasses import replace
@@ -8,37 +8,29 @@ from torch import Tensor
 
 from invdist.checks import Check, Verdict
 from invdist.datamodules.simulated import ContrastData
-from invdist.density.normalised import Density, lowest_point
+from invdist.density.normalised import Density, Particles, lowest_point
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
 from invdist.markov import chain
 from invdist.networks.corrected_mixture import CorrectedMixture
 from invdist.objectives.simulation_led import SimulationLedDynamics
-from invdist.passage.engine import Splitting
+from invdist.passage.engine import HOPELESS, Splitting
 from invdist.passage.escapes import Sample
 from invdist.passage.kinetics import kinetics_of_sets
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.upstream import upstream_sets
 from invdist.progress import LESS_EFFORT
 from invdist.sampling.resampling import resampled
+from invdist.sampling.samples import Samples
 from invdist.seeds import stream
 from invdist.settings import dimensions
-from invdist.settings.options import Options
+from invdist.settings.fast import FastSettings
 from invdist.solvers.loop import train
-from invdist.solvers.problem import Problem
-from invdist.solvers.route import Candidate, Route
-from invdist.solvers.simulation.comparison import (
-    CONSIDERED,
-    MORE_EFFORT,
-    SHOWN_STATES,
-    States,
-    bulk_checks,
-    coverage_checks,
-)
+from invdist.solvers.simulation.comparison import CONSIDERED, MORE_EFFORT, bulk_checks
+from invdist.solvers.simulation.sampler import Sampler
 from invdist.solvers.simulation.strata import Strata, fit_strata
 from invdist.solvers.supervision import Session
 from invdist.wells.intervals import Evidence, Labels
-from invdist.wells.topography import LEARNED
 
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
 SHAPES = 0.3  # The same, where a run has only to show the shape of p along the passes.
@@ -51,29 +43,36 @@ WEIGHTS = "disagreement of the wells' weights with independent rates"
 PASSES = "error of p along the passes"
 
 
-class RareStates(Route):
-    def __init__(self, problem: Problem, options: Options, session: Session, sets: MetastableSets) -> None:
-        super().__init__(problem, options, session)
+class RareStates(Sampler):
+    notes = (
+        "A plain simulation cannot weigh these wells, so splitting did. Above the verdict's depth, V was checked "
+        "only in the wells and along the passes.",
+    )
+    traits, second_share = Trait.SAMPLED_PASSES, 1 / 3
+
+    def __init__(self, settings: FastSettings, seed: int, session: Session, sets: MetastableSets) -> None:
+        super().__init__(settings, seed, session)
         self.sets, effort = sets, self.settings.effort
         self.precision, self.work = PRECISION / effort**0.5, SPLITTING_BUDGET * effort
-        self.training = Splitting(sets, stream(options.seed, "splitting"), states=int(INDEPENDENT * effort))
+        self.training = Splitting(sets, stream(seed, "splitting"), states=int(INDEPENDENT * effort))
         self.validation = Splitting(
-            sets, stream(options.seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort / 2)
+            sets, stream(seed, "splitting for validation"), finer=True, states=int(INDEPENDENT * effort / 2)
         )
         # Where a few variables drive the passages, those alone give the rates, and far more cheaply.
         self.weighing, self.reweighing = self.training, self.validation
         if (upstream := upstream_sets(sets)) is not None:
-            self.weighing = Splitting(upstream, stream(options.seed, "upstream"))
-            self.reweighing = Splitting(upstream, stream(options.seed, "upstream for validation"), finer=True)
+            self.weighing = Splitting(upstream, stream(seed, "upstream"))
+            self.reweighing = Splitting(upstream, stream(seed, "upstream for validation"), finer=True)
 
-    def fit(self, attempt: int) -> Candidate:
-        seed, sde, more = self.options.seed + 7919 * attempt, self.sets.sde, 2**attempt
+    def learned(self, attempt: int) -> Density:
+        seed, sde, more = self.seed + 7919 * attempt, self.sets.sde, 2**attempt
         generator = stream(seed, "rare states")
         precision, work = self.precision / more**0.5, self.work * more
         self._run(self.weighing, self.training, precision, work, "splitting")
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
-        states = _oversampled(_thinned(samples, generator), strata, generator)
+        self.first = _thinned(samples, generator)
+        states = _oversampled(self.first, strata, generator)
         network = CorrectedMixture.of(strata.model, states[:50_000], sde.eps, generator)
         noise = strata.proposal.sample(len(states), generator)
         data = ContrastData(network.standard(states), network.standard(noise[strata.model.box.contains(noise)]), seed)
@@ -83,17 +82,11 @@ class RareStates(Route):
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
         density = Density(network.double().requires_grad_(False), sde.eps, strata.proposal, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
+        work = work / 8 if self.weighing.errors().max() > HOPELESS else work  # No check could save that fit.
         self._run(self.reweighing, self.validation, 2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples(self.reweighing.weights())
-        self.states = _thinned(samples, generator)
-        self.second = fit_strata(self.sets, samples, generator).model
-        shown = self.states.x[resampled(self.states.weights, SHOWN_STATES, generator)]
-        note = (
-            "A plain simulation cannot weigh these wells, so splitting did. Above the verdict's depth, V was checked "
-            "only in the wells and along the passes."
-        )
-        sde, traits = replace(sde, region=strata.model.box), Trait.SAMPLED_PASSES
-        return Candidate(density, sde, LEARNED, notes=[note], validation_states=shown.float(), traits=traits)
+        self.second, self.other_model = _thinned(samples, generator), fit_strata(self.sets, samples, generator).model
+        return density
 
     @staticmethod
     def _run(for_rates: Splitting, for_states: Splitting, precision: float, work: float, title: str) -> None:
@@ -103,9 +96,9 @@ class RareStates(Route):
             for_rates.run(0.8 * precision, work / 2, f"{title}: rates", shorter=LESS_EFFORT)
             for_states.run(SHAPES, work / 3, f"{title}: states", shorter=LESS_EFFORT)
 
-    def checks(self, candidate: Candidate) -> Verdict:
-        density, sets, x, weights = candidate.density, self.sets, self.states.x.double(), self.states.weights
-        drawn, heights = density.draw_with_heights(CONSIDERED, generator := stream(self.options.seed, "verdict"))
+    def checks(self, density: Density) -> Verdict:
+        sets, (x, weights, _) = self.sets, self.second
+        drawn, heights = density.draw_with_heights(CONSIDERED, generator := stream(self.seed, "verdict"))
         cells, drawn_cells = sets.nearest(x)[1], sets.nearest(drawn.x)[1]
         simulated, modelled = cells.bincount(weights, len(sets)), drawn_cells.bincount(drawn.weights, len(sets))
         runs = self.weighing.counts(), self.reweighing.counts()
@@ -144,7 +137,7 @@ class RareStates(Route):
             ),
             Check.at_most(
                 PASSES,
-                self._error_on_passes(States(x, weights), States(drawn.x, drawn.weights), (modelled / simulated).log()),
+                self._error_on_passes(self.second, drawn, (modelled / simulated).log()),
                 0.7,
                 f"The barriers may be wrong. {MORE_EFFORT}",
                 "The log ratio to a second splitting run, within which nine in ten stretches of the passes stay,",
@@ -156,31 +149,22 @@ class RareStates(Route):
             return weights * (simulated + 1 / len(sets))[cells] / masses[cells] / 2
 
         evenly = evened(weights, cells, simulated), evened(drawn.weights, drawn_cells, modelled)
-        shapes, depth = bulk_checks(
-            density,
-            States(x, weights),
-            States(drawn.x, drawn.weights),
-            heights,
-            self.states.replicas % 2 == 0,
-            generator,
-            evenly,
-        )
-        return Verdict(checks + shapes + coverage_checks(self.problem, density, generator), depth)
+        shapes, depth = bulk_checks(density, self.second, drawn, heights, generator, evenly)
+        return Verdict(checks + shapes, depth)
 
     def retry(self, verdict: Verdict) -> bool:
         """Both runs go on for as long again."""
         return all(check.value < 2 * check.limit for check in verdict.checks)
 
-    def evidence(self, candidate: Candidate, verdict: Verdict) -> Evidence:
+    def evidence(self, density: Density) -> Evidence:
         """The rates weigh the wells, and the second run's mixture gives another V."""
-        density, second = candidate.density, self.second
 
         def weighing(labels: Labels, count: int) -> Tensor:
             draws = chain.stationary(self.weighing.counts().rates(stream(0, "weights"))[..., :-1])
             return draws @ torch.nn.functional.one_hot(labels(self._bottoms), count).double()
 
         def deviations(x: Tensor) -> Tensor:
-            return (-second.log_density(x) - density.potential(x) / density.eps)[None]
+            return (-self.other_model.log_density(x) - density.potential(x) / density.eps)[None]
 
         return Evidence(deviations, weighing, least=MIXTURE_ERROR)
 
@@ -194,14 +178,15 @@ class RareStates(Route):
         if (kinetics := kinetics_of_sets(self.sets, counts, land.basins(self._bottoms), len(land.wells()))) is not None:
             land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 
-    def _error_on_passes(self, simulated: States, modelled: States, offsets: Tensor) -> float:
+    def _error_on_passes(self, simulated: Samples, modelled: Particles, offsets: Tensor) -> float:
         """Compare p with the second run on each level of each exit, beyond its weight's error and that run's."""
         errors, chance = [], self.validation.counts().rates(stream(0, "chance"))[1:].sum(2).log().std(0).nan_to_num(0)
-        cells = [self.sets.nearest(states.x)[1] for states in (simulated, modelled)]
+        samples = [(simulated.x, simulated.weights), (modelled.x, modelled.weights)]
+        cells = [self.sets.nearest(x)[1] for x, _ in samples]
         for k, origin in enumerate(self.sets.sets):
             masses, counts = [], []
-            for states, cell in zip((simulated, modelled), cells, strict=True):
-                (progress, exits), weights = origin.progress(states.x[cell == k]), states.weights[cell == k]
+            for (x, shares), cell in zip(samples, cells, strict=True):
+                (progress, exits), weights = origin.progress(x[cell == k]), shares[cell == k]
                 bins = (128 * exits + progress.long().clamp(0, 127)).where(progress > 2, 0)
                 masses.append(bins.bincount(weights, 128 * len(origin.exits)))
                 counts.append(masses[-1] ** 2 / bins.bincount(weights**2, 128 * len(origin.exits)))
@@ -211,7 +196,7 @@ class RareStates(Route):
         return float(torch.cat(errors).quantile(0.9).clamp(min=0)) if sum(map(len, errors)) else math.inf
 
 
-def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
+def _thinned(samples: list[Sample], generator: torch.Generator) -> Samples:
     """Thin to at most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
@@ -222,13 +207,13 @@ def _thinned(samples: list[Sample], generator: torch.Generator) -> Sample:
     chances = (STATES * (in_well + whole.weights * (1 + 1 / (len(masses) * masses[strata])))).clamp(max=1)
     kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
     weights = whole.weights / chances
-    return whole._replace(weights=weights / weights[kept].sum()).take(kept)
+    return Samples(whole.x[kept].double(), weights[kept] / weights[kept].sum(), whole.replicas[kept])
 
 
-def _oversampled(sample: Sample, strata: Strata, generator: torch.Generator) -> Tensor:
+def _oversampled(sample: Samples, strata: Strata, generator: torch.Generator) -> Tensor:
     """States from p times proposal/model. Their log odds against draws of the proposal are then the model's error."""
     sample = sample.take(torch.arange(0, len(sample.x), 1 + len(sample.x) // (2 * STATES)))
-    x = sample.x.double()
+    x = sample.x
     weights = (sample.weights.log() + strata.proposal.log_density(x) - strata.model.log_density(x)).softmax(0)
     for _ in range(3):  # The cap is a share of the total, which one outlier can set.
         weights = weights.clamp(max=float(weights.sum()) * MOST_COPIES / min(STATES, len(x)))

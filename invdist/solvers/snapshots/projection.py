@@ -74,7 +74,7 @@ class ByProjection(Route):
         records = records[:, records[-1].isfinite().all(1)]
         run = Equilibrium(simulator, records, interval, memory_of(records, generator), 1 - records.shape[1] / 256)
         if run.memory <= REMEMBERED:
-            return validated(self.problem, candidate.density, run, run, None, self.options.seed)
+            return validated(candidate.density, run, run, None, self.options.seed)
         advice = (
             "Paths stay in the well that they first reach, so nothing confirms the wells' probabilities or V. The "
             "fates do not depend on those. Use a larger eps, or two variables, in which a mesh solves for V."

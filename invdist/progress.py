@@ -32,11 +32,14 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+def _on_screen() -> bool:
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+
+
 def announce(text: str) -> None:
     """Write a line that stays, wherever the bars of long stages show."""
-    notebook, wanted = _in_notebook(), _wanted.get()
-    if wanted or (wanted is None and (notebook or bool(sys.stderr and sys.stderr.isatty()))):
-        tqdm.write(text, file=sys.stdout if notebook else sys.stderr)
+    if (wanted := _wanted.get()) or (wanted is None and _on_screen()):
+        tqdm.write(text, file=sys.stdout if _in_notebook() else sys.stderr)
 
 
 def forecast(stage: str, seconds: float, shorter: str) -> bool:
@@ -57,8 +60,7 @@ class ProgressBar(tqdm):
 
     def __init__(self, stage: str, total: float | None = None) -> None:
         self._stage, self._began, self._has_forecast = stage, time.monotonic(), False
-        notebook, wanted = _in_notebook(), _wanted.get()
-        on_screen = notebook or bool(sys.stderr and sys.stderr.isatty())
+        wanted, on_screen = _wanted.get(), _on_screen()
         shown = wanted is not False if on_screen else bool(wanted and total)
         self._ended = threading.Event()
         if shown:
@@ -66,7 +68,7 @@ class ProgressBar(tqdm):
         super().__init__(
             desc=stage,
             total=total,
-            file=sys.stdout if notebook else sys.stderr,  # A notebook paints stderr as an error.
+            file=sys.stdout if _in_notebook() else sys.stderr,  # A notebook paints stderr as an error.
             disable=not shown,
             leave=False,
             position=0,

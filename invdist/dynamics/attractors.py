@@ -73,6 +73,13 @@ def basins(flow: Flow, x: Tensor, attractors: list[Attractor]) -> Tensor:
     return labels
 
 
+def is_still_creeping(flow: Flow, one: Attractor, attractors: list[Attractor]) -> bool:
+    """Tell whether it may be only a slow path: one that seems to rest, or beside a stable point one that never turns."""
+    if one.kind != "cycle" or not any(other.kind == "point" for other in attractors):
+        return one.kind == "set"
+    return bool(flow.distance(one.orbit[:1], one.orbit[-1:]) > 0.7 * _extent(flow, one.orbit))
+
+
 def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[Attractor]:
     """Classify the states that never came to a stable point, by where they go next."""
     half = 450 if flow.box.dim > 1 or flow.box.has_angles else 50  # A line has no cycles to wait for.
@@ -100,6 +107,10 @@ def _other_attractors(flow: Flow, x: Tensor, points: list[Attractor]) -> list[At
         # A start that lay on a saddle's stable manifold, such as a wall, rests there too.
         slopes = jacobian(flow.field, x)[1].nan_to_num(0, 0, 0)
         x = x[torch.linalg.eigvals(slopes).real.amax(1) < 1e-2 * flow.rate]
+        # So does one that creeps past a saddle whose rate is slow beside the flow's usual one.
+        isolated, slopes = flow.rest_points(x, isolated=True)
+        saddles = isolated[torch.linalg.eigvals(slopes).real.amax(1) > NEUTRAL * flow.rate]
+        x = x[flow.distance(x, saddles) > NEAR] if len(saddles) else x
         if len(x):
             cycles.append(Attractor("set", x, flow.rate / 10))
     return cycles

@@ -13,6 +13,7 @@ from invdist.angles import centre_and_spread, embedded
 from invdist.box import Box
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.settings import dimensions
+from invdist.settings.compiled import is_worth_compiling
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on, random_divergence
 from invdist.simulation.simulator import TURN, Simulator
@@ -130,7 +131,7 @@ def _walk(
 
 def _is_compiled(sde: SDE) -> bool:
     if sde.noise is None:
-        return sde.is_written and sde.dim > dimensions.UNCOMPILED
+        return sde.is_written and is_worth_compiling(sde.dim)
     return sde.is_written and sde.dim > 1 and not sde.noise.stratonovich and sde.noise.divergence_graph is not None
 
 

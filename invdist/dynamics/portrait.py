@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from invdist.box import Box
-from invdist.dynamics.attractors import MOST_ROTATIONS, Attractor, basins, distances, find_attractors
+from invdist.dynamics.attractors import MOST_ROTATIONS, Attractor, basins, distances, find_attractors, is_still_creeping
 from invdist.errors import InputError
 from invdist.seeds import stream
 from invdist.simulation.flow import Flow, StiffFlow, evenly
@@ -63,7 +63,7 @@ def find_phase_portrait(sde: SDE, starts: Tensor, kind: type[Flow] = Flow) -> Ph
     flow = kind.of(sde, rate=None if sde.drift(starts).any() else _mixing_rate(sde, starts))
     attractors, escaped = find_attractors(flow, starts)
     may_be_cut_short = kind is Flow and not escaped.all() and is_stiff(sde, starts, SLOW_BESIDE_FAST)
-    if not attractors and may_be_cut_short:
+    if may_be_cut_short and (not attractors or any(is_still_creeping(flow, one, attractors) for one in attractors)):
         return find_phase_portrait(sde, starts, StiffFlow)
     if not attractors:
         raise InputError(

@@ -22,6 +22,7 @@ from invdist.seeds import stream
 BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb.
 ROUND = 12  # In relaxation times.
 OVERTIME = 2.5  # Times the work allowed, while an error is more than twice what is wanted.
+HOPELESS = 0.4  # The error that the work allowed would leave, from which on no overtime would make a rate usable.
 ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
 ROUGHLY = 0.25  # The relative error that any rate may keep. One that is less well known could matter unseen.
 
@@ -75,7 +76,8 @@ class Splitting:
                 gains = errors.clamp(max=0.5).square() / torch.tensor([one.work for one in self.escapes])
                 gains = gains.where(errors > precision, 0)
                 wanted = [one for one, gain in zip(self.escapes, gains, strict=True) if gain > gains.max() / 2]
-                wanted = wanted if spent < work * (OVERTIME if worst > 2 * precision else 1) else []
+                is_hopeless = min(worst, 1) * (spent / work) ** 0.5 > HOPELESS and spent > work / 3
+                wanted = [] if is_hopeless or spent > work * (OVERTIME if worst > 2 * precision else 1) else wanted
                 done = int(100 * min(max(spent / work, (precision / max(worst, precision)) ** 2), 1))
                 bar.update(max(done - shown, 0))
                 bar.expect((shown := max(shown, done)) / 100, shorter)

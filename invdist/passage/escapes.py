@@ -108,6 +108,7 @@ class Escapes:
         (progress, exits), limits = self.origin.progress(ensemble.x), self.limits
         while elapsed < duration:
             parents = self.resample(progress, exits)
+            spent = self.simulator.work  # The kernel may take more steps than it is asked for.
             before, looks, between = progress[parents], round(self.steps / self.look), self.look * self.simulator.step
             path, interval = self.simulator.run(ensemble.x, between, looks, self.generator), looks * between
             if (lost := path[-1].sum(1).isnan()).any():  # They are put back, and count as escapes that reached no core.
@@ -123,6 +124,7 @@ class Escapes:
                 left.append(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas).take(gone))
             self.restart((gone | touched).nonzero()[:, 0], progress, exits)
             elapsed, self.work = elapsed + interval, self.work + len(parents) * self.walker_cost
+            self.work += max(self.simulator.work - spent - len(parents) * self.steps * self.simulator.cost, 0)
             self._store(Sample(ensemble.x, ensemble.weights, exits, progress, self.replicas))
         self.time += elapsed
         self.clock += elapsed

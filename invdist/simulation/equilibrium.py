@@ -29,6 +29,7 @@ class Equilibrium:
     interval: float
     memory: float  # See `memory_of`.
     lost: float  # The share of the walkers that were lost on the way, and are left out.
+    shortening: float = 1.0  # See `Simulator.shortening`.
     seconds: float = 0.0  # That the recording took. Only forecasts read it.
 
     @property
@@ -37,7 +38,7 @@ class Equilibrium:
 
     @property
     def work(self) -> float:
-        return len(self.states) * self.interval / self.simulator.step * self.simulator.cost
+        return len(self.states) * self.interval / self.simulator.step * self.simulator.cost * self.shortening
 
 
 def warmed_up(sde: SDE, starts: Tensor, work: float, generator: torch.Generator) -> tuple[Simulator, Tensor]:
@@ -63,14 +64,16 @@ def equilibrium(
 ) -> Equilibrium:
     """Record walkers from x for about `work` products, after they have run for so great a share of that."""
     most = KEPT_STATES / 2 if simulator.control.fastest else KEPT_STATES  # Each of those takes some explicit steps.
-    count = max(16, int(min(KEPT_NUMBERS / x.shape[1], most) / len(x)))
-    interval = max(1, round(work / simulator.cost / len(x) / count)) * simulator.step
+    shortening = simulator.shortening(x, generator)
+    count, steps = min(KEPT_NUMBERS / x.shape[1], most) / len(x), work / simulator.cost / shortening / len(x)
+    count = max(16, int(min(count, steps) if simulator.control.fastest else count))
+    interval = max(1, round(steps / count)) * simulator.step
     x = simulator.run(x, interval * count * burn_in, 1, generator)[0] if burn_in else x
     began, records = time.monotonic(), simulator.run(x, interval, count, generator)
     records = records[:, records[-1].isfinite().all(1)]
     lost, seconds = 1 - records.shape[1] / len(x), time.monotonic() - began
     memory = 1.0 if lost > 0.5 else memory_of(records, generator)
-    return Equilibrium(simulator, records, interval, memory, lost, seconds)
+    return Equilibrium(simulator, records, interval, memory, lost, shortening, seconds)
 
 
 def prolonged(run: Equilibrium, work: float, generator: torch.Generator) -> Equilibrium:

@@ -115,11 +115,7 @@ class Simulator:
 
     def checked(self, x: Tensor, steps: int, generator: torch.Generator) -> "Simulator":
         """Halve the step until that no longer changes where walkers from x are found over about so many steps."""
-        simulator = self
-        if self.control.fastest:  # The kernel may take many steps for one.
-            before = self.steps_taken
-            self._compiled_run(x[:PROBES], 16 * self.step, 1, generator)
-            steps = math.ceil(steps / max(1, (self.steps_taken - before) / 16 / len(x[:PROBES])))
+        simulator, steps = self, math.ceil(steps / self.shortening(x, generator))
         for _ in range(MOST_IMPLICIT_HALVINGS if self.control.fastest else MOST_HALVINGS):
             count = min(64, max(8, steps))
             interval, finer = math.ceil(steps / count) * simulator.step, simulator.halved()
@@ -128,6 +124,14 @@ class Simulator:
                 break
             simulator = finer
         return simulator
+
+    def shortening(self, x: Tensor, generator: torch.Generator) -> float:
+        """Count the steps that the implicit kernel takes for each one that it is asked for, from these states."""
+        if not self.control.fastest:
+            return 1.0
+        before = self.steps_taken
+        self._compiled_run(x[:PROBES], 16 * self.step, 1, generator)
+        return max(1, (self.steps_taken - before) / 16 / len(x[:PROBES]))
 
     def _finished(self, records: Tensor, interval: float, generator: torch.Generator) -> Tensor:
         """Implicit steps leave a fast variable too Gaussian, and a few explicit ones from each record mend that."""
@@ -138,7 +142,8 @@ class Simulator:
     @cached_property
     def _explicit(self) -> "Simulator":
         return Simulator(
-            self.sde, self.control._replace(step=RESOLUTION * self.control.turn / self.control.fastest, fastest=0.0)
+            self.sde,
+            self.control._replace(step=RESOLUTION * self.control.turn**0.5 / self.control.fastest, fastest=0.0),
         )
 
     @cached_property

@@ -73,7 +73,7 @@ class Evidence:
             return of_odds[:0]
         places = torch.from_numpy(np.array([well.position for well in wells] + [each.position for each in barriers]))
         sources, targets = torch.tensor([(barrier.source, barrier.target) for barrier in barriers]).T
-        if self.ceiling == -math.inf:
+        if self.ceiling == -math.inf:  # Every barrier is unseen, which saves the integrals.
             return places.new_full((len(barriers),), math.inf)
         if self.deviations is None:
             integrals = _residual_integrals(surface, sde, places)

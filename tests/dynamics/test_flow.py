@@ -63,3 +63,10 @@ def test_two_close_cycles_are_told_apart_from_a_slow_spiral(growth, radii):
     portrait = find_phase_portrait(rings.sde(1.0), rings.box.uniform(200, stream(0)))
     found = sorted(float(attractor.orbit.norm(dim=1).mean()) for attractor in portrait.attractors)
     assert found == pytest.approx(radii, abs=0.03)
+
+
+def test_a_slow_saddle_beside_fast_variables_is_found_and_is_no_attractor():
+    system = System.from_equations({"x": "1e-4*(y - x^3)", "y": "x - y", "z": "y - z"}, domain=(-2, 2))
+    portrait = find_phase_portrait(system.sde(0.01), system.box.uniform(256, stream(0)))
+    assert [attractor.kind for attractor in portrait.attractors] == ["point", "point"]
+    assert len(portrait.saddles) == 1 and portrait.saddles[0].position.abs().max() < 1e-3

@@ -11,6 +11,7 @@ from scipy.stats import invgamma
 import invdist
 from invdist import FitError, InputError, System, UntrustedWarning
 from invdist.dynamics.tails import PILED, refuse_flat_plain
+from invdist.systems.reduction.laws import refuse_clocks
 
 
 @pytest.fixture
@@ -124,3 +125,11 @@ def test_a_tail_that_falls_along_each_line_may_still_hold_too_much_of_the_plane(
     with pytest.raises(InputError, match="drift of x, y dies away"):
         invdist.fit(system, 0.6, route="network")
     refuse_flat_plain(system.sde(0.45), system.names, None)
+
+
+def test_a_clock_is_refused_unless_a_wall_stops_it(untrained):
+    equations = {"x": "sin(s) - x", "y": "x - y", "s": "1"}
+    with pytest.raises(InputError, match=r"s runs off to infinity at a constant rate.*periodic"):
+        invdist.fit(System.from_equations(equations, sigma=[1, 1, 0]), 0.1)
+    stopped = System.from_equations(equations, sigma=[1, 1, 0], domain=(-3, 3), walls={"s": "upper"})
+    refuse_clocks(stopped.graph, stopped.diffusion, stopped.space, stopped.names)

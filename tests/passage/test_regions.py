@@ -1,15 +1,21 @@
 """Times to regions that are thin, oblique, small or in several parts, on a mesh and in simulation."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy.integrate import quad
 from scipy.special import erfcx
 
 import invdist
 from invdist import System, UntrustedWarning
 from invdist.passage import from_wells
+from invdist.passage.escapes import AUDIT, Escapes
+from invdist.passage.flat_fronts import flat_front
+from invdist.passage.regions import Region
+from invdist.seeds import stream
 
 EPS = 0.1
 BOWL = System.from_equations({"x": "-k*x", "y": "-y"}, {"k": 1, "b": -0.7})
@@ -94,3 +100,39 @@ def test_a_wall_itself_can_be_the_region(method):
         0, "x <= 0", method=method
     )
     assert abs(time.value - time_to(1)) < 2.5 * time.error < 0.12 * time.value
+
+
+def front_of(holds):
+    """The plane that is found from (1, 0, 0), for a well at the origin."""
+    sde, axes = System.from_equations({"x": "-x", "y": "-y", "z": "-z"}).sde(EPS), torch.eye(3, dtype=torch.float64)
+    return flat_front(Region(lambda x: holds(*x.T)), sde, axes[0], axes[0], 0.3 * axes.sum(0), 0 * axes[:1])
+
+
+@pytest.mark.parametrize("holds", [lambda x, y, z: x + y / 2 > 1, lambda x, y, z: (x + y / 2 - 1.05).abs() < 0.05])
+def test_a_half_space_and_a_slab_have_a_flat_front(holds):
+    plane = front_of(holds)
+    assert (plane / plane[0]).tolist() == pytest.approx([1, 0.5, 0, -1], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda x, y, z: x > 1 + 1e-3 * y**2,
+        lambda x, y, z: (x > 1) & ((y - 0.5) ** 2 + z**2 > 0.2**2),
+        lambda x, y, z: (x > 1) | ((x - 0.3) ** 2 + (y - 0.7) ** 2 + z**2 < 0.3**2),
+        lambda x, y, z: (x > 1) | (y > 3),
+    ],
+    ids=["bent", "with a hole", "behind a ball", "with a far corner"],
+)
+def test_a_region_that_is_flat_only_nearby_has_none(holds):
+    assert front_of(holds) is None
+
+
+def test_a_touch_far_from_every_known_way_in_has_all_paths_watched(bowl):
+    """The ways in are those of x > 1, but the region that is watched has a second part."""
+    inside = torch.tensor([[1.5, 0.0]], dtype=torch.float64)
+    sets, watch = from_wells.sets_with_region(BOWL.sde(EPS), bowl.wells(), [], bowl.region("x > 1"), inside)
+    watch = replace(watch, region=bowl.region("x > 1 or x < -0.5"), plane=None)
+    escapes, close = Escapes(sets, 0, watch, False, False, stream(0)), inside.new_tensor([[-0.49, 0]]).expand(400, 2)
+    shares = [float(escapes.touched(close, close[None], 0.01).double().mean()) for _ in range(3 * AUDIT)]
+    assert shares[0] == 0 and np.mean(shares[AUDIT:]) == pytest.approx(math.exp(-(0.01**2) / EPS / 0.01), abs=0.05)

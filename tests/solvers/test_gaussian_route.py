@@ -157,3 +157,12 @@ def test_a_network_too_large_for_a_series_is_skewed_as_counts_are():
     assert land.verdict.trusted and land.density.network.degree == 2
     assert np.diff(land.potential(x))[0] / eps == pytest.approx(np.diff(exact)[0], abs=0.15) and np.diff(exact) < -1
     assert np.mean(land.expectation(lambda x: x).value) == pytest.approx(1, abs=0.003 * eps**0.5)
+
+
+def test_a_variable_that_is_slower_than_rounding_keeps_its_variance():
+    """Each has a Poisson law's variance, though the rates lie fifteen powers of ten apart."""
+    equations = {"a": "1e7*(1 - a)", "b": "2 - b", "c": "1e-8*(3*a - c)"}
+    system = System.from_equations(equations, sigma=[1e7**0.5, 2**0.5, 3e-8**0.5], initial=[1, 2, 3])
+    land = invdist.fit(system, 1e-3)
+    variances = land.expectation(lambda x: (x - [1, 2, 3]) ** 2).value
+    assert land.route == "gaussian" and variances == pytest.approx([1e-3, 2e-3, 3e-3], rel=0.02)

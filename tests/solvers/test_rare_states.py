@@ -264,3 +264,23 @@ def test_an_angles_marginal_may_start_anywhere():
     assert density.sum() * math.tau / 20 == pytest.approx(1, abs=0.01) and density[0] == pytest.approx(
         density[-1], rel=0.05
     )
+
+
+def test_the_least_action_is_not_cheapened_by_a_slow_variable():
+    """f = −D∇V, for V = (x² − 1)²/4 + (y − x)²/2, where x has a hundred-thousandth of the noise of y."""
+    system = System.from_equations({"x": "1e-5*(y - x^3)", "y": "x - y"}, sigma=[1e-5**0.5, 1])
+    sde, guess = system.sde(0.01), torch.tensor([[[-1.0, -1.0], [0.0, 0.0]]], dtype=torch.float64)
+    path = least_action(sde, sde.drift, guess, torch.ones(2, dtype=torch.float64))
+    assert float(path.actions.sum()) == pytest.approx(0.25, rel=0.06)
+
+
+def test_a_time_to_a_region_behind_a_well_uses_the_fits_rates(land):
+    time = land.passage_time(0, "x > 1.2")
+    assert abs(time.value - exact_time(tilted, EPS, -1.05, 1.2)) < 3 * time.error < 0.25 * time.value
+
+
+def test_splitting_that_cannot_reach_a_usable_error_stops_early(monkeypatch):
+    run = Splitting(upstream_sets(sets_of(CASCADE, EPS)), stream(0))
+    monkeypatch.setattr(run, "errors", lambda: torch.full((2,), 5.0, dtype=torch.float64))
+    run.run(0.03, 3e9)
+    assert 1e9 < sum(one.work for one in run.escapes) < 3e9

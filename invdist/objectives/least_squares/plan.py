@@ -42,6 +42,7 @@ class Plan:
     budget: float  # Of the polish, in multiplications for the Gram matrices: a clock that every machine agrees on.
     tolerances: tuple[float, float]  # At the start of the polish, and once half the budget is spent.
     points: int | None
+    enough: float = 0.0  # An error that ends the polish sooner, as that of a fitted drift does.
 
     def point_count(self, parameters: int) -> int:
         return self.points or int(POINTS_PER_PARAMETER * parameters)
@@ -54,9 +55,8 @@ class Plan:
     def is_done(self, error: float, work: float, overhead: float) -> bool:
         """A hard problem settles for less than an easy one. A step takes `overhead` times its `work` more."""
         strict, lenient = self.tolerances
-        return work >= self.budget or error < strict * (lenient / strict) ** min(
-            1, 2 * work * (1 + overhead) / self.budget
-        )
+        tolerance = strict * (lenient / strict) ** min(1, 2 * work * (1 + overhead) / self.budget)
+        return work >= self.budget or error < max(tolerance, self.enough)
 
 
 def temperatures(sde: SDE, portrait: PhasePortrait, settings: FastSettings) -> tuple[float, float]:

@@ -51,20 +51,15 @@ class Residual(Route):
 
     def fit(self, attempt: int) -> Candidate:
         search, watch, session = self.problem.search, _LeaveIfHopeless(), self.session
-        if (
-            self.problem.drift_error
-            and self.settings.tolerance is None
-            and not self.settings.iterations
-            and not attempt
-        ):
-            enough = _StopBelow(min(self.problem.drift_error / 2, FINE_ENOUGH))
-            session = replace(session, callbacks=[*session.callbacks, enough])
+        is_tuned = self.settings.tolerance is not None or self.settings.iterations
+        enough = 0.0 if is_tuned or attempt else min(self.problem.drift_error / 2, FINE_ENOUGH)
         if self.has_fallback:
             session = replace(session, callbacks=[*session.callbacks, watch])
         stage, seed = f"potential {attempt + 1}" if attempt else "potential", self.options.seed + 1_000_003 * attempt
         settings = replace(self.settings, effort=self.effort * self.settings.effort)
         borrowed = policy.network_to_polish(self.problem) if attempt == 0 else None
-        solution = solve_fast(search.sde, search.portrait, settings, seed, session, stage, borrowed or self.warm_start)
+        rough = borrowed or self.warm_start
+        solution = solve_fast(search.sde, search.portrait, settings, seed, session, stage, rough, enough)
         if watch.hopeless and borrowed is not None:
             self.problem = replace(self.problem, previous=None)
             return self.fit(attempt)
@@ -161,19 +156,6 @@ def assess(
             return replace(candidate, resolution=LEARNED) if rough else candidate
 
     return best_landscape([(name, Trained(problem, Options(seed=seed, resamples=resamples), Session()))])
-
-
-class _StopBelow(pl.Callback):
-    """Ends a `KnownDynamics` fit once its residual on fresh points is below this."""
-
-    def __init__(self, error: float) -> None:
-        self.error = error
-
-    def on_train_start(self, trainer: pl.Trainer, objective: Any) -> None:
-        self.on_train_batch_end(trainer, objective)
-
-    def on_train_batch_end(self, trainer: pl.Trainer, objective: Any, *_: Any) -> None:
-        objective.finished |= bool(objective.errors) and objective.errors[-1] < self.error
 
 
 class _LeaveIfHopeless(pl.Callback):

@@ -1,5 +1,7 @@
 """V from the residual of its equation alone: the fast solver's precise route."""
 
+from dataclasses import replace
+
 from invdist.dynamics.portrait import PhasePortrait
 from invdist.networks.potential import PotentialNetwork
 from invdist.objectives.least_squares.constraint import FastSolution
@@ -18,8 +20,10 @@ def solve_fast(
     session: Session,
     stage: str = "potential",
     rough: PotentialNetwork | None = None,
+    enough: float = 0.0,
 ) -> "FastSolution":
-    """Train V on its equation; or, given a `rough` solution, only polish that further."""
+    """Train V on its equation; or, given a `rough` solution, only polish that further. See `Plan.enough`."""
     objective, data, box = posed(sde, portrait, settings, seed, rough)
+    objective.plan = replace(objective.plan, enough=enough)
     train(objective, data, session, stage, len(objective.plan.schedule) + objective.plan.polish_steps)
     return FastSolution(objective.network, box, lambda: objective.final_constraint(data.batch(objective.steps_done)))

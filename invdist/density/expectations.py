@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invdist.density.normalised import Density
-from invdist.density.of_samples import mean_of_samples
+from invdist.density.of_samples import mean_of_samples, rare_part, unseen_part
 from invdist.dynamics.faces import Faces
 from invdist.errors import UntrustedWarning
 from invdist.sampling.samples import Samples
@@ -17,6 +17,7 @@ SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that m
 BESIDE_A_WALL = 0.2  # In standard deviations.
 MIRRORED = 0.06  # The share of p there that a simulation's steps can misplace, if the drift presses on the wall.
 LEARNED = 0.015  # About the total variation between a learned p and the process's own.
+RARE = 1 / 3  # The relative error of what a mean owes to values that the simulation seldom or never saw.
 
 
 def expectation(
@@ -48,10 +49,15 @@ def expectation(
     else:
         of_weights = error_of_weights(terms, wells, well_errors)
     error, tail = error.hypot(of_weights), _cut_tail(density, terms.abs())
+    if samples is not None:  # A learned V ends short of a heavy tail, which the states then show.
+        at_samples = function(samples.x)
+        own_terms = samples.weights.view(-1, *[1] * mean.ndim) * (at_samples - mean)
+        tail = tail.maximum(unseen_part(at_samples, own_terms))
     if _matters(tail, terms, error):
         warnings.warn(
             f"A tail beyond the states that V was solved on could move this mean by {tail.max():.2g}, or more if it "
-            "falls no faster than a power. The error bar includes that much. Widen the domain to be sure.",
+            "falls no faster than a power. The error bar includes that much. "
+            + ("Widen the domain to be sure." if samples is None else "Raise solver.effort to see more of it."),
             UntrustedWarning,
             stacklevel=3,
         )
@@ -63,9 +69,11 @@ def expectation(
         excess = (function(states.double()).mean(0) - mean).square() - variance / len(states)
         error = error.maximum(excess.clamp(min=0).sqrt().nan_to_num(0)).hypot(LEARNED * terms.abs().sum(0))
         if samples is not None:
-            sampled, own = mean_of_samples(samples, function(samples.x))
+            sampled, own = mean_of_samples(samples, at_samples)
             is_surer = (own := own.hypot(of_weights).hypot(tail)) < error
             mean, error = sampled.where(is_surer, mean), own.where(is_surer, error)
+            rare = rare_part(at_samples, values, terms).maximum(rare_part(at_samples, at_samples, own_terms))
+            error = error.hypot(RARE * rare)
         error = error.hypot(MIRRORED * terms[beside_walls(density)].sum(0))
     return mean, error
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from invdist.box import Box
 from invdist.density.histograms import Histogram
 from invdist.density.normalised import PARTICLES, Density
-from invdist.density.of_samples import blended_with_samples
+from invdist.density.of_samples import blended_with_samples, error_by_level
 from invdist.errors import InputError
 from invdist.sampling.resampling import evenly_weighted
 from invdist.sampling.samples import Samples
@@ -27,7 +27,7 @@ from invdist.settings.memory import require_memory
 from invdist.settings.validation import require_count
 
 BINNING = 1e-3  # About the relative error of a bin's probability on a mesh, and the least that is claimed.
-LEARNED_BIN = 0.04  # The usual relative error that a V which was learned from a simulation gives a bin.
+LEARNED_BIN = 0.04  # The usual relative error that a V which was learned from a simulation gives a high bin.
 TAIL = 2e-5  # The probability that is left out at each end of an axis.
 EFFECTIVE = 30_000  # Draws that are wanted. Chance then moves about 0.04 of a histogram that fills 300 bins.
 FEW = 2**14
@@ -99,7 +99,7 @@ class Marginal:
 
     def learned_from(self, samples: Samples | None) -> "Marginal":
         """Allow for the error of a V that was learned from a simulation, and lean on its states where they are many."""
-        density, error = self.density, np.hypot(self.error, LEARNED_BIN * self.density)
+        density, error = self.density, np.hypot(self.error, error_by_level(self.density, LEARNED_BIN))
         if samples is not None:
             edges = list(np.linspace(self.frame[:, 0], self.frame[:, 1], len(density) + 1).T)
             periods = self.periodic * (np.array(self._draws.box.periods) @ self.directions)

@@ -27,8 +27,10 @@ def residual_integrals(
     looks: int = 40,
     eps: float | None = None,
     through_walls: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """∫ r dt along one path from each state, and a mask of the paths that left the support.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Compute ∫ r dt along one path from each state, a mask of the paths that left the support, and their durations.
+
+    A path has only so many steps, so where the drift is stiff it ends before `duration`.
 
     Args:
         spread: Each variable's unit of length.
@@ -70,7 +72,7 @@ def residual_integrals(
     flux_velocity, divergence = with_divergence(g, points)
     residual = (density.gradient(points) * flux_velocity).sum(1) - eps * divergence
     spans = torch.stack(steps).view(-1, every, len(x)).sum(1)
-    return (residual.view_as(spans) * spans).where(spans > 0, 0).sum(0) + leaked, left
+    return (residual.view_as(spans) * spans).where(spans > 0, 0).sum(0) + leaked, left, spans.sum(0)
 
 
 def within_sides(support: Box, x: Tensor) -> Tensor:

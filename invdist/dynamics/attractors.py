@@ -74,7 +74,7 @@ def basins(flow: Flow, x: Tensor, attractors: list[Attractor]) -> Tensor:
 
 
 def is_still_creeping(flow: Flow, one: Attractor, attractors: list[Attractor]) -> bool:
-    """Tell whether it may be only a slow path: one that seems to rest, or beside a stable point one that never turns."""
+    """Tell whether it may be only a slow path: one that seems to rest, or that never turns beside a stable point."""
     if one.kind != "cycle" or not any(other.kind == "point" for other in attractors):
         return one.kind == "set"
     return bool(flow.distance(one.orbit[:1], one.orbit[-1:]) > 0.7 * _extent(flow, one.orbit))

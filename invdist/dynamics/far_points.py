@@ -1,5 +1,7 @@
 """Find stable rest points far from where a system is being studied. With weak noise, nothing else leads there."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -19,11 +21,13 @@ MOST_STARTS, ITERATIONS, BISECTIONS = 768, 40, 10
 SAME = 1e-3  # Two rest points are one if they lie this close, beside the sizes and their distance from the centre.
 
 
-def far_rest_points(sde: SDE, centre: Tensor, sizes: Tensor) -> Tensor:
+def far_rest_points(
+    sde: SDE, centre: Tensor, sizes: Tensor, is_new: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
     """Find (k, d) stable rest points, inside the walls and behind no pole, by Newton's method.
 
     It starts from far corners, where rate laws are saturated and the drift is nearly linear, and from the roots along
-    the lines to those corners and along each axis.
+    the lines to those corners and along each axis. `is_new` picks the points that are of interest.
     """
     space, dim, generator = sde.region, sde.dim, stream(0, "far points")
     one, count = torch.eye(dim, dtype=torch.float64), min(4 * affordable(dim), MOST_STARTS)
@@ -43,6 +47,7 @@ def far_rest_points(sde: SDE, centre: Tensor, sizes: Tensor) -> Tensor:
     x = _rested(sde, torch.cat([far, space.clamp(corners[: count // 2])]), centre, sizes)
     offsets = ((x - centre) / sizes).asinh()
     x = x[representatives(torch.cdist(offsets, offsets) <= SAME).unique()] if len(x) else x
+    x = x[is_new(space.wrap(x))] if is_new and len(x) else x
     return space.wrap(x[[k for k, point in enumerate(x) if not is_behind_pole(sde, centre, point)]])
 
 

@@ -1,5 +1,6 @@
 """Systems with no invariant density, told by following them. A message says what was seen, of which variable."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
@@ -53,16 +54,18 @@ def followed(sde: SDE, start: Tensor) -> tuple[Tensor, bool]:
     u = (start / size).asinh().numpy()
     with warnings.catch_warnings(action="ignore"):
         fastest = 100 * float(np.linalg.norm(velocity(u))) or 1.0
-        straight = ~box.periodic.numpy()
+        straight, is_rising = ~box.periodic.numpy(), False
         for solver in islice(stiff_steps(slowed, u, (0, 1e30), rtol=1e-4, atol=1e-11, jac=slopes), SOLVER_STEPS):
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 break
             before, u = np.abs(u * straight).max(), solver.y.copy()
             far = np.abs(u * straight).max()
-            # An excursion rises in a moment, and what has been rising for an age will go on.
-            if far > ESCAPED or far > max(before, STILL_GROWING) and solver.t * fastest > 1e8:
+            # An excursion rises in a moment. What has been rising for an age will go on, unless it is seen to level.
+            is_rising = far > max(before, STILL_GROWING) and solver.t * fastest > 1e8
+            is_rising = is_rising and far - before > 1e-3 * math.log(solver.t / solver.t_old)
+            if far > ESCAPED or is_rising and far > 2 * STILL_GROWING:
                 return state(u), True
-    return box.wrap(box.clamp(state(u)[None]))[0], False
+    return (state(u), True) if is_rising else (box.wrap(box.clamp(state(u)[None]))[0], False)
 
 
 def first_escape(sde: SDE, names: Sequence[str], starts: Tensor) -> str:

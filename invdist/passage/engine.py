@@ -36,7 +36,12 @@ class Splitting:
         watch: On a further target, from which walkers are put back.
         finer: Whether to halve the time step.
         states: The independent states that are wanted of the bulk, if its shape is to be learned too.
+
+    Attributes:
+        most_work: That the burn-in and a first round may take, which no budget can shorten.
     """
+
+    most_work, is_unaffordable = math.inf, False
 
     def __init__(
         self,
@@ -61,7 +66,7 @@ class Splitting:
             shown = 0
             if not self.escapes[0].clock:  # Otherwise this goes on from an earlier call.
                 self._burn_in()
-            wanted = list(self.escapes)
+            wanted = [] if self.is_unaffordable else list(self.escapes)
             while wanted:
                 for one in wanted:
                     one.run(max(ROUND * one.origin.relaxation, one.clock / 4))
@@ -122,12 +127,23 @@ class Splitting:
         return errors * errors.norm() / errors.max().clamp(min=1e-300)
 
     def _burn_in(self) -> None:
-        """Run two passes for a shallow well: the second starts from the entry states that the first recorded."""
-        unsettled = self.escapes
+        """Run two passes for a shallow well: the second starts from the entry states that the first recorded.
+
+        If that and a first round would cost too much, it keeps the states so far, and counts no escape.
+        """
+        unsettled, left = self.escapes, self.most_work
         for _ in range(2):
             for one in unsettled:
                 one.forget()
-                one.run((BURN_IN + int(one.levels.max()) / 4) * one.origin.relaxation, adapt=True)
+                duration, before = (BURN_IN + int(one.levels.max()) / 4) * one.origin.relaxation, one.work
+                whole = duration + ROUND * one.origin.relaxation
+                one.run(duration, adapt=True, pace=left / whole)
+                left -= (one.work - before) * whole / one.clock
+            if left < 0:
+                self.is_unaffordable = True
+                for one in self.escapes:
+                    one.arrivals.zero_()
+                return
             self._exchange_entries()
             unsettled = [one for one in unsettled if one.arrivals.sum() > 0.01 * REPLICAS]
         for one in self.escapes:

@@ -171,10 +171,13 @@ class MeshChain:
         ends, cut = np.tile([0.0, 1.0], (len(first), 1)), np.flatnonzero((labels[first] < 0) != (labels[second] < 0))
         outside, inside = 1.0 * (labels[first[cut]] >= 0), 1.0 * (labels[first[cut]] < 0)
         side = inside.astype(int)
-        for _ in range(BISECTIONS if len(cut) else 0):
-            half = (outside + inside) / 2
-            is_in = sets(self.s[first[cut]] + half[:, None] * offsets[cut]) >= 0
-            outside, inside = np.where(is_in, outside, half), np.where(is_in, half, inside)
+        at_once = 1 if len(cut) > 16 else 5  # Halvings. For a few edges, it is the calls that cost.
+        for _ in range(0, BISECTIONS if len(cut) else 0, at_once):
+            looks = np.linspace(outside, inside, 2**at_once + 1)
+            s = self.s[first[cut]] + looks[1:-1, :, None] * offsets[cut]
+            is_in = sets(s.reshape(-1, s.shape[2])).reshape(s.shape[:2]) >= 0
+            entered = np.vstack([is_in, np.ones(len(cut), bool)]).argmax(0)
+            outside, inside = np.take_along_axis(looks, np.stack([entered, entered + 1]), 0)
         ends[cut, side] = (outside + inside) / 2
         return ends
 

@@ -17,14 +17,14 @@ from invdist.settings.fast import FastSettings
 from invdist.settings.routes import ROUTES
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
 from invdist.solvers.problem import TOO_STIFF, AttractorSearch, Problem
-from invdist.verdict.equation_checks import BALANCE, FROM_WALL, PLATEAU, RESIDUAL
+from invdist.verdict.equation_checks import BALANCE, FROM_WALL, PLATEAU, RESIDUAL, SLOW
 
 SHARED_SETTINGS = ("effort", "depth", "retries", "route")
 MOST_WELLS = 8
 UNEVEN = 10  # A cycle's greatest speed over its least. The residual solves Goodwin's, at 3.6, and no spike's, at 100.
 PRECISE = 1e-3  # The worst relative error in V at which no other route is tried.
 BULK_DEPTH = 6  # In ε. A plain run has a state in a few hundred so far up, which is enough to fit a mixture by.
-NEAR_MISS = {RESIDUAL: 1.5, BALANCE: 10, PLATEAU: 1, FROM_WALL: 1}  # Times the check's limit.
+NEAR_MISS = {RESIDUAL: 1.5, SLOW: 1.5, BALANCE: 10, PLATEAU: 1, FROM_WALL: 1}  # Times the check's limit.
 
 
 def wanted_route(settings: FastSettings) -> str:
@@ -140,10 +140,14 @@ def residual_suits(problem: Problem, depth: float | None = None) -> bool:
 def residual_is_hopeless(errors: list[float], steps: int) -> bool:
     """Whether to give up the polish, after so many steps with these relative residuals.
 
-    The residual falls about as 1/steps, and errors add up about tenfold along the reversed paths. So V's error after
-    the usual 50 steps can be foreseen, and set against the verdict's 0.02. Later than this, little time is saved.
+    The residual falls as 1/steps at best. One that stalls gets a wider network, and then falls as 1/√steps. Errors add
+    up about tenfold along the reversed paths. So V's error after the usual 50 steps can be foreseen, and set against
+    the verdict's 0.02. Later than this, little time is saved.
     """
-    return 2 <= steps <= 7 and 10 * min(errors) * steps / 50 > 0.02
+    if not 2 <= steps <= 7:
+        return False
+    order = min(max(math.log(errors[0] / min(errors), steps), 0.5), 1) if steps > 3 else 1
+    return 10 * min(errors) * (steps / 50) ** order > 0.02
 
 
 def is_near_miss(verdict: Verdict) -> bool:

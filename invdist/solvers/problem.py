@@ -224,8 +224,11 @@ class Problem(Givens):
     def _far_attractors(self, portrait: PhasePortrait, box: Box) -> Tensor:
         """Find the stable points beyond the searched region, unless they are weightless."""
         near = torch.stack([attractor.orbit[0] for attractor in portrait.attractors])
-        far = self.without_weightless(far_rest_points(self.sde, near[0], box.widths))
-        far = far[distances(portrait.flow, far, portrait.attractors).amin(1) > SAME_ATTRACTOR] if len(far) else far
+
+        def is_new(x: Tensor) -> Tensor:
+            return distances(portrait.flow, x, portrait.attractors).amin(1) > SAME_ATTRACTOR
+
+        far = self.without_weightless(far_rest_points(self.sde, near[0], box.widths, is_new))
         if len(far) and weightless(self.sde, torch.cat([near, far]), NEGLIGIBLE, len(near))[len(near) :].all():
             self.weightless.append(far)
         return self.without_weightless(far)

@@ -23,7 +23,7 @@ from invdist.simulation.sde import SDE
 from invdist.solvers.problem import Givens, Problem
 from invdist.solvers.supervision import Session
 from invdist.verdict.boundary import boundary_checks
-from invdist.verdict.equation_checks import BALANCE, balance_check
+from invdist.verdict.equation_checks import BALANCE, SLOW, balance_check
 from invdist.wells.intervals import Evidence
 from invdist.wells.surface import EnergySurface
 from invdist.wells.topography import SOLVED, Resolution, Topography
@@ -133,6 +133,7 @@ class Route(AnyRoute[Problem]):
             self.generator = stream(self.options.seed, "imbalance")
             points = self._fresh_points(candidate.sde, portrait)
             checks = [balance_check(candidate.density, candidate.sde, portrait, points, self.generator)]
+        checks += [check for check in verdict.checks if check.name == SLOW]  # Fast variables swamp that flux.
         return Evidence(imbalance=sum(check.value for check in checks))
 
     def _fresh_points(self, sde: SDE, portrait: PhasePortrait) -> CollocationPoints:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from invdist.angles import centre_and_spread, embedded
+from invdist.box import Box
 from invdist.checks import Check
 from invdist.density.normalised import Density
 from invdist.density.reversed_paths import residual_integrals, within_sides
@@ -14,6 +15,7 @@ from invdist.dynamics.balance import BasinIndicators
 from invdist.dynamics.collocation_points import CollocationPoints, reach
 from invdist.dynamics.faces import HAIR, quiet_faces, variance_across
 from invdist.dynamics.portrait import PhasePortrait
+from invdist.seeds import stream
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE, diffusion_on
 from invdist.simulation.simulator import TURN, Simulator
@@ -21,6 +23,7 @@ from invdist.simulation.step_control import StepControl
 from invdist.wells.surface import EnergySurface
 
 RESIDUAL = "error implied by the residual"
+SLOW = "error in the slow variables"
 INFLOW = "probability entering through the edge"
 OUTSIDE = "probability beyond the edge"
 SIMULATION = "disagreement with simulation"
@@ -28,11 +31,13 @@ BALANCE = "imbalance of the basins"
 COLLAPSE = "probability caught at a wall"
 PLATEAU = "low states that are fed through the edge"
 FROM_WALL = "probability entering from a wall"
-SOLVER_CHECKS = {RESIDUAL, INFLOW, PLATEAU, FROM_WALL, OUTSIDE, SIMULATION, BALANCE}  # Another attempt may pass these.
+# Another attempt may pass these.
+SOLVER_CHECKS = {RESIDUAL, SLOW, INFLOW, PLATEAU, FROM_WALL, OUTSIDE, SIMULATION, BALANCE}
 
 PROBES = 256
 WALKERS, WALKER_STEPS = 2000, 300
 RELAXATIONS = 4
+FAR_TOO_SHORT = 3  # The slowest relaxation time, over the duration of a reversed path.
 PLATEAU_LEVEL, DESCENT_STEPS = 14, 60  # The first is in ε.
 FLAT = 0.1  # In ε. Where V varies by less, p is even, and what is left of V is no statistic to go by.
 
@@ -55,7 +60,8 @@ def residual_checks(
     """The error that the residual implies, and the share of the reversed paths that show probability coming in."""
     x, spread = probes[:PROBES], centre_and_spread(probes, density.support.periods)[1]
     size = density.potential(x).square().mean().sqrt().clamp(min=sde.eps)  # A flat V is judged by the error of log p.
-    errors, left = residual_integrals(density, sde, x, RELAXATIONS / portrait.slowest_rate, spread, generator, eps=eps)
+    duration = RELAXATIONS / portrait.slowest_rate
+    errors, left, durations = residual_integrals(density, sde, x, duration, spread, generator, eps=eps)
     error = (errors - errors.median()).square().mean().sqrt() / size
     too_rough = "V does not satisfy its equation closely enough. Raise solver.effort, or solver.steps of solver=paper."
     inflow = "V depends on states beyond those it was solved on. Widen the domain, or give it walls."
@@ -74,7 +80,32 @@ def residual_checks(
             inflow,
             meaning="The share of paths that arrive from beyond the states V was solved on",
         ),
+        *_slow_checks(density, sde, portrait, float(error * size / sde.eps), durations[~left]),
     ]
+
+
+def _slow_checks(density: Density, sde: SDE, portrait: PhasePortrait, error: float, durations: Tensor) -> list[Check]:
+    """Extrapolate the `error` of log p, if the paths that showed it were far too short for the slowest variable.
+
+    That variable's own terms of the equation can be smaller than what is left of the fast ones, and wholly unsolved.
+    """
+    rate = min(portrait.slowest_rate, _least_pace(sde, density.sample(WALKERS, stream(0, "pace")), density.support))
+    if not len(durations) or (covered := rate * float(durations.median())) > 1 / FAR_TOO_SHORT:
+        return []
+    advice = "Some variable is so much slower than the rest that V may be wrong in it. Use solver.route=simulation."
+    meaning = "The error in log p that the residual could add up to, in the time of the slowest variable,"
+    return [Check.at_most(SLOW, error / max(covered, 1e-300), 0.1, advice, meaning)]
+
+
+def _least_pace(sde: SDE, x: Tensor, box: Box) -> float:
+    """Estimate the rate at which drift and noise together carry these states across their spread, the slowest way."""
+    centre, spread = centre_and_spread(x, box.periods)
+    spread = spread.maximum(1e-6 * box.widths)
+    variances, axes = torch.linalg.eigh((box.shortest(x - centre) / spread).T.cov().view(box.dim, -1))
+    whitening = axes / variances.clamp(min=1e-12).sqrt() / spread[:, None]
+    _, speeds, ways = torch.linalg.svd(sde.drift(x).nan_to_num(0, 0, 0) @ whitening / len(x) ** 0.5, False)
+    noise = sde.eps * whitening.T @ sde.diffusion_at(x[:PROBES]).nanmean(0) @ whitening
+    return float(torch.linalg.eigvalsh((ways.T * speeds) @ ways + noise)[0])
 
 
 def plateau_check(density: Density, sde: SDE, portrait: PhasePortrait, generator: torch.Generator) -> Check:

@@ -116,8 +116,10 @@ class EnergySurface:
         reach, last = x.new_full((len(x), 1), self.stride), torch.zeros_like(x)
         for _ in range(NEWTON_STEPS):
             here = x[moving]
-            curvatures, directions = self.curvatures(here)
-            along = (self.slope(here)[:, None] @ directions)[:, 0] / curvatures.abs().clamp(min=1e-6)
+            curvatures, directions = self.curvatures(here, gradient := self.gradient(here))
+            along = (self._along_sides(here, gradient, gradient[:, None]) @ directions)[:, 0] / curvatures.abs().clamp(
+                min=1e-6
+            )
             along[:, 0] *= -1 if climbing else 1
             step = -(directions @ along[:, :, None])[:, :, 0]
             length = step.norm(dim=1, keepdim=True)
@@ -162,7 +164,7 @@ class EnergySurface:
         axes, nudge = torch.eye(dim, dtype=x.dtype), 1e-4
         # Differences in one batch cost less than d passes of autograd, and ask for no second derivative.
         ahead, behind = (self.inside(x[:, None] + sign * nudge * axes * self.spread) for sign in (1, -1))
-        change = (self.gradient(ahead.flatten(0, 1)) - self.gradient(behind.flatten(0, 1))).view(count, dim, dim)
+        change = self.gradient(torch.cat([behind, ahead]).flatten(0, 1)).view(2, count, dim, dim).diff(dim=0)[0]
         hessian = change / ((ahead - behind) / self.spread).diagonal(dim1=1, dim2=2).clamp(min=nudge)[:, :, None]
         return (hessian + hessian.mT) / 2
 
@@ -175,10 +177,10 @@ class EnergySurface:
         factors = self.spread[:, None] * torch.linalg.cholesky(torch.linalg.inv(precision))
         return Mixture(x, factors, x.new_full((len(x),), 1 / len(x)), self.box)
 
-    def curvatures(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def curvatures(self, x: Tensor, gradient: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The eigenvalues, rising, and eigenvectors of ∇²U. Across a side that holds a state they are very large."""
         hessian, axes = self.hessians(x), torch.eye(x.shape[1], dtype=x.dtype)
-        free = self._along_sides(x, self.gradient(x), axes.expand(len(x), -1, -1))
+        free = self._along_sides(x, self.gradient(x) if gradient is None else gradient, axes.expand(len(x), -1, -1))
         held = (1 + hessian.abs().sum((1, 2), keepdim=True)) * (axes - free)
         return torch.linalg.eigh(free @ hessian @ free + held)
 

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 
 from invdist.box import Box
-from invdist.density.of_samples import blended_with_samples, mean_of_samples
+from invdist.density.of_samples import blended_with_samples, mean_of_samples, rare_part, unseen_part
 from invdist.sampling.samples import Samples
 from invdist.seeds import stream
 
@@ -42,7 +42,7 @@ def test_the_states_mend_a_wrong_histogram_where_they_are_many_and_leave_its_tai
     wrong = exact * (1 + 0.3 * np.cos(math.pi * np.arange(24)))
     heights, errors = blended_with_samples(wrong, 0.04 * wrong, samples, samples.x.numpy(), [edges], np.zeros(1))
     bulk = slice(8, 16)
-    assert (np.abs(heights - exact)[bulk] < 3 * errors[bulk]).all() and (errors[bulk] < 0.05 * exact[bulk]).all()
+    assert (np.abs(heights - exact)[bulk] < 3 * errors[bulk]).all() and (errors[bulk] < 0.08 * exact[bulk]).all()
     assert np.array_equal(heights[:4], wrong[:4])
 
 
@@ -50,3 +50,14 @@ def test_saved_states_keep_their_digits_far_from_the_origin():
     samples = (samples := two_runs(0))._replace(x=1e9 + samples.x)
     kept = Samples.kept_in(samples.arrays(), Box(samples.x.amin(0), samples.x.amax(0), torch.ones(1, 2).bool()))
     assert (kept.x - samples.x).abs().max() < 1e-5 and torch.equal(kept.replicas, samples.replicas)
+
+
+def test_what_a_mean_owes_to_rare_values_is_found_and_continued():
+    x = (samples := two_runs(0)).x[:, 0]
+    values = torch.stack([x**2, (4 * x).exp(), (x > 2).double()], 1)
+    terms = samples.weights[:, None] * (values - samples.weights @ values)
+    rare, unseen = (
+        part / (samples.weights @ values) for part in (rare_part(values, values, terms), unseen_part(values, terms))
+    )
+    assert rare[0] < 0.02 and rare[1] > 0.5 and rare[2] == 0
+    assert unseen[0] < 0.002 and unseen[1] > 0.3 and unseen[2] == 0

@@ -4,12 +4,14 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 from places import MODELS
 from scipy.integrate import quad
 from scipy.stats import invgamma
 
 import invdist
 from invdist import FitError, InputError, System, UntrustedWarning
+from invdist.dynamics.fate import followed
 from invdist.dynamics.tails import PILED, refuse_flat_plain
 from invdist.systems.reduction.laws import refuse_clocks
 
@@ -133,3 +135,11 @@ def test_a_clock_is_refused_unless_a_wall_stops_it(untrained):
         invdist.fit(System.from_equations(equations, sigma=[1, 1, 0]), 0.1)
     stopped = System.from_equations(equations, sigma=[1, 1, 0], domain=(-3, 3), walls={"s": "upper"})
     refuse_clocks(stopped.graph, stopped.diffusion, stopped.space, stopped.names)
+
+
+@pytest.mark.parametrize(
+    ("drift", "escapes"), [("1 - 1e-9*x", False), ("1 - 1e-13*x", False), ("1", True), ("1/(1 + x^2)", True)]
+)
+def test_a_path_that_levels_off_very_late_does_not_escape(drift, escapes):
+    sde = System.from_equations({"x": drift, "y": "1 - y"}).sde(0.1)
+    assert followed(sde, torch.zeros(2, dtype=torch.float64))[1] == escapes

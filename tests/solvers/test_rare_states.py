@@ -284,3 +284,12 @@ def test_splitting_that_cannot_reach_a_usable_error_stops_early(monkeypatch):
     monkeypatch.setattr(run, "errors", lambda: torch.full((2,), 5.0, dtype=torch.float64))
     run.run(0.03, 3e9)
     assert 1e9 < sum(one.work for one in run.escapes) < 3e9
+
+
+def test_wells_that_splitting_cannot_afford_are_not_weighed_and_the_verdict_says_so(monkeypatch):
+    for name, value in {"AFFORDABLE": 1e-5, "CONSIDERED": 10_000, "STATES": 10_000}.items():
+        monkeypatch.setattr(rare_states, name, value)
+    with pytest.warns(invdist.UntrustedWarning):
+        land = invdist.fit(System.from_equations({"x": "x - x^3 - 0.1"}), EPS, route="simulation", effort=0.1)
+    assert "relative error of the wells' weights" in land.verdict.failed
+    assert all(well.interval[0] < 0.01 and well.interval[1] > 0.99 for well in land.wells())

@@ -83,3 +83,9 @@ def test_a_modes_name_does_not_set_how_shallow_a_well_may_be():
     problem = from_equations(system, system.box, "heated", 1.0, 0)
     land = assess(problem, Given(lambda x: x**2 / 8 + (1.2 * (-(x**2)).exp()).log1p()), problem.search.sde.region, 0)
     assert len(land.attractors()) == 1 and len(land.wells()) == 2 and land.barriers()[0].height < 0.6
+
+
+@pytest.mark.parametrize(("tilt", "failures"), [(0, set()), (0.1, {verdict.SLOW})])
+def test_an_error_in_a_very_slow_variable_fails_though_its_residual_is_tiny(tilt, failures):
+    system = invdist.System.from_equations({"x": "-1e-5*x", "y": "-y"}, sigma=[1e-5**0.5, 1], domain=(-2.5, 2.5))
+    assert judged(lambda x, y: (x**2 + y**2) / 2 + tilt * x, system) == failures

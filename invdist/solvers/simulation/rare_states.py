@@ -19,7 +19,7 @@ from invdist.passage.escapes import Sample
 from invdist.passage.kinetics import kinetics_of_sets
 from invdist.passage.metastable import MetastableSets
 from invdist.passage.upstream import upstream_sets
-from invdist.progress import LESS_EFFORT
+from invdist.progress import LESS_EFFORT, announce
 from invdist.sampling.resampling import resampled
 from invdist.sampling.samples import Samples
 from invdist.seeds import stream
@@ -35,6 +35,7 @@ from invdist.wells.intervals import Evidence, Labels
 PRECISION = 0.035  # Of each weight, and each rate that matters, in the first run. The second may be half as sure.
 SHAPES = 0.3  # The same, where a run has only to show the shape of p along the passes.
 SPLITTING_BUDGET = 1.4e11  # The most for one run, in the simulator's products: about 40 s.
+AFFORDABLE = 5  # Times that, for the least run that gives any rate.
 INDEPENDENT = 100_000  # States of the bulk that V is fitted to. Half as many check a histogram to about 0.02.
 STATES, STEPS = 100_000, 40  # Of the correction's training.
 MOST_COPIES = 20  # Of one state among those.
@@ -68,7 +69,11 @@ class RareStates(Sampler):
         seed, sde, more = self.seed + 7919 * attempt, self.sets.sde, 2**attempt
         generator = stream(seed, "rare states")
         precision, work = self.precision / more**0.5, self.work * more
+        self.weighing.most_work = AFFORDABLE * max(work, SPLITTING_BUDGET)
         self._run(self.weighing, self.training, precision, work, "splitting")
+        if self.weighing.is_unaffordable:
+            announce(f"This fit will not be trusted: splitting would take too long to weigh its wells. {MORE_EFFORT}")
+            self.reweighing.most_work = 0
         samples = self.training.samples(self.weighing.weights())
         strata = fit_strata(self.sets, samples, generator)
         self.first = _thinned(samples, generator)
@@ -166,7 +171,8 @@ class RareStates(Sampler):
         def deviations(x: Tensor) -> Tensor:
             return (-self.other_model.log_density(x) - density.potential(x) / density.eps)[None]
 
-        return Evidence(deviations, weighing, least=MIXTURE_ERROR)
+        is_weighed = bool(self.weighing.counts().rates()[0].any(1).all())
+        return Evidence(deviations, weighing, 0 if is_weighed else math.inf, MIXTURE_ERROR)
 
     @property
     def _bottoms(self) -> Tensor:

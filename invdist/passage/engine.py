@@ -21,6 +21,7 @@ from invdist.seeds import stream
 
 BURN_IN = 5  # In relaxation times, and one more for every four levels of the climb.
 ROUND = 12  # In relaxation times.
+FORECASTS = (0.1, 0.3, 1.0)  # The shares of the burn-in after which its cost is foreseen. It grows as walkers climb.
 OVERTIME = 2.5  # Times the work allowed, while an error is more than twice what is wanted.
 HOPELESS = 0.4  # The error that the work allowed would leave, from which on no overtime would make a rate usable.
 ENTRIES = 2000  # States in which a core was entered, that are kept to restart from.
@@ -127,27 +128,34 @@ class Splitting:
         return errors * errors.norm() / errors.max().clamp(min=1e-300)
 
     def _burn_in(self) -> None:
-        """Run two passes for a shallow well: the second starts from the entry states that the first recorded.
-
-        If that and a first round would cost too much, it keeps the states so far, and counts no escape.
-        """
-        unsettled, left = self.escapes, self.most_work
+        """Run two passes for a shallow well: the second starts from the entry states that the first recorded."""
+        unsettled = self.escapes
         for _ in range(2):
             for one in unsettled:
                 one.forget()
-                duration, before = (BURN_IN + int(one.levels.max()) / 4) * one.origin.relaxation, one.work
-                whole = duration + ROUND * one.origin.relaxation
-                one.run(duration, adapt=True, pace=left / whole)
-                left -= (one.work - before) * whole / one.clock
-            if left < 0:
+            lengths = {one: BURN_IN + int(one.levels.max()) / 4 for one in unsettled}
+            if not self._burned_in(lengths):
                 self.is_unaffordable = True
-                for one in self.escapes:
+                for one in self.escapes:  # The states so far show the wells' shapes, but the escapes are no rates.
                     one.arrivals.zero_()
                 return
             self._exchange_entries()
             unsettled = [one for one in unsettled if one.arrivals.sum() > 0.01 * REPLICAS]
         for one in self.escapes:
             one.forget()
+
+    def _burned_in(self, lengths: dict[Escapes, float]) -> bool:
+        """Run each for so many relaxation times; or stop, once its pace shows that `most_work` would not suffice."""
+        done = 0.0
+        for share in FORECASTS if math.isfinite(self.most_work) else [1.0]:
+            foreseen = 0.0
+            for one, length in lengths.items():
+                before = one.work
+                one.run((share - done) * length * one.origin.relaxation, adapt=True)
+                foreseen += (one.work - before) / (share - done) * (1 - share + ROUND / length)
+            if (done := share) < 1 and foreseen + sum(one.work for one in self.escapes) > self.most_work:
+                return False
+        return True
 
     def _exchange_entries(self) -> None:
         found = [

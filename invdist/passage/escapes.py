@@ -102,14 +102,11 @@ class Escapes:
         self._snapshots: list[Sample] = []
         self._descents: list[Sample] = []
 
-    def run(self, duration: float, adapt: bool = False, pace: float = math.inf) -> None:
-        """Go on for so long, or until a unit of time proves to cost more work than `pace`.
-
-        If `adapt`, the length of a sweep is tuned on the way.
-        """
-        ensemble, left, elapsed, began = self.ensemble, list[Sample](), 0.0, self.work
+    def run(self, duration: float, adapt: bool = False) -> None:
+        """Go on for so long. If `adapt`, the length of a sweep is tuned on the way."""
+        ensemble, left, elapsed = self.ensemble, list[Sample](), 0.0
         (progress, exits), limits = self.origin.progress(ensemble.x), self.limits
-        while elapsed < duration and (elapsed < self.origin.relaxation or self.work - began < pace * elapsed):
+        while elapsed < duration:
             parents = self.resample(progress, exits)
             spent = self.simulator.work  # The kernel may take more steps than it is asked for.
             before, looks, between = progress[parents], round(self.steps / self.look), self.look * self.simulator.step

@@ -12,7 +12,7 @@ import numpy as np
 from invdist.compiling import compiled
 from invdist.simulation.elementary import next_bits, normal_pair
 from invdist.simulation.interpreter import LANES, evaluate
-from invdist.simulation.step_control import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE
+from invdist.simulation.step_control import GROWTH, SHORTEST, STRIDE
 
 CONSTANT, ITO, STRATONOVICH = range(3)
 _BOUNCES = 8  # In a corner, one reflection can lead to another.
@@ -48,6 +48,7 @@ def advance(
     first: int,
     last: int,
     stop: np.ndarray,
+    most_steps: int,
     summed: np.ndarray,
 ) -> int:
     """Fill `records[:, first:last]`, of (count, n, d), with states `interval` apart. Returns the steps taken.
@@ -73,7 +74,7 @@ def advance(
                 r[j, i] = starts[walker, j]
             state[0, i], state[1, i] = streams[walker, 0], streams[walker, 1]
             allowed[i], left[i], taken[i] = longest, interval if i < active else 0.0, 0 if i < active else count
-        for step in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
+        for step in range(most_steps):
             evaluate(model.codes, model.numbers, r)
             copy_outputs(model, r, x, slope, sigma)
             if step == 0:

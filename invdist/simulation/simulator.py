@@ -13,7 +13,7 @@ from torch import Tensor
 from invdist.simulation.agreement import agree
 from invdist.simulation.derivatives import spectral_radii
 from invdist.simulation.sde import SDE
-from invdist.simulation.step_control import GROWTH, PATIENCE, SHORTEST, SPARE, STRIDE, StepControl
+from invdist.simulation.step_control import GROWTH, SHORTEST, STRIDE, StepControl
 from invdist.simulation.tape import Tape, tape_of
 
 RESOLUTION = 0.2  # The step times the drift's fastest rate. Heun's step then misses a variance by about 1%.
@@ -141,10 +141,9 @@ class Simulator:
 
     @cached_property
     def _explicit(self) -> "Simulator":
-        return Simulator(
-            self.sde,
-            self.control._replace(step=RESOLUTION * self.control.turn**0.5 / self.control.fastest, fastest=0.0),
-        )
+        """It soon gives up a state that is far stiffer than the rest, which then stays as it was recorded."""
+        step = RESOLUTION * self.control.turn**0.5 / self.control.fastest
+        return Simulator(self.sde, self.control._replace(step=step, fastest=0.0, is_patient=False))
 
     @cached_property
     def _tape(self) -> Tape:
@@ -186,11 +185,11 @@ class Simulator:
         model, blocks = self._equations, math.ceil(len(x) / LANES)
         work, stop = len(x) * count * interval / control.step * self.cost, np.zeros(1, np.int64)
         threads = min(torch.get_num_threads(), 1 + int(work / THREAD_WORK))
-        share = LANES * math.ceil(blocks / threads)
+        share, most_steps = LANES * math.ceil(blocks / threads), control.most_steps(interval, count)
 
         def part(first: int) -> int:
             walkers = (model, starts, streams, control.step, control.turn)
-            task = (scale, interval, records, first, min(first + share, len(x)), stop)
+            task = (scale, interval, records, first, min(first + share, len(x)), stop, most_steps)
             with nullcontext() if is_compiled else abandoned_if(stop.any):
                 if control.fastest:
                     return stiff_kernel.advance(*walkers, control.levels, *task)
@@ -212,7 +211,7 @@ class Simulator:
         return torch.from_numpy(records)
 
     def _torch_run(self, x: Tensor, interval: float, count: int, generator: torch.Generator) -> Tensor:
-        longest, turn, centre, scale, _ = self.control
+        longest, turn, centre, scale, *_ = self.control
         records, reach = x.new_full((count, *x.shape), torch.nan), ~self.sde.region.periodic
         walkers, taken = torch.arange(len(x)), torch.zeros(len(x), dtype=torch.long)
         left, allowed = x.new_full((len(x),), interval), x.new_full((len(x),), longest)
@@ -229,7 +228,7 @@ class Simulator:
             stable = turn * ((latest[0] - x) / scale).norm(dim=1) / ((latest[1] - slope) / scale).norm(dim=1)
             return (GROWTH * allowed).fmin(stable)
 
-        for step in range(PATIENCE * count * math.ceil(interval / longest) + SPARE):
+        for step in range(self.control.most_steps(interval, count)):
             slope = self.sde.drift(x)
             speed = (slope.abs() / (scale + reach * (x - centre).abs())).amax(1)
             allowed = (allowed if step else limited()).fmin(STRIDE * turn / speed).clamp(SHORTEST * longest, longest)

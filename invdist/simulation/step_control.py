@@ -24,11 +24,17 @@ class StepControl(NamedTuple):
     centre: Tensor
     scale: Tensor
     fastest: float = 0.0  # The rate that a cycle of implicit steps comes down to; 0 for explicit steps.
+    is_patient: bool = True
 
     @property
     def levels(self) -> int:
         """The implicit steps in a cycle."""
         return 1 + math.ceil(math.log(max(self.step * self.fastest / (2 * self.turn), 2), SHORTENING))
+
+    def most_steps(self, interval: float, count: int) -> int:
+        """Count the steps after which a walker is given up, on its way through so many intervals."""
+        unhindered = count * math.ceil(interval / self.step)
+        return PATIENCE * unhindered + SPARE if self.is_patient else PATIENCE // 4 * unhindered
 
     def halved(self) -> "StepControl":
         return self._replace(step=self.step / 2, turn=self.turn / 2)

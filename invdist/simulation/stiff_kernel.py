@@ -19,7 +19,7 @@ import numpy as np
 from invdist.compiling import compiled
 from invdist.simulation.interpreter import LANES, evaluate
 from invdist.simulation.kernel import Equations, confine, copy_outputs, draw, kicks, record
-from invdist.simulation.step_control import PATIENCE, SHORTENING, SHORTEST, SPARE
+from invdist.simulation.step_control import SHORTENING, SHORTEST
 
 TOLERANCE = 0.01  # Times `turn` squared: what J may miss of a noise-free step, in units of a variable's size.
 LEAST_PIVOT = 0.8  # A mode that grows must be resolved, and it shows as a pivot below 1.
@@ -42,6 +42,7 @@ def advance(
     first: int,
     last: int,
     stop: np.ndarray,
+    most_steps: int,
 ) -> int:
     """As `kernel.advance`. A step is a cycle of `levels` steps, each `SHORTENING` times shorter than the last."""
     dim, count = starts.shape[1], len(records)
@@ -70,7 +71,7 @@ def advance(
             for i in range(len(h)):
                 if not (model.lower[j] <= spare[j, i] <= model.upper[j] and abs(move[j, i]) < FAR * scale[j]):
                     allowed[i] = longest * shares[-1]
-        for _ in range(int(PATIENCE * count * math.ceil(interval / longest)) + SPARE):
+        for _ in range(most_steps):
             for i in range(len(h)):
                 span[i] = left[i] / max(np.ceil(left[i] / allowed[i] - 1e-6), 1.0)
             for level in range(levels):

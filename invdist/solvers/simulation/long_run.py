@@ -103,7 +103,7 @@ def _brief_run(simulator: Simulator, x: Tensor, work: float, generator: torch.Ge
 def _lost(share: float) -> InputError:
     return InputError(
         f"{NO_DISTRIBUTION} that could be found: the noise carries {share:.0%} of the paths off to infinity, or to "
-        f"where the drift is undefined. A smaller eps may make that rare. {REMEDY}"
+        f"where the drift is undefined or too stiff to follow. A smaller eps may make that rare. {REMEDY}"
     )
 
 

@@ -71,7 +71,7 @@ class RareStates(Sampler):
         precision, work = self.precision / more**0.5, self.work * more
         self.weighing.most_work = AFFORDABLE * max(work, SPLITTING_BUDGET)
         self._run(self.weighing, self.training, precision, work, "splitting")
-        if self.weighing.is_unaffordable:
+        if self.weighing.errors().max() > HOPELESS:  # No check could save that fit, so the second run is cut short.
             announce(f"This fit will not be trusted: splitting would take too long to weigh its wells. {MORE_EFFORT}")
             self.reweighing.most_work = 0
         samples = self.training.samples(self.weighing.weights())
@@ -87,7 +87,6 @@ class RareStates(Sampler):
         train(SimulationLedDynamics(network, "none", (1, 1), steps), data, self.session, stage, steps)
         density = Density(network.double().requires_grad_(False), sde.eps, strata.proposal, states[0])
         density = replace(density, bottom=lowest_point(density, torch.cat([self.sets.anchors, states[:2000]])))
-        work = work / 8 if self.weighing.errors().max() > HOPELESS else work  # No check could save that fit.
         self._run(self.reweighing, self.validation, 2 * precision, work, "splitting, for the checks")
         samples = self.validation.samples(self.reweighing.weights())
         self.second, self.other_model = _thinned(samples, generator), fit_strata(self.sets, samples, generator).model
@@ -180,7 +179,8 @@ class RareStates(Sampler):
 
     def finish(self, land: Landscape) -> None:
         """Keep the rates, which the fit has found on its way."""
-        counts = self.weighing.counts().pooled(self.reweighing.counts())
+        counts = self.weighing.counts()
+        counts = counts if self.reweighing.is_unaffordable else counts.pooled(self.reweighing.counts())
         if (kinetics := kinetics_of_sets(self.sets, counts, land.basins(self._bottoms), len(land.wells()))) is not None:
             land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 

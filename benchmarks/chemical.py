@@ -51,7 +51,7 @@ def gaps_to_linear_noise(land: invdist.Landscape, system: invdist.System) -> tup
     """The largest in a mean, in standard deviations, and the largest relative one in a standard deviation."""
     run = scipy.integrate.solve_ivp(
         lambda _, x: system.drift(x),
-        (0, 1e8),
+        (0, 1e13),
         system.initial.numpy(),
         "BDF",
         rtol=1e-6,

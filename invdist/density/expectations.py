@@ -10,7 +10,7 @@ from invdist.density.normalised import Density
 from invdist.density.of_samples import mean_of_samples, rare_part, unseen_part
 from invdist.dynamics.faces import Faces
 from invdist.errors import UntrustedWarning
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 
 SHELL = 0.94  # The inner radius of a shell at the support's edge, over its outer one.
 SLOWEST_FALL = 0.98  # From one shell to the next. A slower one is a mean that may not exist.
@@ -27,7 +27,7 @@ def expectation(
     well_errors: Tensor,
     of_data: Tensor | None,
     states: Tensor | None,
-    samples: Samples | None,
+    samples: WeightedStates | None,
 ) -> tuple[Tensor, Tensor]:
     """The mean of a function from (n, d) states to (n, ...) values, and its standard error.
 

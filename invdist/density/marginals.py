@@ -19,7 +19,7 @@ from invdist.density.normalised import PARTICLES, Density
 from invdist.density.of_samples import blended_with_samples, error_by_level
 from invdist.errors import InputError
 from invdist.sampling.resampling import evenly_weighted
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings import dimensions
@@ -97,7 +97,7 @@ class Marginal:
         """States (n, d) in the coordinates of the axes."""
         return _coordinates(self._draws, np.asarray(x, dtype=float), self.directions, self.periodic) - self.offsets
 
-    def learned_from(self, samples: Samples | None) -> "Marginal":
+    def learned_from(self, samples: WeightedStates | None) -> "Marginal":
         """Allow for the error of a V that was learned from a simulation, and lean on its states where they are many."""
         density, error = self.density, np.hypot(self.error, error_by_level(self.density, LEARNED_BIN))
         if samples is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from invdist.density.histograms import Histogram
-from invdist.sampling.samples import REPLICAS, Samples
+from invdist.sampling.samples import REPLICAS, WeightedStates
 
 STEP_BIAS = 0.007  # Of a variance, from a run at the usual step and another at half of it.
 OF_LEVEL = 0.025  # The relative error in log p of a learned V, and of implicit steps on a ridge.
@@ -15,7 +15,7 @@ FEWEST = 30  # Effective states behind a mean or a bin. With fewer, their scatte
 SLOWEST_FALL = 0.85  # Of the terms of a mean, from some rare values to those that are five times rarer.
 
 
-def mean_of_samples(samples: Samples, values: Tensor) -> tuple[Tensor, Tensor]:
+def mean_of_samples(samples: WeightedStates, values: Tensor) -> tuple[Tensor, Tensor]:
     """Compute a mean and its standard error, with what the two runs show of the step's bias; or an infinite one."""
     mean, scatter = samples.mean(values)
     runs = [
@@ -51,7 +51,7 @@ def error_by_level(heights: np.ndarray, least: float) -> np.ndarray:
 def blended_with_samples(
     heights: np.ndarray,
     errors: np.ndarray,
-    samples: Samples,
+    samples: WeightedStates,
     values: np.ndarray,
     edges: Sequence[np.ndarray],
     periods: np.ndarray,

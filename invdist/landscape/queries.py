@@ -21,7 +21,7 @@ from invdist.errors import InputError, InvdistError, UntrustedWarning, explained
 from invdist.estimate import NINETY_PERCENT, Estimate
 from invdist.landscape.solution import Solution, Trait
 from invdist.passage.paths import TransitionPaths
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.sampling.truncated import Mixture
 from invdist.seeds import stream
 from invdist.settings.memory import require_memory
@@ -183,8 +183,8 @@ class Queries(Solution):
             return found.learned_from(self._samples) if Trait.ROUGH_GRADIENT in self.traits else found
 
     @cached_property
-    def _samples(self) -> Samples | None:
-        return Samples.kept_in(self.arrays, self.density.support)
+    def _samples(self) -> WeightedStates | None:
+        return WeightedStates.kept_in(self.arrays, self.density.support)
 
     @cached_property
     def _marginals(self) -> Marginals:

@@ -1,5 +1,6 @@
 """A region of any shape as the target of a passage: reading its condition, and finding it along segments."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -143,6 +144,17 @@ def _closed(graph: Graph, margin: int) -> int:
     return graph.linear(1e-300, [(graph.apply("max", margin, margin), 1.0)])
 
 
+def _exponents(graph: Graph, sides: Sequence[int]) -> Sequence[int]:
+    """Take the logarithms of two sides that are exponentials or positive numbers. A narrow bell is flat, far away."""
+    logs = []
+    for side in sides:
+        operation, arguments, _ = graph.nodes[side]
+        if (value := graph.value(side) or 0) <= 0 and operation != "exp":
+            return sides
+        logs.append(graph.constant(math.log(value)) if value > 0 else arguments[0])
+    return logs
+
+
 def _margins(graph: Graph, node: int, sign: int) -> list[int]:
     """Build a margin for each part of a condition, or with a `sign` of −1 of its opposite; none if it has no such form.
 
@@ -153,7 +165,7 @@ def _margins(graph: Graph, node: int, sign: int) -> list[int]:
         return [graph.constant(sign * (2.0 * bool(value) - 1))]
     if operation in COMPARISONS[:4]:
         side = sign if operation in ("gt", "ge") else -sign
-        margin = graph.linear(0.0, zip(arguments, (side, -side), strict=True))
+        margin = graph.linear(0.0, zip(_exponents(graph, arguments), (side, -side), strict=True))
         return [_closed(graph, margin) if (operation in ("ge", "le")) == (sign > 0) else margin]
     if operation == "eq" and graph.value(arguments[1]) == 0 and (parts := _margins(graph, arguments[0], -sign)):
         return parts  # "not"

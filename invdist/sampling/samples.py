@@ -12,13 +12,13 @@ REPLICAS = 16  # The most in one run. Those of a second run, at half the step, a
 KEPT_STATES, KEPT_NUMBERS = 2**17, 2**22  # With a landscape, at most.
 
 
-class Samples(NamedTuple):
+class WeightedStates(NamedTuple):
     x: Tensor  # (n, d)
     weights: Tensor  # They add up to 1.
     replicas: Tensor
 
     @classmethod
-    def of_walkers(cls, records: Tensor, most: int) -> "Samples":
+    def of_walkers(cls, records: Tensor, most: int) -> "WeightedStates":
         """Take about so many states at the most from (count, walkers, d) records, evenly in time."""
         records = records[:: 1 + (records[..., 0].numel() - 1) // most]
         walkers = torch.arange(records.shape[1]).repeat(len(records))
@@ -26,14 +26,14 @@ class Samples(NamedTuple):
         replicas = walkers * REPLICAS // records.shape[1]
         return cls(records.flatten(0, 1), records.new_full((len(walkers),), 1 / len(walkers)), replicas)
 
-    def pooled(self, finer: "Samples", share: float) -> "Samples":
+    def pooled(self, finer: "WeightedStates", share: float) -> "WeightedStates":
         """Join a second run, which gets this share of the weight, and keep as many states as a landscape does."""
         most = min(KEPT_STATES, KEPT_NUMBERS // self.x.shape[1])
         parts = []
         for run, part, first in ((self, 1 - share, 0), (finer, share, REPLICAS)):
             rows = torch.linspace(0, len(run.x) - 1, min(len(run.x), round(part * most)), dtype=torch.float64).long()
             parts.append((run.x[rows], part * run.weights[rows] / run.weights[rows].sum(), first + run.replicas[rows]))
-        return Samples(*map(torch.cat, zip(*parts, strict=True)))
+        return WeightedStates(*map(torch.cat, zip(*parts, strict=True)))
 
     def mean(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Compute the mean of (n, ...) values, and its standard error from the scatter between the replicas."""
@@ -42,8 +42,8 @@ class Samples(NamedTuple):
         misses = values.new_zeros(2 * REPLICAS, *mean.shape).index_add(0, self.replicas, weights * (values - mean))
         return mean, (misses.square().sum(0) * count / max(count - 3, 1e-9)).sqrt()  # As wide as Student's t.
 
-    def take(self, rows: Tensor) -> "Samples":
-        return Samples(*(column[rows] for column in self))
+    def take(self, rows: Tensor) -> "WeightedStates":
+        return WeightedStates(*(column[rows] for column in self))
 
     def arrays(self) -> dict[str, Tensor]:
         """Name the tensors as a landscape keeps them. Offsets from one state keep their digits in single precision."""
@@ -51,7 +51,7 @@ class Samples(NamedTuple):
         return {f"samples/{name}": column for name, column in zip(_NAMES, columns, strict=True)}
 
     @classmethod
-    def kept_in(cls, arrays: Mapping[str, Tensor], space: Box) -> "Samples | None":
+    def kept_in(cls, arrays: Mapping[str, Tensor], space: Box) -> "WeightedStates | None":
         if "samples/origin" not in arrays:
             return None
         origin, offsets, weights, replicas = (arrays[f"samples/{name}"] for name in _NAMES)

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from invdist.box import Box
 from invdist.density.of_samples import blended_with_samples, mean_of_samples, rare_part, unseen_part
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.seeds import stream
 
 
@@ -17,7 +17,7 @@ def two_runs(seed, shift=0.0, repeats=1):
     """Standard normal states, each of which a walker keeps for so many records. The first run's are shifted."""
     records = torch.randn(2, 64 // repeats, 256, 1, generator=stream(seed), dtype=torch.float64)
     first, second = records.repeat_interleave(repeats, 1)
-    return Samples.of_walkers(first + shift, 10**6).pooled(Samples.of_walkers(second, 10**6), 0.5)
+    return WeightedStates.of_walkers(first + shift, 10**6).pooled(WeightedStates.of_walkers(second, 10**6), 0.5)
 
 
 def test_the_error_of_a_mean_allows_for_walkers_that_remember():
@@ -48,7 +48,7 @@ def test_the_states_mend_a_wrong_histogram_where_they_are_many_and_leave_its_tai
 
 def test_saved_states_keep_their_digits_far_from_the_origin():
     samples = (samples := two_runs(0))._replace(x=1e9 + samples.x)
-    kept = Samples.kept_in(samples.arrays(), Box(samples.x.amin(0), samples.x.amax(0), torch.ones(1, 2).bool()))
+    kept = WeightedStates.kept_in(samples.arrays(), Box(samples.x.amin(0), samples.x.amax(0), torch.ones(1, 2).bool()))
     assert (kept.x - samples.x).abs().max() < 1e-5 and torch.equal(kept.replicas, samples.replicas)
 
 

@@ -77,8 +77,8 @@ def test_equations_that_jump_are_handed_to_the_simulation(drift, sigma, part, mo
 def test_a_simulation_is_not_trusted_across_a_jump_of_the_noise():
     """Nor does a jump of the drift hide it."""
     sde = System.from_equations({"x": "heav(x) - x"}, sigma="1 + heav(x)", domain=(-2, 3)).sde(0.1)
-    route = SimulationLed(Mock(), Mock(), Mock())
-    route.form = Mock(checks=lambda _: Verdict([]))
+    route = SimulationLed(Mock(coverage=None), Mock(), Mock())
+    route.sampler = Mock(checks=lambda _: Verdict([]))
     assert route.checks(Mock(sde=sde)).failed == {"jump in the noise"}
 
 

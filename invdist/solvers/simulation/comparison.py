@@ -12,7 +12,7 @@ from invdist.density.normalised import CHUNK, Density, Particles
 from invdist.networks.valley import ValleyNetwork
 from invdist.sampling.cells import Cells
 from invdist.sampling.resampling import evenly_weighted
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.sampling.warped import WarpedMixture
 from invdist.seeds import stream
 from invdist.simulation.equilibrium import REMEMBERED, Equilibrium
@@ -55,7 +55,7 @@ def validated(
         tails: A mixture that covers V's upper levels, if those were fitted. Splitting then carries the comparison up.
     """
     generator = stream(seed, "verdict")
-    x, weights, _ = simulated = Samples.of_walkers(validation.records, CONSIDERED)
+    x, weights, _ = simulated = WeightedStates.of_walkers(validation.records, CONSIDERED)
     checks, depth = bulk_checks(density, simulated, *density.draw_with_heights(CONSIDERED, generator), generator)
     checks += [
         Check.at_most(
@@ -100,7 +100,7 @@ def coverage_checks(problem: Problem, density: Density, seed: int) -> list[Check
 
 def bulk_checks(
     density: Density,
-    simulated: Samples,
+    simulated: WeightedStates,
     drawn: Particles,
     drawn_heights: Tensor,
     generator: torch.Generator,

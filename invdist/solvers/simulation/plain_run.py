@@ -9,7 +9,7 @@ from invdist.checks import Verdict
 from invdist.density.normalised import Density, normalised_on
 from invdist.networks.valley import ValleyNetwork
 from invdist.progress import announce
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.settings.fast import FastSettings
 from invdist.simulation.equilibrium import REMEMBERED, STUCK, Equilibrium
 from invdist.solvers.simulation.comparison import CONSIDERED, HOLE, INFLOW, LEVELS, PAIRS, UNSETTLED, validated
@@ -40,7 +40,7 @@ class PlainRun(Sampler):
     ) -> None:
         super().__init__(settings, seed, session)
         self.run, self.validation = runs = with_validation(run, seed)
-        self.first, self.second = (Samples.of_walkers(each.records, CONSIDERED) for each in runs)
+        self.first, self.second = (WeightedStates.of_walkers(each.records, CONSIDERED) for each in runs)
         times = [len(each.states) * each.interval for each in runs]
         self.second_share = times[1] / sum(times)
         self.rounds = first_plan(run.simulator.sde, self.run, self.settings.depth)

@@ -21,7 +21,7 @@ from invdist.passage.metastable import MetastableSets
 from invdist.passage.upstream import upstream_sets
 from invdist.progress import LESS_EFFORT, announce
 from invdist.sampling.resampling import resampled
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.seeds import stream
 from invdist.settings import dimensions
 from invdist.settings.fast import FastSettings
@@ -184,7 +184,7 @@ class RareStates(Sampler):
         if (kinetics := kinetics_of_sets(self.sets, counts, land.basins(self._bottoms), len(land.wells()))) is not None:
             land.arrays.update(kinetics.arrays("auto") | kinetics.arrays("splitting"))
 
-    def _error_on_passes(self, simulated: Samples, modelled: Particles, offsets: Tensor) -> float:
+    def _error_on_passes(self, simulated: WeightedStates, modelled: Particles, offsets: Tensor) -> float:
         """Compare p with the second run on each level of each exit, beyond its weight's error and that run's."""
         errors, chance = [], self.validation.counts().rates(stream(0, "chance"))[1:].sum(2).log().std(0).nan_to_num(0)
         samples = [(simulated.x, simulated.weights), (modelled.x, modelled.weights)]
@@ -202,7 +202,7 @@ class RareStates(Sampler):
         return float(torch.cat(errors).quantile(0.9).clamp(min=0)) if sum(map(len, errors)) else math.inf
 
 
-def _thinned(samples: list[Sample], generator: torch.Generator) -> Samples:
+def _thinned(samples: list[Sample], generator: torch.Generator) -> WeightedStates:
     """Thin to at most 3 × STATES, with weights that keep the means: by p, evenly by well, and evenly by level."""
     whole = Sample.joined(
         [part._replace(exits=part.exits * (part.progress >= 1) + 64 * k) for k, part in enumerate(samples)]
@@ -213,10 +213,10 @@ def _thinned(samples: list[Sample], generator: torch.Generator) -> Samples:
     chances = (STATES * (in_well + whole.weights * (1 + 1 / (len(masses) * masses[strata])))).clamp(max=1)
     kept = torch.rand(len(chances), generator=generator, dtype=torch.float64) < chances
     weights = whole.weights / chances
-    return Samples(whole.x[kept].double(), weights[kept] / weights[kept].sum(), whole.replicas[kept])
+    return WeightedStates(whole.x[kept].double(), weights[kept] / weights[kept].sum(), whole.replicas[kept])
 
 
-def _oversampled(sample: Samples, strata: Strata, generator: torch.Generator) -> Tensor:
+def _oversampled(sample: WeightedStates, strata: Strata, generator: torch.Generator) -> Tensor:
     """States from p times proposal/model. Their log odds against draws of the proposal are then the model's error."""
     sample = sample.take(torch.arange(0, len(sample.x), 1 + len(sample.x) // (2 * STATES)))
     x = sample.x

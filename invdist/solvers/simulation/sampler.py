@@ -6,7 +6,7 @@ from invdist.checks import Verdict
 from invdist.density.normalised import Density
 from invdist.landscape.landscape import Landscape
 from invdist.landscape.solution import Trait
-from invdist.sampling.samples import Samples
+from invdist.sampling.samples import WeightedStates
 from invdist.settings.fast import FastSettings
 from invdist.solvers.supervision import Session
 from invdist.wells.intervals import Evidence
@@ -21,8 +21,8 @@ class Sampler:
         notes, traits: Of the landscape.
     """
 
-    first: Samples
-    second: Samples
+    first: WeightedStates
+    second: WeightedStates
     second_share: float
     notes: ClassVar[tuple[str, ...]] = ()
     traits: ClassVar[Trait] = Trait(0)

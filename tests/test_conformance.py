@@ -42,6 +42,12 @@ def test_a_coarse_mesh_knows_the_error_of_its_times_where_the_next_agrees_with_i
     assert all(min(a.known) - 2.5 * a.error < a.value < max(a.known) + 2.5 * a.error for a in times)
 
 
+def test_a_path_crosses_at_the_drifts_saddle_where_the_noise_moves_that_of_v():
+    case = case_of(796439231)  # Reactions, whose V has its saddle nearly two widths away.
+    gaps = Questions(case, invdist.fit(case.system(), case.line.eps, route="mesh")).path()
+    assert max(gap.value for gap in gaps) < 0.5
+
+
 def test_the_series_gives_the_slopes_of_a_mean_under_uneven_noise():
     line = Line((0.005,), 1.0, 1.0521, 0.143, 0.0235, swell=0.9361)
     followers = np.array([1.515, 1.926, 1.826, 2.074]), np.array([0.264, 0.035, -0.141, 0.085]), np.zeros((5, 5))

@@ -25,6 +25,7 @@ from invdist.wells.records import Barrier, Well, path_over
 
 BEND = 0.3  # Of a second guess at each climb, in its lengths.
 UNFED = (1.2, 2.0)  # A climb whose action is over this factor of its height, and so many ε more, does not follow V.
+SHIFTED = 0.1  # Of the shorter leg. Where the noise moves V's saddle further from the drift's, V is not followed.
 FREE_FALL = 0.05  # The most action on the way down, as a share of the climb's.
 CLIMBS_AGAIN = "The path climbs again beyond a threshold, so it may cross that in the wrong place."
 BY_HEIGHTS = "With a cycle, or a variable without noise, V's barriers chose among the saddles, and they can mislead."
@@ -100,7 +101,9 @@ class TransitionPaths:
         is_fed = (
             len(self.barriers) == 2 or self._actions[k] < UNFED[0] * self.barriers[k].height + UNFED[1] * self.sde.eps
         )
-        return is_fed and not (self.is_rough or legs.on_threshold or goes_round)
+        shift = ((torch.from_numpy(self.barriers[k].position) - legs.crossing) / self.scale).norm()
+        is_shifted = self._has_full_noise and bool(shift > SHIFTED * (steps / self.scale).norm(dim=2).min())
+        return is_fed and not (self.is_rough or legs.on_threshold or goes_round or is_shifted)
 
     @cached_property
     def _has_full_noise(self) -> bool:

@@ -146,7 +146,7 @@ def residual_is_hopeless(errors: list[float], steps: int) -> bool:
     """
     if not 2 <= steps <= 7:
         return False
-    order = min(max(math.log(errors[0] / min(errors), steps), 0.5), 1) if steps > 3 else 1
+    order = min(max(math.log(errors[0] / min(errors), steps), 0.5), 1) if steps > 5 else 1  # Sooner, it is chance.
     return 10 * min(errors) * (steps / 50) ** order > 0.02
 
 

@@ -81,6 +81,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+")
     parser.add_argument("--seconds", type=float, default=300, help="of CPU time, after which a fit is given up")
+    parser.add_argument("--comparing", type=float, default=300, help="seconds, after which a comparison is given up")
     parser.add_argument("--work", type=float, default=3e10, help="of a simulation, in products")
     parser.add_argument("--simulate", action="store_true", help="whatever the linear noise approximation says")
     given = parser.parse_args()
@@ -105,4 +106,11 @@ if __name__ == "__main__":
         land.save(RESULTS / f"{name}.npz")
         failed = "; ".join(f"{check.name} {check.value:.2g}" for check in land.verdict.checks if not check.passed)
         verdict = f"No: {failed}" if failed else f"Trusted to {land.verdict.depth:g}ε"
-        table.row(name, *facts, *cost, land.route, verdict, comparison(land, system, given.work))
+        try:
+            signal.setitimer(signal.ITIMER_PROF, given.comparing)
+            against = comparison(land, system, given.work)
+        except OutOfTime:
+            against = "unchecked: the comparison was unfinished"
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+        table.row(name, *facts, *cost, land.route, verdict, against)
